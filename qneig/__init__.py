@@ -1,0 +1,38 @@
+"""The smallest eigenpairs of large sparse symmetric matrices.
+
+Names are imported on first use, so that ``import qneig`` loads neither Numba nor SciPy.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "newton_grassmann": "qneig.api.eigenpairs",
+    "eigsh": "qneig.api.eigsh",
+    "IncompleteCholesky": "qneig.api.preconditioners",
+    "LBFGS": "qneig.api.preconditioners",
+    "LSR1": "qneig.api.preconditioners",
+    "inexact_newton": "qneig.api.nonlinear",
+    "pcg": "qneig.api.linear",
+    "read_matrix": "qneig.io.matrices",
+    "fetch": "qneig.io.collection",
+    "load_result": "qneig.io.result_files",
+    "EigenResult": "qneig.results",
+    "ConvergenceError": "qneig.results",
+}
+
+__all__ = [*_HOMES, "gallery"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "gallery":
+        return import_module("qneig.gallery")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'qneig' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,1 @@
+"""The public calls. They wire the parts below together."""

@@ -1,0 +1,1 @@
+"""Plain and projected PCG. (The name `qneig.pcg` belongs to the public function.)"""

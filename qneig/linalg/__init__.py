@@ -1,0 +1,1 @@
+"""Operators, blocks of vectors, the global sum and the compiled kernels."""

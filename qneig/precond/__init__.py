@@ -1,0 +1,1 @@
+"""Each initial preconditioner P0, the automatic choice among them, and the quasi-Newton updates."""

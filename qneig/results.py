@@ -1,0 +1,160 @@
+"""What a solve returns, and what it raises when it runs out of steps or time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Step:
+    """One outer step of the eigensolver: the state that it reached, and what that took.
+
+    Attributes
+    ----------
+    outer : int
+        The number of the step. Step 0 is the starting guess.
+    phase : str
+        ``"start"``, ``"newton"``, ``"jd"``, or ``"check"`` while searching for a missed eigenvalue.
+    eigenvalues, residuals, targets : tuple of float
+        For each wanted pair its estimate, ``‖Au − θMu‖``, and the value that this has to fall below.
+    locked : int
+        How many wanted pairs have converged.
+    inner : int
+        PCG iterations in this step, summed over the pairs.
+    exit : str
+        Why PCG stopped, for the pair that kept it going longest. Empty if PCG did not run.
+    matvecs : int
+        Products with A since the solve began.
+    seconds : float
+        Time since the solve began.
+    event : str
+        A change of preconditioner or a recovery in this step. Usually empty.
+    """
+
+    outer: int
+    phase: str
+    eigenvalues: tuple[float, ...]
+    residuals: tuple[float, ...]
+    targets: tuple[float, ...]
+    locked: int
+    inner: int
+    exit: str
+    matvecs: int
+    seconds: float
+    event: str = ""
+
+
+@dataclass(frozen=True)
+class Stats:
+    """What ran, why, and how much work it took.
+
+    Attributes
+    ----------
+    outer, inner, matvecs : int
+        Outer steps, PCG iterations and products with A. The last two count each vector of a block.
+    seconds, setup_seconds : float
+        The whole time, and the part of it that went into building preconditioners.
+    method, precond, update : str
+        The method, P0 and quasi-Newton update that were running at the end.
+    reason : str
+        Why that P0 was chosen, and what it is.
+    events : tuple of str
+        Changes of preconditioner and recoveries, in order.
+    reductions : int
+        Global sums. Under MPI each is one message round.
+    threads : int
+        The threads that the kernels could use.
+    """
+
+    outer: int
+    inner: int
+    matvecs: int
+    seconds: float
+    setup_seconds: float
+    method: str
+    precond: str
+    update: str
+    reason: str = ""
+    events: tuple[str, ...] = ()
+    reductions: int = 0
+    threads: int = 1
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What ``certify=True`` established about eigenvalues that might have been missed.
+
+    Attributes
+    ----------
+    method : str
+        ``"inertia"`` or ``"random search"``.
+    proof : bool
+        True for a count by inertia. A random search is evidence only.
+    shift : float or None
+        The σ at which eigenvalues were counted.
+    count : int or None
+        How many eigenvalues lie below `shift`.
+    statement : str
+        The finding in words.
+    """
+
+    method: str
+    proof: bool
+    shift: float | None
+    count: int | None
+    statement: str
+
+
+@dataclass(frozen=True, eq=False)
+class EigenResult:
+    """The leftmost eigenpairs of ``A u = λ M u``.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray, shape (k,)
+        Ascending, and repeated as often as they occur.
+    eigenvectors : ndarray, shape (n, k)
+        M-orthonormal. The first large entry of each is real and positive.
+    residuals : ndarray, shape (k,)
+        ``‖Au − θMu‖``, computed from the returned vectors.
+    converged : bool
+        False only in the result that a `ConvergenceError` or an unfinished checkpoint holds.
+    certificate : Certificate or None
+        What ``certify=True`` established.
+    history : tuple of Step
+        One record for each outer step.
+    stats : Stats
+        What ran, and how much work it took.
+    notes : tuple of str
+        What a user should know about these pairs, such as that they come from decoupled rows.
+    """
+
+    eigenvalues: np.ndarray
+    eigenvectors: np.ndarray = field(repr=False)
+    residuals: np.ndarray
+    converged: bool
+    certificate: Certificate | None
+    history: tuple[Step, ...] = field(repr=False)
+    stats: Stats
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in (self.eigenvalues, self.eigenvectors, self.residuals):
+            array.flags.writeable = False
+
+
+class ConvergenceError(RuntimeError):
+    """A solve stopped before it converged. The message says why, and what to try.
+
+    Attributes
+    ----------
+    result
+        The best approximation so far, with ``converged=False``.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
