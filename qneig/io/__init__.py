@@ -1,0 +1,1 @@
+"""Files: matrices, results and checkpoints, and the SuiteSparse collection."""
