@@ -1,0 +1,27 @@
+"""Cuts every test, and every process that one starts, off from the real collection and the user's cache."""
+
+import os
+import socket
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config):
+    """Runs before any test module is imported, so code at module level is covered too."""
+    # A port that is bound and not listening refuses every connection, and no other program can take it.
+    closed_port = socket.socket()
+    closed_port.bind(("127.0.0.1", 0))
+    home = tempfile.TemporaryDirectory(prefix="qneig-home-")
+    patch = pytest.MonkeyPatch()
+    for cleanup in (closed_port.close, home.cleanup, patch.undo):
+        config.add_cleanup(cleanup)
+
+    patch.setenv("QNEIG_COLLECTION_URL", f"http://127.0.0.1:{closed_port.getsockname()[1]}")
+    for name in ("HOME", "USERPROFILE", "APPDATA"):
+        patch.setenv(name, home.name)
+    for name in ("no_proxy", "NO_PROXY"):
+        patch.setenv(name, "127.0.0.1,localhost")
+    if "MPLCONFIGDIR" not in os.environ:
+        # In a new HOME, matplotlib would search for fonts again in every session.
+        patch.setenv("MPLCONFIGDIR", str(config.rootpath / ".matplotlib_cache"))
