@@ -1,0 +1,6 @@
+"""``python -m qneig``."""
+
+from qneig.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="qneig")

@@ -1,0 +1,26 @@
+"""The ``qneig`` command.
+
+Modules that define commands import only click at the top, so that ``qneig --help`` loads neither SciPy nor Numba.
+"""
+
+import click
+
+from qneig import __version__
+from qneig.cli.errors import GuardedGroup
+from qneig.cli.info import info_command
+from qneig.cli.leftmost import leftmost_command
+from qneig.cli.plot import plot_command
+
+__all__ = ["main"]
+
+
+@click.group(
+    "qneig",
+    cls=GuardedGroup,
+    commands=[leftmost_command, info_command, plot_command],
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Start with `qneig leftmost matrix.mtx -k 5`. Every command has its own --help.",
+)
+@click.version_option(__version__, prog_name="qneig", message="%(prog)s %(version)s")
+def main() -> None:
+    """The smallest eigenvalues of large sparse symmetric matrices, and their eigenvectors."""

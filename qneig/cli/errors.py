@@ -1,0 +1,117 @@
+"""How a command ends: exit statuses, signals, and one message in place of a traceback."""
+
+from __future__ import annotations
+
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from qneig.cli import console
+
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+
+# Each of these raises KeyboardInterrupt in the main thread, and the exit status is 128 plus its number.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+# Seconds before a swallowed interrupt is raised again: long enough to have left the callback that swallowed it.
+RETRY_DELAY = 0.02
+
+
+class GuardedGroup(click.Group):
+    """A group whose commands need only raise: ValueError and OSError become one message, and exit status 2."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _stopping_on_signals(), _plain_warnings():
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                console.discard(sys.stdout)
+                ctx.exit(0)
+            except (ValueError, OSError, MemoryError) as error:
+                report(error, self.get_command(ctx, ctx.invoked_subcommand or ""))
+                ctx.exit(BAD_INPUT)
+
+
+def report(error: Exception, command: click.Command | None = None) -> None:
+    """Print an expected failure."""
+    if isinstance(error, MemoryError):
+        message = f"out of memory ({str(error) or 'an allocation failed'}). Ask for less, or use a larger machine."
+    elif isinstance(error, OSError) and error.strerror and error.filename:
+        message = f"{console.printable(str(error.filename))}: {error.strerror}"
+    else:
+        message = in_flags(str(error), command)
+    console.say(message, "Error: ")
+
+
+def in_flags(message: str, command: click.Command | None) -> str:
+    """Respell the library's advice for the command line: ``precond="amg"`` becomes ``--precond amg``."""
+    options = {p.name: p for p in (command.params if command else []) if isinstance(p, click.Option)}
+
+    def respell(match: re.Match[str]) -> str:
+        option, value = options.get(match["name"]), match["value"]
+        # Without a value or an underscore, "memory" and "method" are only words.
+        if option is None or (value is None and "_" not in match["name"]):
+            return match[0]
+        flag = max(option.opts, key=len)
+        return flag if option.is_flag or not value else flag + " " + value.strip("\"'")
+
+    keyword = r"""(?<![^\s(`])(?P<name>[a-z]\w*)(?:=(?P<value>"\w+"|'\w+'|[\w.+-]*\w|))?(?=[,;:.)`]*(?:\s|$))"""
+    return re.sub(keyword, respell, message)
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Turn each stop signal into KeyboardInterrupt, so that clean-up runs, and that into the signal's exit status."""
+    received: list[int] = []
+
+    def interrupt(number: int, frame: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    def on_unraisable(event: Any) -> None:
+        # Python swallows an exception in a finaliser or a ctypes callback, and Numba's compiler runs many of those.
+        if received and isinstance(event.exc_value, KeyboardInterrupt):
+            timer = threading.Timer(RETRY_DELAY, signal.raise_signal, [received[0]])
+            timer.daemon = True
+            timer.start()
+        else:
+            old_hook(event)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    # A signal that the parent ignores stays ignored, as a shell expects of its background jobs.
+    numbers = [n for n in STOP_SIGNALS if in_main_thread and signal.getsignal(n) not in (signal.SIG_IGN, None)]
+    old_handlers = {number: signal.signal(number, interrupt) for number in numbers}
+    old_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
+    try:
+        yield
+    except BaseException as error:
+        # Compiled code can pass an interrupt on as an exception of another type.
+        if not received and not isinstance(error, KeyboardInterrupt):
+            raise
+        number = signal.Signals(received[0] if received else signal.SIGINT)
+        console.say(f"Interrupted by {number.name}.")
+        raise click.exceptions.Exit(128 + number) from None
+    finally:
+        sys.unraisablehook = old_hook
+        for number, handler in old_handlers.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show a warning as a message, without the file and line of the code that issued it."""
+
+    def show(message: Warning | str, *where: Any, **more: Any) -> None:
+        console.say(str(message), "Warning: ")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield

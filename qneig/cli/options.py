@@ -1,0 +1,103 @@
+"""Options that several commands share. One that is not given is not passed on, so each default has one home."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Number(click.ParamType):
+    """A finite number above zero, or one of a few words."""
+
+    name = "number"
+
+    def __init__(self, *words: str, zero: bool = False) -> None:
+        self.words = words
+        self.zero = zero
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | str:
+        if value in self.words:
+            return str(value)
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+        if not (0 < number < math.inf or (self.zero and number == 0)):
+            wanted = ["a number from 0 up" if self.zero else "a positive number", *map(repr, self.words)]
+            self.fail(f"{value!r} is not {' or '.join(wanted)}.", param, ctx)
+        return number
+
+
+class Count(click.IntRange):
+    """An integer with a lower bound."""
+
+    name = "integer"
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """One decorator that adds several options, in this order in the help."""
+
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The solver's keywords for the options that the user set."""
+    keywords = {name: value for name, value in options.items() if value is not None}
+    if keywords.get("drop_tol") == "none":
+        keywords["drop_tol"] = None
+    return keywords
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
+
+hz_option = click.option("--hz", is_flag=True, help="Also show each eigenvalue as a frequency, sqrt(lambda) / 2 pi.")
+
+# The fields of outputs.Outputs.
+output_options = together(
+    click.option("-o", "--output", metavar="FILE", help="Save the result, with its vectors: .h5, .npz, .mat or .mtx."),
+    click.option("--plot", metavar="FILE", help="Draw the convergence: .png, .pdf or .svg."),
+    json_option,
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
+)
+
+preconditioner_options = together(
+    click.option(
+        "--precond",
+        type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "fsai", "none"]),
+        help="The initial preconditioner P0.  [default: auto]",
+    ),
+    click.option(
+        "--drop-tol",
+        type=Number("auto", "none", zero=True),
+        help="The drop tolerance of --precond ic; 'none' is IC(0).  [default: auto]",
+    ),
+    click.option(
+        "--update",
+        type=click.Choice(["auto", "bfgs", "sr1", "none"]),
+        help="The quasi-Newton update of P0.  [default: auto]",
+    ),
+    click.option("--memory", type=Count(0), metavar="N", help="Pairs of vectors that the update keeps.  [default: 10]"),
+    click.option(
+        "--scale",
+        type=Number("auto"),
+        help="The factor on L that keeps --update sr1 positive definite; 1 turns it off.  [default: auto]",
+    ),
+)
+
+limit_options = together(
+    click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),
+    click.option("--max-outer", type=Count(0), metavar="N", help="Stop after this many outer steps."),
+    click.option(
+        "--threads", type=Count(1), metavar="N", help="Threads to use.  [default: the cores that are available]"
+    ),
+)

@@ -1,0 +1,31 @@
+"""``qneig plot``: saved results in one picture."""
+
+from __future__ import annotations
+
+import click
+
+from qneig.cli import console
+from qneig.cli.outputs import Outputs
+
+
+@click.command("plot", short_help="Draw the convergence and the spectrum of saved results.")
+@click.argument("results", metavar="RESULT...", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    default="convergence.png",
+    show_default=True,
+    help="The picture: .png, .pdf or .svg.",
+)
+def plot_command(results: tuple[str, ...], output: str) -> None:
+    """Draw the residual against the inner iterations, and the eigenvalues. Several runs are overlaid.
+
+    Each RESULT is a file from `qneig leftmost -o`.
+    """
+    from qneig.cli.figures import write_figure
+    from qneig.io.result_files import read_result_file
+
+    Outputs(plot=output).check(inputs=results)
+    write_figure(output, [(path, read_result_file(path)) for path in results])
+    console.say(f"Wrote {console.printable(output)}")

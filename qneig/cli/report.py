@@ -1,0 +1,90 @@
+"""A result as a table or as JSON."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from qneig.cli import console
+from qneig.cli.console import count, paragraph
+from qneig.io.result_files import SavedResult
+from qneig.results import EigenResult
+
+GAP = "   "
+
+
+def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> None:
+    """Print a result on standard output."""
+    if as_json:
+        console.show_json(_as_object(saved, hz))
+    else:
+        console.show("\n\n".join([_heading(saved), _table(saved, hz), _footer(saved.result, hz)]))
+
+
+def frequencies(eigenvalues: np.ndarray) -> np.ndarray:
+    """√λ / 2π, with the sign of λ, so that an unstable mode does not pass for a sound one."""
+    return np.sign(eigenvalues) * np.sqrt(np.abs(eigenvalues)) / (2 * np.pi)
+
+
+def _largest_at(saved: SavedResult) -> list[str]:
+    """The label of the row where each eigenvector is largest: the place that moves most in that mode."""
+    if saved.labels is None:
+        return []
+    return [str(saved.labels[np.abs(vector).argmax()]) for vector in saved.result.eigenvectors.T]
+
+
+def _as_object(saved: SavedResult, hz: bool) -> dict[str, Any]:
+    result = saved.result
+    document = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "eigenvectors"}
+    document |= {"problem": saved.problem, "rows": len(result.eigenvectors)}
+    if hz:
+        document["frequencies_hz"] = frequencies(result.eigenvalues)
+    if saved.labels is not None:
+        document["largest_at"] = _largest_at(saved)
+    return document
+
+
+def _heading(saved: SavedResult) -> str:
+    rows, k = saved.result.eigenvectors.shape
+    problem = f"{saved.problem or 'A matrix'} ({count(rows, 'row')})"
+    if not saved.result.converged:
+        return paragraph(f"{problem}: NOT CONVERGED. These estimates are the best so far, and may be wrong.")
+    return paragraph(f"{problem}: the {'smallest eigenvalue' if k == 1 else f'{k} smallest eigenvalues'}")
+
+
+def _table(saved: SavedResult, hz: bool) -> str:
+    result = saved.result
+    table = {
+        "#": [str(number + 1) for number in range(len(result.eigenvalues))],
+        "eigenvalue" if result.converged else "estimate": [f"{value:.9e}" for value in result.eigenvalues],
+    }
+    if hz:
+        table["frequency (Hz)"] = [f"{value:#.7g}".rstrip(".") for value in frequencies(result.eigenvalues)]
+    table["residual"] = [f"{value:.1e}" for value in result.residuals]
+    columns = [[title, *cells] for title, cells in table.items()]
+    widths = [max(map(len, column)) for column in columns]
+    lines = ["  " + GAP.join(map(str.rjust, row, widths)) for row in zip(*columns)]
+    if labels := _largest_at(saved):
+        room = console.WIDTH - len(lines[0] + GAP)
+        lines = [line + GAP + console.clip(label, room) for line, label in zip(lines, ["largest at", *labels])]
+    return "\n".join(lines)
+
+
+def _footer(result: EigenResult, hz: bool) -> str:
+    stats = result.stats
+    work = [count(stats.outer, "step"), count(stats.inner, "inner iteration"), count(stats.matvecs, "product")]
+    entries = [
+        ("Method", f"{stats.method}, preconditioner {stats.precond}, update {stats.update}"),
+        ("Why", stats.reason),
+        *(("Event", event) for event in stats.events),
+        ("Work", f"{', '.join(work)} with A"),
+        ("Time", f"{stats.seconds:.2f} s ({stats.setup_seconds:.2f} s of set-up) on {count(stats.threads, 'thread')}"),
+    ]
+    if result.certificate is not None:
+        entries.append(("Proof" if result.certificate.proof else "Check", result.certificate.statement))
+    entries += [("Note", note) for note in result.notes]
+    if hz and np.any(result.eigenvalues < 0):
+        entries.append(("Note", "A negative frequency is a negative eigenvalue: a zero's rounding, or an instability."))
+    return "\n".join(paragraph(text, f"{title:8}") for title, text in entries if text)
