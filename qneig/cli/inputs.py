@@ -1,36 +1,146 @@
 """The options that say which matrices to read, and the problem that they describe."""
 
+from __future__ import annotations
+
+import errno
 import os
+import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from qneig.cli import console
+
+if TYPE_CHECKING:
+    from qneig.io.matrices import MatrixFile
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-OPTION_NAMES = ("mass",)
+STANDARD_INPUT = "-"
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "--mass": {"metavar": "FILE", "help": "The mass matrix M of A u = λ M u."},
+    "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
+    "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
+    "--laplacian": {"is_flag": True, "help": "Take FILE as a graph, and use its Laplacian."},
+    "--layout": {
+        "type": click.Choice(["triplets", "edges", "dense", "abaqus"]),
+        "help": "What the rows of a text table are.",
+    },
+    "--index-base": {"type": click.IntRange(0, 1), "metavar": "0|1", "help": "The index of the first row."},
+    "--mirror/--no-mirror": {"default": None, "help": "Fill in a symmetric matrix from one triangle, or do not."},
+    "--skip-lines": {"type": click.IntRange(0), "metavar": "N", "help": "The number of lines above a text table."},
+    "--decimal": {"type": click.Choice(["point", "comma"]), "help": "The decimal mark; the other groups thousands."},
+    "--sum-edges": {"is_flag": True, "help": "Add the weights of an edge that is listed several times."},
+}
+
+OPTION_NAMES = tuple(flag.partition("/")[0][2:].replace("-", "_") for flag in _OPTIONS)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The matrices of A u = λ M u, and where they came from."""
+    """The matrices of A u = λ M u, and where they came from.
+
+    Attributes
+    ----------
+    A, M : csr_array
+        M is None for the standard problem.
+    labels : sequence of str or None
+        What the files call each row: "12.3" for a node and degree of freedom, or a graph's node.
+    name : str
+        To show. It is the user's text, and may hold any character.
+    source : dict or None
+        Plain data such that ``load_problem(**source)`` reads the problem again from any folder. None for a pipe.
+    format : str
+        The name of the format that A was in.
+    """
 
     A: Any
     M: Any
     labels: Sequence[str] | None
     name: str
     source: dict[str, Any] | None
+    format: str = ""
 
 
 def matrix_options(command: Command) -> Command:
-    """Add the options named in ``OPTION_NAMES`` to a click command."""
-    return click.option("--mass", metavar="FILE", help="The mass matrix M of A u = λ M u.")(command)
+    """Add the options in `OPTION_NAMES` to a click command."""
+    for flag, settings in reversed(_OPTIONS.items()):
+        command = click.option(flag, **settings)(command)
+    return command
 
 
-def load_problem(file: str, mass: str | None = None) -> Problem:
-    """Read the problem that a command's arguments describe."""
-    from qneig.io.matrices import read_matrix
+def load_problem(file: str, *, mass: str | None = None, mass_var: str | None = None, **options: Any) -> Problem:
+    """Read the problem that a command's FILE and `matrix_options` describe. What was assumed goes to standard error.
 
-    source = {"file": os.path.abspath(file), "mass": mass and os.path.abspath(mass)}
-    return Problem(read_matrix(file), read_matrix(mass) if mass else None, None, os.path.basename(file), source)
+    `file` and `mass` are each a path, "-" for standard input, or a name in the collection.
+    """
+    from qneig.io.formats.stored import Hints
+    from qneig.io.pencils import read_pencil
+
+    hints = Hints(**options, var_flag="--var")
+    mass_layout = None if hints.layout == "edges" else hints.layout
+    mass_hints = replace(hints, var=mass_var, var_flag="--mass-var", laplacian=False, layout=mass_layout)
+    paths = {name: _locate(name) for name in (file, mass) if name is not None}
+    files = {name: _open(name, path) for name, path in paths.items()}
+    mass_name = file if mass is None and mass_var is not None else mass
+    pencil = read_pencil(files[file], hints, None if mass_name is None else files[mass_name], mass_hints)
+    for note in pencil.notes:
+        console.say(note, "Note: ")
+
+    source = None
+    if all(path is not None and os.path.isfile(path) for path in paths.values()):
+        given = {"file": paths[file], "mass": mass and paths[mass], "mass_var": mass_var, **options}
+        source = {name: value for name, value in given.items() if value is not None}
+    name = _title(file, hints.var)
+    if hints.laplacian:
+        name = f"Laplacian of {name}"
+    if mass_name is not None:
+        name += f" with mass {mass_var if mass_name == file and mass_var else _title(mass_name, mass_var)}"
+    return Problem(pencil.A, pencil.M, pencil.labels, name, source, pencil.format)
+
+
+def _locate(name: str) -> str | None:
+    """Return an absolute path, or None for standard input. A local file wins over a matrix of the collection."""
+    if name == STANDARD_INPUT:
+        return None
+    if os.path.exists(name) and not os.path.isdir(name):
+        # Where the name is a descriptor's, such as /dev/stdin, only the file behind it can be read again later.
+        return (
+            os.path.realpath(name)
+            if name.startswith("/dev/") and os.path.isfile(name)
+            else os.path.join(os.getcwd(), name)
+        )
+
+    from qneig.cli.collection import fetch_with_progress
+    from qneig.io.collection import is_name
+
+    if os.path.isdir(name):
+        raise OSError(errno.EISDIR, "Is a folder, not a matrix file", name)
+    if not is_name(name) or os.path.islink(name):
+        raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+    try:
+        return str(fetch_with_progress(name))
+    except ValueError as error:
+        raise ValueError(f"{name}: no such file, and {error}") from None
+    except OSError as error:
+        raise OSError(f"{name}: no such file here, and {error}") from None
+
+
+def _open(name: str, path: str | None) -> MatrixFile:
+    from qneig.io.matrices import MatrixFile
+
+    if path is not None:
+        return MatrixFile(path, name)
+    if sys.stdin is None:
+        raise ValueError("standard input is closed")
+    if sys.stdin.isatty():
+        console.say("Reading the matrix from the keyboard. End it with Ctrl-D.")
+    return MatrixFile(sys.stdin.buffer, "standard input")
+
+
+def _title(name: str, var: str | None) -> str:
+    title = "standard input" if name == STANDARD_INPUT else os.path.basename(name) if os.path.exists(name) else name
+    return title if var is None else f"{var} in {title}"

@@ -1,13 +1,195 @@
-"""Read a matrix from a file."""
+"""Read a matrix from a file, whose format is told from its content."""
 
 import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import IO
 
-import scipy.io
 import scipy.sparse as sp
 
+from qneig.io import bundles
+from qneig.io.content import Content
+from qneig.io.formats import edges, harwell_boeing, matlab, matrix_market, nastran, numpy_files, petsc, tables, text
+from qneig.io.formats.assembly import completed, sides
+from qneig.io.formats.stored import Hints, Stored, quoted
 
-def read_matrix(file: str | os.PathLike[str]) -> sp.csr_array:
-    """Read a Matrix Market or .npz file."""
-    with open(file, "rb") as stream:
-        zipped = stream.read(2) == b"PK"
-    return sp.csr_array(sp.load_npz(file) if zipped else scipy.io.mmread(file))
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+# MATLAB puts a header of its own before the HDF5 data.
+_HDF5_OFFSETS = (0, 512)
+# Files that people try, and what to do instead.
+_UNREAD = {
+    b"\x28\xb5\x2f\xfd": "is compressed with Zstandard; unpack it first",
+    b"7z\xbc\xaf": "is a 7-Zip archive; unpack it first",
+    b"\xd0\xcf\x11\xe0": "is an Office document; save the sheet as CSV",
+    b"version https://git-lfs": "is a Git LFS pointer in place of the data; run `git lfs pull`",
+    b"MATLAB ": "is a MAT-file whose header is damaged or truncated",
+    **dict.fromkeys([b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"], "is a Python pickle, which is never loaded"),
+}
+
+
+def read_matrix(
+    file: str | os.PathLike[str] | IO[bytes],
+    *,
+    var: str | None = None,
+    laplacian: bool = False,
+    layout: str | None = None,
+    index_base: int | None = None,
+    mirror: bool | None = None,
+    skip_lines: int | None = None,
+    decimal: str | None = None,
+    sum_edges: bool = False,
+) -> sp.csr_array:
+    """Read a matrix from a file, whatever its name.
+
+    The formats are Matrix Market, Harwell-Boeing and Rutherford-Boeing, MATLAB, .npz and .npy, PETSc binary, Abaqus,
+    CalculiX, Nastran DMIG, and triplets, edge lists or dense rows as text. Any may be compressed or in an archive.
+    The options after `laplacian` are needed only where an error asks for them.
+
+    Parameters
+    ----------
+    file : path or binary stream
+    var : str, optional
+        The matrix to read from a file that holds several.
+    laplacian : bool
+        Take the file as an undirected graph, and return its Laplacian D − W.
+    layout : {"triplets", "edges", "dense", "abaqus"}, optional
+        What the rows of a text table are.
+    index_base : {0, 1}, optional
+        The index of the first row, in triplets or Matrix Market.
+    mirror : bool, optional
+        Whether to fill in a symmetric matrix from one triangle. By default that is done where the file says so, and
+        for triplets that all lie in one triangle.
+    skip_lines : int, optional
+        The number of lines above a text table.
+    decimal : {"point", "comma"}, optional
+        The decimal mark. The other one then groups thousands.
+    sum_edges : bool
+        Add up the weights of an edge that is listed several times, which otherwise counts once.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        The whole matrix, in float64 or complex128. It need not be square or symmetric.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large, or can be read in two ways. The message names the cause and the line.
+    OSError
+        If the file cannot be opened.
+
+    Warns
+    -----
+    UserWarning
+        For anything that had to be assumed.
+    """
+    hints = Hints(var, laplacian, layout, index_base, mirror, skip_lines, decimal, sum_edges)
+    opened = MatrixFile(file)
+    stored = opened.read(hints)
+    for note in stored.notes:
+        warnings.warn(note, stacklevel=2)
+    return stored.matrix
+
+
+class MatrixFile:
+    """A file or stream that is unpacked once, and from which several matrices can be read.
+
+    Errors and notes start with its name.
+    """
+
+    def __init__(self, file: str | os.PathLike[str] | IO[bytes], name: str | None = None) -> None:
+        self._file = file
+        self._content: Content | None = None
+        name = name or (os.fspath(file) if isinstance(file, str | os.PathLike) else "the stream")
+        self.name = name if name.isprintable() else repr(name)
+
+    def read(self, hints: Hints) -> Stored:
+        """Read the matrix that `hints` describes."""
+        try:
+            if self._content is None:
+                self._content = self._open()
+            stored = _mirrored(_read(self._content, hints), hints)
+            if hints.laplacian:
+                stored = edges.laplacian(stored, hints)
+        except ValueError as error:
+            raise ValueError(f"{self.name}: {error}") from None
+        except MemoryError:
+            raise ValueError(f"{self.name}: there is not enough free memory to read the matrix") from None
+        return replace(stored, notes=[f"{self.name}: {note}" for note in stored.notes])
+
+    def _open(self) -> Content:
+        if isinstance(self._file, str | os.PathLike):
+            return Content.of_file(Path(self._file))
+        return Content.of_stream(self._file)
+
+
+def _mirrored(stored: Stored, hints: Hints) -> Stored:
+    """Fill in the triangle that the file left out."""
+    symmetry = stored.symmetry or ("hermitian" if hints.mirror else None)
+    if symmetry is None or hints.mirror is False:
+        return stored
+    notes = stored.notes
+    if stored.symmetry and all(sides(stored.matrix)):
+        notes = [*notes, "the file has entries in both triangles; one that is in both counts once"]
+    try:
+        return replace(stored, matrix=completed(stored.matrix, symmetry, stored.labels), notes=notes, symmetry=None)
+    except ValueError as error:
+        raise ValueError(f"{error} ({hints.flag('mirror', False)} reads the entries as they are)") from None
+
+
+def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored:
+    head = content.head
+    if bundles.is_archive(head):
+        with bundles.opened(content) as archive:
+            if archive.npz:
+                return numpy_files.read_npz(archive.npz, hints)
+            if in_archive:
+                raise ValueError("the archive holds another archive; unpack it first")
+            member, hints = archive.member(hints)
+        return _read(member, hints, in_archive=True)
+    if any(head.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS):
+        from qneig.io.formats import matlab_hdf5
+
+        with content.open() as stream:
+            return matlab_hdf5.read(stream, hints)
+    if head[matlab.HEADER_BYTES - 4 : matlab.HEADER_BYTES] in matlab.BYTE_ORDERS:
+        return matlab.read(content.read(), hints)
+    if head.startswith(petsc.MAGIC):
+        return petsc.read(content.read(), hints)
+    if head.startswith(numpy_files.MAGIC):
+        _refuse_name(hints)
+        with content.open() as stream:
+            return numpy_files.read_npy(stream, content.size)
+    for magic, remark in _UNREAD.items():
+        if head.startswith(magic) and (magic != b"MATLAB " or b"MAT-file" in head[:32]):
+            raise ValueError(f"the file {remark}")
+    return _read_text(content, hints)
+
+
+def _read_text(content: Content, hints: Hints) -> Stored:
+    head = text.decode(content.head)
+    if not content.size:
+        raise ValueError("the file is empty")
+    if "\0" in head:
+        raise ValueError("the file is binary, and in no format that qneig reads")
+    if head.lstrip()[:14].lower().startswith(("<!doctype html", "<html")):
+        raise ValueError("the file is a web page, not a matrix; download it again from the link to the raw file")
+    if matrix_market.BANNER.search(head):
+        if companion := bundles.companion(content.path, hints.var):
+            return _read(Content.of_file(companion), replace(hints, var=None))
+        _refuse_name(hints)
+        return matrix_market.read(content, hints)
+    source = text.decode(content.read())
+    if harwell_boeing.HEADER.search(head) and (header := harwell_boeing.HEADER.search(source)):
+        _refuse_name(hints)
+        return harwell_boeing.read(source, header)
+    if nastran.CARD.search(source):
+        return nastran.read(source, hints)
+    _refuse_name(hints)
+    return tables.read(source, content.path, hints)
+
+
+def _refuse_name(hints: Hints) -> None:
+    if hints.var is not None:
+        raise ValueError(f"the file holds one matrix, with no name, and so none named {quoted(hints.var)}")

@@ -1,0 +1,113 @@
+"""The bytes of a file, a pipe or an archive's member, with any compression undone."""
+
+import io
+import mmap
+import os
+import re
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, BinaryIO
+
+from qneig.io.formats.limits import check_memory
+
+# Enough to tell any format by.
+_HEAD_BYTES = 1 << 16
+_BLOCK_BYTES = 1 << 22
+# A download is sometimes compressed twice. More layers than this are a file that unpacks to itself.
+_MAX_LAYERS = 3
+_COMPRESSED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh[1-9])|(?P<xz>\xfd7zXZ\0)")
+
+
+@dataclass(frozen=True)
+class Content:
+    """Bytes that can be read any number of times. A plain file stays on disk; anything else is held in `data`.
+
+    Attributes
+    ----------
+    path : Path or None
+        The regular file that the bytes came from, to find its neighbours by.
+    head : bytes
+        The first bytes.
+    """
+
+    path: Path | None
+    head: bytes
+    size: int
+    data: bytes | None = None
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Content":
+        """Open a file or a named pipe."""
+        with path.open("rb") as stream:
+            if not path.is_file():
+                return cls.of_stream(stream)
+            return cls(path, stream.read(_HEAD_BYTES), os.fstat(stream.fileno()).st_size)._unpacked()
+
+    @classmethod
+    def of_stream(cls, stream: IO[bytes]) -> "Content":
+        """Read a stream to its end."""
+        return cls._of_bytes(_read_all(stream), None)._unpacked()
+
+    @classmethod
+    def _of_bytes(cls, data: bytes, path: Path | None) -> "Content":
+        return cls(path, data[:_HEAD_BYTES], len(data), data)
+
+    def open(self) -> BinaryIO:
+        """Return a new stream over the bytes."""
+        if self.data is None and self.path is not None:
+            return self.path.open("rb")
+        return io.BytesIO(self.data or b"")
+
+    def read(self) -> bytes:
+        """Return all the bytes."""
+        check_memory(2 * self.size, "reading the file")
+        with self.open() as stream:
+            return stream.read()
+
+    def view(self) -> bytes | mmap.mmap:
+        """Return all the bytes without copying a file into memory."""
+        if self.data is not None:
+            return self.data
+        with self.open() as stream:
+            try:
+                return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            except OSError:  # not every file system can map files
+                return self.read()
+
+    def _unpacked(self) -> "Content":
+        content = self
+        for _ in range(_MAX_LAYERS + 1):
+            compression = _COMPRESSED.match(content.head)
+            if not compression:
+                return content
+            with content.open() as stream:
+                content = self._of_bytes(_decompress(stream, str(compression.lastgroup)), self.path)
+        raise ValueError(f"the file is compressed more than {_MAX_LAYERS} times over")
+
+
+def _decompress(stream: BinaryIO, method: str) -> bytes:
+    import bz2
+    import gzip
+    import lzma
+
+    try:
+        with {"gzip": gzip, "bzip2": bz2, "xz": lzma}[method].open(stream) as unpacked:
+            return _read_all(unpacked)
+    except EOFError:
+        raise ValueError(f"the file is truncated: its {method} data end early") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"the file's {method} data are damaged: {error}") from None
+
+
+def _read_all(stream: IO[bytes]) -> bytes:
+    collected = io.BytesIO()
+    while block := stream.read(_BLOCK_BYTES):
+        if isinstance(block, str):
+            block = block.encode()
+        # No format starts like this, and a device or a damaged archive can supply zeros without end.
+        if not collected.tell() and len(block) >= _HEAD_BYTES and not block[:_HEAD_BYTES].strip(b"\0"):
+            raise ValueError("the file starts with nothing but zero bytes")
+        collected.write(block)
+        check_memory(2 * collected.tell(), "unpacking the file")
+    return collected.getvalue()

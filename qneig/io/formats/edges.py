@@ -1,0 +1,82 @@
+"""Graphs: edge lists, and the Laplacian of an adjacency matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from qneig.io.formats import text
+from qneig.io.formats.assembly import completed, from_entries
+from qneig.io.formats.stored import Hints, Stored
+
+
+def read_numbered(table: NDArray, rows: text.Rows, hints: Hints) -> Stored:
+    """Read edges between numbered nodes. The nodes are the numbers that occur, in rising order."""
+    numbers, ends = np.unique(text.to_indices(table[:, :2], rows).ravel(), return_inverse=True)
+    weights = table[:, 2] if table.shape[1] > 2 else np.ones(len(table))
+    return _adjacency(ends.reshape(-1, 2), weights, list(map(str, numbers.tolist())), rows, hints)
+
+
+def read_named(fields: list[list[str]], rows: text.Rows, hints: Hints) -> Stored:
+    """Read edges between named nodes, which are ordered as they first occur."""
+    if not fields:
+        raise ValueError("the file is empty: it holds titles but no edges")
+    width = max(len(fields[0]), 2)
+    for row, words in enumerate(fields):
+        if len(words) != width or not all(words[:2]):
+            raise rows.error(row, f"expected {width} fields, the first two of them nodes")
+    places: dict[str, int] = {}
+    ends = np.array([[places.setdefault(name, len(places)) for name in words[:2]] for words in fields])
+    # NetworkX ends an edge that has no attributes with an empty dictionary.
+    weighted = width > 2 and any(words[2] != "{}" for words in fields)
+    weights = text.fields_to_table(rows, [words[2:3] for words in fields], hints) if weighted else np.ones(len(ends))
+    return _adjacency(ends, weights.ravel(), list(places), rows, hints)
+
+
+def _adjacency(ends: NDArray, weights: NDArray, labels: list[str], rows: text.Rows, hints: Hints) -> Stored:
+    """Make an undirected graph. An edge that is listed again, either way round, counts once unless summed."""
+    high, low, size = ends.max(axis=1), ends.min(axis=1), len(labels)
+    if not np.isfinite(weights).all():
+        raise rows.error(int(np.argmin(np.isfinite(weights))), "the weight is not finite")
+    notes = []
+    if not hints.sum_edges:
+        _, first, edge = np.unique(high * size + low, return_index=True, return_inverse=True)
+        clashes = np.flatnonzero(weights != weights[first][edge])
+        if clashes.size:
+            earlier = rows.numbers[first[edge[clashes[0]]]]
+            cause = f"line {earlier} gives this edge another weight ({hints.flag('sum_edges')} adds them)"
+            raise rows.error(int(clashes[0]), cause)
+        if first.size < len(ends):
+            advice = f"{hints.flag('sum_edges')} adds their weights"
+            notes.append(f"{len(ends) - first.size:,} lines repeat an edge, which counts once ({advice})")
+        high, low, weights = high[first], low[first], weights[first]
+    return Stored(completed(from_entries(high, low, weights, (size, size))), "edge list", labels, notes)
+
+
+def laplacian(stored: Stored, hints: Hints) -> Stored:
+    """Make L = D − W of the undirected graph whose weights W are a matrix's entries off the diagonal."""
+    weights, notes = stored.matrix, stored.notes
+    if weights.shape[0] != weights.shape[1]:
+        raise ValueError(f"a graph's matrix is square, and this one is {weights.shape[0]:,} × {weights.shape[1]:,}")
+    if weights.dtype.kind == "c":
+        raise ValueError("a Laplacian needs real weights, and this matrix is complex")
+    weights = sp.csr_array(sp.tril(weights, -1) + sp.triu(weights, 1))
+    weights.eliminate_zeros()
+    if (weights != weights.T).nnz:
+        weights, notes = _undirected(weights, stored, hints), [*notes, "the directed graph was taken as undirected"]
+    if negative := np.count_nonzero(weights.data < 0):
+        remark = "; is the file a Laplacian already?" if negative == weights.nnz else ""
+        notes = [*notes, f"{negative // 2:,} edges have negative weights{remark}"]
+    nodes = np.arange(weights.shape[0])
+    degrees = from_entries(nodes, nodes, np.asarray(weights.sum(axis=1)).ravel(), weights.shape)
+    return replace(stored, matrix=degrees - weights, notes=notes)
+
+
+def _undirected(weights: sp.csr_array, stored: Stored, hints: Hints) -> sp.csr_array:
+    if hints.sum_edges:
+        return sp.csr_array(weights + weights.T)
+    try:
+        return completed(weights, labels=stored.labels)
+    except ValueError as error:
+        raise ValueError(f"for a Laplacian {error} ({hints.flag('sum_edges')} adds the two directions)") from None

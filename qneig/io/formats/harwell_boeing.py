@@ -1,0 +1,159 @@
+"""Harwell-Boeing and Rutherford-Boeing, assembled or elemental."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from qneig.io.formats import text
+from qneig.io.formats.assembly import as_complex, check_pointers, from_compressed, from_entries
+from qneig.io.formats.limits import check_size
+from qneig.io.formats.stored import Stored, quoted
+
+# Lines 2 to 4: the numbers of lines, the type and size, and the Fortran formats.
+HEADER = re.compile(
+    r"^((?:[ \t]*\d+\b){4,5})\s*\n *([rcpiq][suhzr][ae])((?:[ \t]+-?\d+){3,4})\s*\n *(\(.*)", re.I | re.M
+)
+
+_FORMAT = re.compile(
+    r"\((?:(-?\d+)P,?)?(\d*)\(?(?:(-?\d+)P,?)?(?:(\d+)X,)?(I|ES|[EDFG])(\d+)(?:\.\d+(?:E\d)?)?\)?\)", re.I
+)
+_SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
+
+
+@dataclass(frozen=True)
+class _Format:
+    per_line: int
+    width: int
+    whole: bool
+    scale: float
+
+
+class _Sections:
+    """The lines after the header, taken one block of numbers at a time."""
+
+    def __init__(self, lines: list[str], skip: int) -> None:
+        self._numbers = [number for number, line in enumerate(lines, 1) if number > skip and line.strip()]
+        self._lines = [lines[number - 1] for number in self._numbers]
+        self._end = self._numbers[-1] if self._numbers else skip
+
+    def take(self, count: int, declared_lines: int, layout: _Format, what: str) -> NDArray:
+        """Read `count` numbers. Writers get the number of lines or the format wrong, so either one may serve."""
+        size, words = declared_lines, " ".join(self._lines[:declared_lines]).split()
+        if len(words) != count:
+            size = -(-count // layout.per_line)
+        if size > len(self._lines) and len(words) != count:
+            raise ValueError(f"the file is truncated: it ends on line {self._end}, among the {count:,} {what}")
+        rows = text.Rows(self._lines[:size], self._numbers[:size])
+        del self._lines[:size], self._numbers[:size]
+        try:
+            numbers = np.array([word.replace("D", "e") for word in words], dtype=float)
+        except ValueError:
+            numbers = np.empty(0)
+        if numbers.size != count:
+            numbers = _by_columns(rows, count, layout, what)
+        if not layout.whole:
+            return numbers / layout.scale
+        if not text.are_whole(numbers[:, None]).all():
+            raise ValueError(f"lines {rows.numbers[0]} to {rows.numbers[-1]}: the {what} are not all whole numbers")
+        return numbers.astype(np.int64)
+
+
+def _by_columns(rows: text.Rows, count: int, layout: _Format, what: str) -> NDArray:
+    """Cut lines at the format's columns, for numbers that touch."""
+    numbers: list[float] = []
+    for row, line in enumerate(rows.lines):
+        expected = min(layout.per_line, count - len(numbers))
+        words = line.split()
+        if len(words) != expected or any(text.to_number(word) is None for word in words):
+            if len(line) < expected * layout.width - layout.width // 2:
+                raise rows.error(row, f"expected {expected} {what} of {layout.width} columns each (truncated?)")
+            words = [line[at * layout.width : (at + 1) * layout.width].strip() for at in range(expected)]
+        for word in words:
+            # Old compilers print a blank for the plus sign of an exponent.
+            number = text.to_number(re.sub(r"(?<=[EeDd]) ", "+", word))
+            if number is None:
+                raise rows.error(row, f"{quoted(word)} among the {what} is not a number")
+            numbers.append(number)
+    if len(numbers) != count:
+        raise ValueError(f"expected {count:,} {what}, found {len(numbers):,}")
+    return np.array(numbers, dtype=float)
+
+
+def _parse_format(word: str, line: int) -> _Format:
+    match = _FORMAT.fullmatch(word)
+    if not match or not int(match[2] or 1) or not int(match[6]):
+        raise ValueError(f"line {line}: {quoted(word)} is not a Fortran format of the kind (16I5) or (1P,4E20.12)")
+    kind, power = match[5].upper(), int(match[1] or match[3] or 0)
+    # A scale factor changes the value only of a number that is printed with no exponent.
+    scale = float(f"1e{power}") if kind == "F" else 1.0
+    return _Format(int(match[2] or 1), int(match[4] or 0) + int(match[6]), kind == "I", scale)
+
+
+def read(source: str, header: re.Match[str]) -> Stored:
+    """Read a file's text, in which `HEADER` was found. Right-hand sides are left out."""
+    size_line, format_line = (source.count("\n", 0, header.start(group)) + 1 for group in (2, 4))
+    _, *declared = map(int, header[1].split())
+    value_type, symmetry, storage = tuple(header[2].lower())
+    rows, columns, entries, *_ = map(int, header[3].split())
+    elemental, has_values = storage == "e", value_type not in "pq"
+    try:
+        check_size((rows, rows if elemental else columns), entries)
+    except ValueError as error:
+        raise ValueError(f"line {size_line}: {error}") from None
+
+    words = re.findall(r"\((?:[^()]|\([^()]*\))*\)", header[4].replace(" ", ""))
+    if len(words) < 2 + has_values:
+        raise ValueError(f"line {format_line}: expected {2 + has_values} Fortran formats: {quoted(header[4].strip())}")
+    formats = [_parse_format(word, format_line) for word in words[: 2 + has_values]]
+    if not (formats[0].whole and formats[1].whole) or columns < 0:
+        raise ValueError(f"line {format_line}: the pointers and indices need integer formats, such as (16I5)")
+    lines = source.split("\n")
+    text.check_last_number(lines)
+    has_right_hand_sides = len(declared) == 4 and declared[3] > 0
+    sections = _Sections(lines, skip=format_line + has_right_hand_sides)
+
+    pointers = sections.take(columns + 1, declared[0], formats[0], "pointers") - 1
+    if check_pointers(pointers, columns, entries) != entries:
+        raise ValueError(f"line {size_line} declares {entries:,} entries, but the pointers span {pointers[-1]:,}")
+    indices = sections.take(entries, declared[1], formats[1], "indices") - 1
+    if elemental:
+        i, j = _element_positions(pointers, indices, rows, symmetry)
+        entries = i.size
+    if value_type == "c":
+        parts = sections.take(2 * entries, declared[2], formats[2], "values")
+        values = as_complex(parts[::2], parts[1::2])
+    else:
+        values = sections.take(entries, declared[2], formats[2], "values") if has_values else np.ones(entries)
+
+    if elemental:
+        matrix = _assemble_elements(i, j, values, rows, symmetry)
+        if not has_values:
+            matrix.data[:] = 1
+    else:
+        matrix = from_compressed(pointers, indices, values, (rows, columns), by_columns=True)
+    name = "Harwell-Boeing" if len(declared) == 4 else "Rutherford-Boeing"
+    return Stored(matrix, name, symmetry=_SYMMETRIES.get(symmetry))
+
+
+def _element_positions(pointers: NDArray, variables: NDArray, size: int, symmetry: str) -> tuple[NDArray, NDArray]:
+    """List where the elements' values go: each is a dense matrix, or its lower triangle, by columns."""
+    if symmetry == "r":
+        raise ValueError("rectangular elemental matrices are not read, as they have no eigenvalues")
+    check_size((size, size), sum(int(order) ** 2 for order in np.diff(pointers)))
+    rows, columns = [np.empty(0, int)], [np.empty(0, int)]
+    for element in np.split(variables, pointers[1:-1]):
+        j, i = np.triu_indices(element.size, {"u": -element.size, "z": 1}.get(symmetry, 0))
+        rows.append(element[i])
+        columns.append(element[j])
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+def _assemble_elements(i: NDArray, j: NDArray, values: NDArray, size: int, symmetry: str) -> sp.csr_array:
+    if symmetry not in _SYMMETRIES:
+        return from_entries(i, j, values, (size, size))
+    # An element's lower triangle can land above the diagonal of the whole matrix.
+    image = {"s": values, "h": values.conj(), "z": -values}[symmetry]
+    return from_entries(np.maximum(i, j), np.minimum(i, j), np.where(i < j, image, values), (size, size))

@@ -1,0 +1,113 @@
+"""What a reader is told, and what it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import scipy.sparse as sp
+
+LAYOUTS = ("triplets", "edges", "dense", "abaqus")
+DECIMAL_MARKS = ("point", "comma")
+
+_LONGEST_QUOTE = 60
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The user's answers to what a file may leave open. `qneig.read_matrix` describes each."""
+
+    var: str | None = None
+    laplacian: bool = False
+    layout: str | None = None
+    index_base: int | None = None
+    mirror: bool | None = None
+    skip_lines: int | None = None
+    decimal: str | None = None
+    sum_edges: bool = False
+    # The flag that set `var`, if the hints came from the command line.
+    var_flag: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in [("layout", LAYOUTS), ("index_base", (0, 1)), ("decimal", DECIMAL_MARKS)]:
+            value = getattr(self, name)
+            if value is not None and value not in allowed:
+                raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+        if self.skip_lines is not None and self.skip_lines < 0:
+            raise ValueError(f"skip_lines must not be negative, but is {self.skip_lines}")
+
+    def flag(self, name: str, value: str | int | bool = True) -> str:
+        """Spell a hint as this user would give it: ``--index-base 0`` or ``index_base=0``."""
+        if self.var_flag is None:
+            return f"{name}={value!r}"
+        flag = self.var_flag if name == "var" else "--" + name.replace("_", "-")
+        if isinstance(value, bool):
+            return flag if value else flag.replace("--", "--no-")
+        return f"{flag} {value}"
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A matrix as a file gave it.
+
+    Attributes
+    ----------
+    matrix : csr_array
+        Real or complex, in double precision.
+    format : str
+        The format's name, to show.
+    labels : list of str or None
+        What the file calls each row.
+    notes : list of str
+        What the reader had to assume.
+    symmetry : str or None
+        "symmetric", "hermitian" or "skew-symmetric", if `matrix` is only the stored part of such a matrix.
+    index_base : int or None
+        The first index, for a file that states neither that nor its size.
+    """
+
+    matrix: sp.csr_array
+    format: str
+    labels: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+    symmetry: str | None = None
+    index_base: int | None = None
+
+
+def quoted(text: str) -> str:
+    """Quote a file's own words for a message: short, on one line, with no control characters."""
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…")
+
+
+def listed(items: list[str]) -> str:
+    """Join the first few items for a message."""
+    rest = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def choose(shapes: Mapping[str, tuple[int, int]], hints: Hints) -> str:
+    """Pick the matrix that is meant among a file's named arrays.
+
+    That is the one that `var` names, the collection's ``Problem.A``, or the only square one.
+    """
+
+    def inventory(names: list[str]) -> str:
+        return listed([f"{quoted(name)} ({shapes[name][0]} × {shapes[name][1]})" for name in names])
+
+    if not shapes:
+        raise ValueError("the file holds no numeric matrix")
+    if hints.var is not None:
+        if hints.var in shapes:
+            return hints.var
+        fields = [name for name in shapes if name.endswith("." + hints.var)]
+        if len(fields) == 1:
+            return fields[0]
+        raise ValueError(f"no single matrix is named {quoted(hints.var)}; the file holds {inventory(list(shapes))}")
+    if "Problem.A" in shapes:
+        return "Problem.A"
+    candidates = [name for name, (rows, columns) in shapes.items() if rows == columns > 1] or list(shapes)
+    if len(candidates) == 1:
+        return candidates[0]
+    mass = ", and a mass matrix with --mass-var NAME" if hints.var_flag == "--var" else ""
+    raise ValueError(
+        f"the file holds several matrices: {inventory(candidates)}. Choose one with {hints.flag('var', 'NAME')}{mass}"
+    )

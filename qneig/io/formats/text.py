@@ -1,0 +1,238 @@
+"""Text as people save it: any encoding and line end, and numbers in any usual spelling."""
+
+import codecs
+import csv
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qneig.io.formats.stored import Hints, quoted
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+# Fortran writes D or Q for E, and leaves the letter out of a three-digit exponent. Nastran leaves it out at will.
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.I | re.A)
+_NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.I | re.A)
+_SCIENTIFIC = re.compile(r"\d\.(\d+)[ed][+-]\d{2,3}$", re.I)
+_CUT_NUMBER = re.compile(r"([\d.+-]|\d[ed])$", re.I)
+_LONGEST_NUMBER = 64
+# Numbers with fewer decimals were probably typed, and need not share a format.
+_FEWEST_DECIMALS = 5
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:[^\d\{mark}]\d*)?") for mark in ",."}
+_BLANK_BETWEEN_FIELDS = re.compile(r"[^\s,]\s+[^\s,]")
+_QUOTED_TEXT = re.compile(r'"[^"]*"')
+_NOT_DATA = ("#", "%", "*", "//", "!")
+_TRAILING_COMMENT = re.compile(r"\s[#%!].*")
+# Enough lines to tell a separator or a number format by.
+SAMPLE_LINES = 100
+_LARGEST_INDEX = 2**53
+
+
+def decode(data: bytes) -> str:
+    """Decode text, with every kind of line end turned into a line feed."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data[:64])
+    if encoding:
+        text = data.decode(encoding, errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            # Numbers are the same in every 8-bit code page, and Latin-1 keeps different names different.
+            text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if not text.isascii():
+        text = text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.removesuffix("\x1a")
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    for zeros, letters, name in [(start[1::2], start[::2], "utf-16-le"), (start[::2], start[1::2], "utf-16-be")]:
+        if zeros and zeros.count(0) > 0.75 * len(zeros) and 0 not in letters:
+            return name
+    return None
+
+
+def to_number(word: str, *, bare_exponent_digits: int = 3) -> float | None:
+    """Read one number, or return None. An exponent with no letter needs a point, and `bare_exponent_digits` digits."""
+    if match := _NUMBER.fullmatch(word):
+        mantissa, exponent, bare = match.groups()
+        if bare and (len(bare) <= bare_exponent_digits or "." not in mantissa):
+            return None
+        return float(f"{mantissa}e{exponent or bare or 0}")
+    return float(word) if _NOT_FINITE.fullmatch(word) else None
+
+
+def stops_in_number(lines: list[str]) -> bool:
+    """Tell whether the last line has no line break, and breaks off the number format of the lines before it."""
+    if len(lines) < 4 or not _CUT_NUMBER.search(lines[-1][-2:]) or lines[-1].lstrip().startswith(("#", "%", "$")):
+        return False
+    *earlier, last = (_SCIENTIFIC.search(line.rstrip()[-_LONGEST_NUMBER:]) for line in lines[-SAMPLE_LINES:])
+    formats = [len(match[1]) for match in earlier if match]
+    return not last and 2 * len(formats) > len(earlier) and len(set(formats)) == 1 and formats[0] >= _FEWEST_DECIMALS
+
+
+def check_last_number(lines: list[str]) -> None:
+    """Refuse a file that stops in the middle of a number, as far as the lines before give that away."""
+    if stops_in_number(lines):
+        raise ValueError(
+            f"line {len(lines)}: the file seems truncated in the middle of a number: {quoted(lines[-1].strip())}. "
+            "If that line is complete, end it with a line break"
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The lines of a file that hold data, each with its line number."""
+
+    lines: list[str]
+    numbers: list[int]
+
+    @classmethod
+    def of(cls, lines: list[str], skip: int = 0) -> "Rows":
+        """Leave out the first `skip` lines, comments, and lines that are blank or hold only separators."""
+        kept, numbers = [], []
+        for number, line in enumerate(lines[skip:], skip + 1):
+            start = line.lstrip(' \t\f\xa0,;|"')
+            if start and not start.startswith(_NOT_DATA) and not start.isspace():
+                commented = "#" in line or "%" in line or "!" in line
+                kept.append(_TRAILING_COMMENT.sub("", line) if commented else line)
+                numbers.append(number)
+        return cls(kept, numbers)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, part: slice) -> "Rows":
+        return Rows(self.lines[part], self.numbers[part])
+
+    def error(self, row: int, cause: str) -> ValueError:
+        """Make the error for a fault in one row."""
+        return ValueError(f"line {self.numbers[row]}: {cause}: {quoted(self.lines[row].strip())}")
+
+    def separator(self) -> str | None:
+        """Tell what stands between the fields; None means blanks."""
+        sample = [_QUOTED_TEXT.sub("0", line) for line in self.lines[-SAMPLE_LINES:]]
+
+        def mostly(test: Callable[[str], object]) -> bool:
+            return 2 * sum(bool(test(line)) for line in sample) > len(sample)
+
+        if mostly(lambda line: ";" in line.rstrip("; \t") or line.rstrip().endswith(";;")):
+            return ";"
+        if mostly(lambda line: "|" in line):
+            return "|"
+        if mostly(lambda line: "\t" in line.strip() and not re.search(r",\s", line)):
+            return "\t" if not mostly(lambda line: re.search(r"\d +[-+.\d]", line)) else None
+        if mostly(lambda line: "," in line) and not mostly(_is_blank_separated):
+            return ","
+        return None
+
+
+def _is_blank_separated(line: str) -> bool:
+    return bool(_BLANK_BETWEEN_FIELDS.search(line)) and all(map(is_numeric, line.split()))
+
+
+def is_numeric(field: str) -> bool:
+    """Tell whether a field is a number, with whichever decimal mark and grouping."""
+    spellings = (field, field.replace(",", "").replace(".", ""))
+    return not field.endswith(",") and any(to_number(spelling) is not None for spelling in spellings)
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """Split a line into fields, without quotes, padding, or empty fields at its end."""
+    if separator is None:
+        return [word.strip('"') for word in line.rstrip("; \t,").split()]
+    if '"' in line:
+        try:
+            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            fields = [line]
+    else:
+        fields = line.split(separator)
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def to_table(rows: Rows, separator: str | None, hints: Hints, width: int | None = None) -> NDArray[np.float64]:
+    """Read rows of numbers that all have `width` fields, or as many as the first."""
+    if not rows:
+        return np.empty((0, width or 0))
+    if hints.decimal != "comma":
+        for lines in (rows.lines, (line.replace("D", "e").replace("d", "e") for line in rows.lines)):
+            try:
+                table = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+            except ValueError:
+                continue
+            if table.shape == (len(rows), width or table.shape[1]):
+                return table
+    return fields_to_table(rows, [split(line, separator) for line in rows.lines], hints, width)
+
+
+def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints, width: int | None = None) -> NDArray[np.float64]:
+    """Read split rows one field at a time: slow, but it knows every spelling and names the line of a fault."""
+    width = width or len(fields[0])
+    for row, words in enumerate(fields):
+        if len(words) != width:
+            cut = " (is the file truncated?)" if row == len(rows) - 1 and len(words) < width else ""
+            raise rows.error(row, f"expected {width} fields, found {len(words)}{cut}")
+    decimal = hints.decimal or _decimal_mark(rows, fields, hints)
+    mark, grouping = (",", ".") if decimal == "comma" else (".", ",")
+    table = np.empty((len(rows), width))
+    for row, words in enumerate(fields):
+        for column, word in enumerate(words):
+            if grouping in word:
+                plain = word.replace(grouping, "") if _GROUPED[grouping].fullmatch(word) else "?"
+            else:
+                plain = word
+            value = to_number(plain.replace(mark, "."))
+            if value is None:
+                remark = f" with a decimal {decimal}" if is_numeric(word) else ""
+                raise rows.error(row, f"{quoted(word)} is not a number{remark}" if word else "a field is empty")
+            table[row, column] = value
+    return table
+
+
+def _decimal_mark(rows: Rows, fields: list[list[str]], hints: Hints) -> str:
+    """Find the first mark that cannot be grouping thousands."""
+    doubtful = None
+    for row, words in enumerate(fields):
+        for word in words:
+            for mark, name, other in [(",", "comma", "point"), (".", "point", "comma")]:
+                if mark not in word or not is_numeric(word):
+                    continue
+                if not _GROUPED[mark].fullmatch(word):
+                    return name
+                if word.count(mark) > 1:
+                    return other
+                if mark == "," and doubtful is None:
+                    doubtful = row, word
+    if doubtful:
+        raise rows.error(
+            doubtful[0],
+            f"the comma in {quoted(doubtful[1])} may be a decimal mark ({hints.flag('decimal', 'comma')}) "
+            f"or may group thousands ({hints.flag('decimal', 'point')})",
+        )
+    return "point"
+
+
+def are_whole(columns: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Tell for each row whether its numbers are whole, and small enough to be exact."""
+    return np.all((columns == np.rint(columns)) & (np.abs(columns) < _LARGEST_INDEX), axis=1)
+
+
+def to_indices(columns: NDArray[np.float64], rows: Rows) -> NDArray[np.int64]:
+    """Convert columns of a table to integers."""
+    whole = are_whole(columns)
+    if not whole.all():
+        raise rows.error(int(np.argmin(whole)), "an index is not a whole number, or is absurdly large")
+    return columns.astype(np.int64)

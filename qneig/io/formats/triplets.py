@@ -1,0 +1,78 @@
+"""Lines of row, column and value. CalculiX's .sti and .mas files are such lines, with labels in a .dof file."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qneig.io.content import Content
+from qneig.io.formats import text
+from qneig.io.formats.assembly import as_complex, from_entries, sides
+from qneig.io.formats.stored import Hints, Stored, quoted
+
+_CALCULIX_SUFFIXES = (".sti", ".mas", ".dam")
+_COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz")
+
+
+def read(table: NDArray, rows: text.Rows, path: Path | None, hints: Hints) -> Stored:
+    """Assemble a square matrix that is just large enough for the entries."""
+    indices = text.to_indices(table[:, :2], rows)
+    base = hints.index_base if hints.index_base is not None else int(indices.min() != 0)
+    if indices.min() < base:
+        raise rows.error(int(np.argmax(np.any(indices < base, axis=1))), f"an index is less than {base}")
+    indices -= base
+    if table.shape[1] == 4:
+        values = as_complex(table[:, 2], table[:, 3])
+    else:
+        values = table[:, 2] if table.shape[1] == 3 else np.ones(len(table))
+    size = int(indices.max()) + 1
+    try:
+        matrix = from_entries(indices[:, 0], indices[:, 1], values, (size, size))
+    except ValueError as error:
+        raise rows.error(int(np.argmax(indices.max(axis=1))), str(error)) from None
+
+    dof_file = _dof_file(path)
+    if dof_file:
+        labels = _read_labels(dof_file)
+        if len(labels) != size or np.any(indices[np.argmax(indices.min(axis=1))] != size - 1):
+            raise ValueError(
+                f"{quoted(dof_file.name)} lists {len(labels):,} degrees of freedom, but the last diagonal entry is in "
+                f"row {indices.min(axis=1).max() + 1:,}: the file is truncated, or the two are from different runs"
+            )
+        return Stored(matrix, "CalculiX", labels, symmetry="symmetric")
+
+    notes = []
+    if matrix.nnz < len(table):
+        notes.append(f"{len(table) - matrix.nnz:,} entries repeat a position, and were summed")
+    if unused := size - np.count_nonzero(np.bincount(indices.ravel())):
+        notes.append(f"{unused:,} of the {size:,} rows have no entries")
+    symmetry = None
+    if hints.mirror is None and sum(sides(matrix)) == 1:
+        symmetry = "hermitian"
+        notes.append(f"only one triangle is stored, so it was mirrored ({hints.flag('mirror', False)} leaves it)")
+    return Stored(matrix, "triplets", notes=notes, symmetry=symmetry, index_base=base)
+
+
+def _dof_file(path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    plain = path.with_suffix("") if path.suffix.lower() in _COMPRESSION_SUFFIXES else path
+    if plain.suffix.lower() not in _CALCULIX_SUFFIXES:
+        return None
+    names = [plain.stem + suffix + packed for suffix in (".dof", ".DOF") for packed in ("", *_COMPRESSION_SUFFIXES)]
+    return next((found for name in names if (found := path.with_name(name)).is_file()), None)
+
+
+def _read_labels(dof_file: Path) -> list[str]:
+    try:
+        rows = text.Rows.of(text.decode(Content.of_file(dof_file).read()).split("\n"))
+        labels: dict[str, None] = {}
+        for row, line in enumerate(rows.lines):
+            label = line.strip()
+            node, _, component = label.partition(".")
+            if not (node.isdigit() and component.isdigit()) or label in labels:
+                raise rows.error(row, "expected a new node and degree of freedom, such as 12.3")
+            labels[label] = None
+    except ValueError as error:
+        raise ValueError(f"{quoted(dof_file.name)}: {error}") from None
+    return list(labels)

@@ -1,0 +1,84 @@
+"""Read A and M of A u = λ M u, and make their rows correspond."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.io.formats.assembly import from_entries
+from qneig.io.formats.stored import Hints, Stored, quoted
+from qneig.io.matrices import MatrixFile
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """A and M with the same rows in the same order, what the files call those rows, and what had to be assumed."""
+
+    A: sp.csr_array
+    M: sp.csr_array | None
+    labels: list[str] | None
+    format: str
+    notes: list[str]
+
+
+def read_pencil(file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, mass_hints: Hints) -> Pencil:
+    """Read A from `file` and, unless `mass_file` is None, M from that."""
+    A = file.read(hints)
+    if mass_file is None:
+        return Pencil(A.matrix, None, A.labels, A.format, A.notes)
+    M = mass_file.read(mass_hints)
+    if A.labels and M.labels:
+        return _aligned(A, M, A.labels, M.labels)
+    if M.index_base is not None and M.matrix.shape[0] < A.matrix.shape[0]:
+        M = _enlarged(M, A, mass_file, mass_hints)
+    if M.matrix.shape != A.matrix.shape:
+        sizes = (" × ".join(f"{size:,}" for size in stored.matrix.shape) for stored in (A, M))
+        raise ValueError("the matrix is {}, but the mass matrix is {}".format(*sizes))
+    notes = A.notes + M.notes
+    if A.labels or M.labels:
+        notes.append("only one of the two matrices labels its rows, so the other was taken to have the same order")
+    return Pencil(A.matrix, M.matrix, A.labels or M.labels, A.format, notes)
+
+
+def _enlarged(M: Stored, A: Stored, mass_file: MatrixFile, hints: Hints) -> Stored:
+    """Give A's size to triplets, which cannot show rows with no mass at the start or the end."""
+    if hints.index_base is None and M.index_base == 1:
+        if A.index_base is None:
+            raise ValueError(
+                f"{mass_file.name}: the entries span {M.matrix.shape[0]:,} of the {A.matrix.shape[0]:,} rows, so they "
+                f"may count from 0 ({hints.flag('index_base', 0)}) or from 1 ({hints.flag('index_base', 1)})"
+            )
+        if A.index_base == 0:
+            M = mass_file.read(replace(hints, index_base=0))
+    missing, entries = A.matrix.shape[0] - M.matrix.shape[0], M.matrix.tocoo()
+    notes = [f"{mass_file.name}: the last {missing:,} rows have no entries, and so no mass"] if missing else []
+    return replace(
+        M, matrix=from_entries(entries.row, entries.col, entries.data, A.matrix.shape), notes=M.notes + notes
+    )
+
+
+def _aligned(A: Stored, M: Stored, labels: list[str], mass_labels: list[str]) -> Pencil:
+    """Match rows by their labels. Those that only M has go last."""
+    notes = A.notes + M.notes
+    if labels == mass_labels:
+        return Pencil(A.matrix, M.matrix, labels, A.format, notes)
+    places = {label: place for place, label in enumerate(labels)}
+    mass_places = np.array([places.setdefault(label, len(places)) for label in mass_labels])
+    extra, massless = len(places) - len(labels), len(places) - len(mass_labels)
+    if extra == len(mass_labels):
+        raise ValueError(
+            f"the two matrices have no row in common: one starts at {quoted(labels[0])}, "
+            f"the mass matrix at {quoted(mass_labels[0])}. Are they from the same model?"
+        )
+    if extra:
+        notes.append(f"{extra:,} rows have mass but no stiffness, the first being {quoted(list(places)[-extra])}")
+    if massless:
+        notes.append(f"{massless:,} of the {len(places):,} rows have no mass")
+    shape, stiffness, mass = (len(places), len(places)), A.matrix.tocoo(), M.matrix.tocoo()
+    return Pencil(
+        from_entries(stiffness.row, stiffness.col, stiffness.data, shape) if extra else A.matrix,
+        from_entries(mass_places[mass.row], mass_places[mass.col], mass.data, shape),
+        list(places),
+        A.format,
+        notes,
+    )
