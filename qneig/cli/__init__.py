@@ -6,6 +6,7 @@ Modules that define commands import only click at the top, so that ``qneig --hel
 import click
 
 from qneig import __version__
+from qneig.cli.collection import fetch, search
 from qneig.cli.errors import GuardedGroup
 from qneig.cli.info import info_command
 from qneig.cli.leftmost import leftmost_command
@@ -17,9 +18,9 @@ __all__ = ["main"]
 @click.group(
     "qneig",
     cls=GuardedGroup,
-    commands=[leftmost_command, info_command, plot_command],
+    commands=[leftmost_command, info_command, plot_command, fetch, search],
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Start with `qneig leftmost matrix.mtx -k 5`. Every command has its own --help.",
+    epilog="Start with `qneig leftmost matrix.mtx -k 5`. Each command has a --help.",
 )
 @click.version_option(__version__, prog_name="qneig", message="%(prog)s %(version)s")
 def main() -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import sys
@@ -102,6 +103,12 @@ def is_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
 
 
+def tolerate_any_encoding() -> None:
+    """Have standard output escape a character that its encoding lacks, as standard error already does."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def discard(stream: TextIO) -> None:
     """Send a broken stream to the null device, so that Python's last flush does not fail on it again."""
     with suppress(OSError), open(os.devnull, "wb") as null:
@@ -111,9 +118,8 @@ def discard(stream: TextIO) -> None:
 def _write(stream: TextIO | None, text: str) -> None:
     if stream is None:
         return
-    encoding = stream.encoding or "utf-8"
     try:
-        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.write(text)
         stream.flush()
     except OSError:
         discard(stream)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import difflib
+import os
 import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -29,6 +31,7 @@ class GuardedGroup(click.Group):
     """A group whose commands need only raise: ValueError and OSError become one message, and exit status 2."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        console.tolerate_any_encoding()
         with _stopping_on_signals(), _plain_warnings():
             try:
                 return super().invoke(ctx)
@@ -36,19 +39,29 @@ class GuardedGroup(click.Group):
                 console.discard(sys.stdout)
                 ctx.exit(0)
             except (ValueError, OSError, MemoryError) as error:
-                report(error, self.get_command(ctx, ctx.invoked_subcommand or ""))
+                _report(error, self.get_command(ctx, ctx.invoked_subcommand or ""))
                 ctx.exit(BAD_INPUT)
 
 
-def report(error: Exception, command: click.Command | None = None) -> None:
+def _report(error: Exception, command: click.Command | None) -> None:
     """Print an expected failure."""
     if isinstance(error, MemoryError):
         message = f"out of memory ({str(error) or 'an allocation failed'}). Ask for less, or use a larger machine."
     elif isinstance(error, OSError) and error.strerror and error.filename:
-        message = f"{console.printable(str(error.filename))}: {error.strerror}"
+        message = f"{console.printable(str(error.filename))}: {error.strerror}."
+        if isinstance(error, FileNotFoundError):
+            message += " " + _advice_on_missing(str(error.filename))
     else:
         message = in_flags(str(error), command)
     console.say(message, "Error: ")
+
+
+def _advice_on_missing(path: str) -> str:
+    folder, name = os.path.split(path)
+    with suppress(OSError):
+        if close := difflib.get_close_matches(name, set(os.listdir(folder or ".")) - {name}, n=1):
+            return console.printable(f"Did you mean {os.path.join(folder, close[0])}?")
+    return "Check the path."
 
 
 def in_flags(message: str, command: click.Command | None) -> str:

@@ -9,12 +9,27 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qneig.cli.inputs import OPTION_NAMES, Problem, load_problem, matrix_options
-from qneig.cli.options import Count, Number, given, hz_option, limit_options, output_options, preconditioner_options
+from qneig.cli.options import (
+    PRECONDITIONER_NAMES,
+    Count,
+    Number,
+    Sectioned,
+    given,
+    hz_option,
+    limit_options,
+    output_options,
+    preconditioner_options,
+)
 from qneig.cli.outputs import Outputs
 from qneig.cli.progress import Progress
 
 if TYPE_CHECKING:
     from qneig.results import Step
+
+SECTIONS = {
+    "Reading the file (an error names the one that is needed)": set(OPTION_NAMES) - {"mass", "laplacian"},
+    "Steering the solver": {"x0", "constraints", "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
+}
 
 EXAMPLES = """\b
 Examples:
@@ -24,7 +39,13 @@ Examples:
 """
 
 
-@click.command("leftmost", epilog=EXAMPLES, short_help="Find the smallest eigenvalues of a matrix.")
+@click.command(
+    "leftmost",
+    cls=Sectioned,
+    sections=SECTIONS,
+    epilog=EXAMPLES,
+    short_help="Find the smallest eigenvalues of a matrix.",
+)
 @click.argument("file")
 @click.option("-k", type=Count(1), default=1, metavar="K", help="How many eigenpairs to find.  [default: 1]")
 @matrix_options
@@ -43,8 +64,8 @@ Examples:
     help="Newton's method on the sphere, or Jacobi-Davidson.  [default: auto]",
 )
 @preconditioner_options
-@click.option("--max-inner", type=Count(1), metavar="N", help="PCG iterations in one outer step.  [default: 50]")
-@click.option("--seed", type=Count(0), metavar="N", help="The seed of the random start.  [default: 0]")
+@click.option("--max-inner", type=Count(1), help="PCG iterations in one outer step.  [default: 50]")
+@click.option("--seed", type=Count(0), help="The seed of the random start.  [default: 0]")
 def leftmost_command(file: str, **options: Any) -> None:
     """Find the smallest eigenvalues of the symmetric or Hermitian matrix in FILE, and their eigenvectors.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import click
@@ -33,10 +33,38 @@ class Number(click.ParamType):
         return number
 
 
-class Count(click.IntRange):
-    """An integer with a lower bound."""
+class Count(click.ParamType):
+    """A whole number from `least` up."""
 
-    name = "integer"
+    name = "n"
+
+    def __init__(self, least: int) -> None:
+        self.least = least
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        number = click.INT.convert(value, param, ctx)
+        if number < self.least:
+            self.fail(f"it must be at least {self.least}, not {number}.", param, ctx)
+        return number
+
+
+class Sectioned(click.Command):
+    """A command whose help lists the everyday options first, and those named in `sections` under their headings."""
+
+    def __init__(self, *args: Any, sections: dict[str, Collection[str]], **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.sections = sections
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Options", *self.sections)}
+        for param in self.get_params(ctx):
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
+                records[next((h for h, names in self.sections.items() if param.name in names), "Options")].append(
+                    record
+                )
+        for heading, rows in records.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=20)
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -70,6 +98,8 @@ output_options = together(
     click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
 )
 
+PRECONDITIONER_NAMES = ("precond", "drop_tol", "update", "memory", "scale")
+
 preconditioner_options = together(
     click.option(
         "--precond",
@@ -86,7 +116,7 @@ preconditioner_options = together(
         type=click.Choice(["auto", "bfgs", "sr1", "none"]),
         help="The quasi-Newton update of P0.  [default: auto]",
     ),
-    click.option("--memory", type=Count(0), metavar="N", help="Pairs of vectors that the update keeps.  [default: 10]"),
+    click.option("--memory", type=Count(0), help="Pairs of vectors that the update keeps.  [default: 10]"),
     click.option(
         "--scale",
         type=Number("auto"),
@@ -96,8 +126,6 @@ preconditioner_options = together(
 
 limit_options = together(
     click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),
-    click.option("--max-outer", type=Count(0), metavar="N", help="Stop after this many outer steps."),
-    click.option(
-        "--threads", type=Count(1), metavar="N", help="Threads to use.  [default: the cores that are available]"
-    ),
+    click.option("--max-outer", type=Count(0), help="Stop after this many outer steps."),
+    click.option("--threads", type=Count(1), help="Threads to use.  [default: the cores that are available]"),
 )

@@ -127,10 +127,11 @@ def to_members(saved: SavedResult) -> Members:
     kind = next(name for name, record in KINDS.items() if isinstance(saved.result, record))
     fields = {name: getattr(saved.result, name) for name in field_types(KINDS[kind])}
     members: Members = {"kind": kind, "qneig_version": __version__}
-    for name, value in {"problem": saved.problem, **fields, "labels": saved.labels}.items():
+    labels = None if saved.labels is None else list(saved.labels)
+    for name, value in {"problem": saved.problem, **fields, "labels": labels}.items():
         if isinstance(value, bool | np.bool_):
             members[name] = int(value)
-        elif isinstance(value, np.ndarray) and name != "labels":
+        elif isinstance(value, np.ndarray):
             members[name] = value
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)
@@ -173,9 +174,8 @@ def _checksum(members: Members) -> int:
                 array[start : start + CHECKSUM_ROWS], "<c16" if np.iscomplexobj(array) else "<f8", order="C"
             )
             numbers = rows.view("<f8")
-            # Text loses the sign of a NaN, and MATLAB's reader that of a complex number's zero.
+            # Text loses the sign of a NaN.
             numbers[np.isnan(numbers)] = np.nan
-            numbers[numbers == 0] = 0
             crc = zlib.crc32(numbers.tobytes(), crc)
     return crc
 

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import json
 
@@ -72,6 +73,17 @@ def test_a_changed_byte_is_noticed(path, part):
     path.write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
         qneig.load_result(path)
+
+
+def test_any_wrong_byte_is_harmless_or_refused(path):
+    result, rng = made_up_result(), np.random.default_rng(0)
+    write_result_file(path, SavedResult(result))
+    content = path.read_bytes()
+    structure = [place for place, byte in enumerate(content) if not 32 < byte < 127]
+    for place in rng.choice(structure, 100):
+        path.write_bytes(content[:place] + rng.bytes(1) + content[place + 1 :])
+        with contextlib.suppress(ValueError):
+            assert_same_result(result, qneig.load_result(path))
 
 
 def test_a_newer_version_is_refused(path, monkeypatch):

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import json
 import math
-import os
 from collections.abc import Collection
 from typing import BinaryIO
 
@@ -56,9 +55,10 @@ def read(file: BinaryIO, names: Collection[str]) -> Members:
     main = str(members.pop("matrix", ""))
     if main in names:
         rows, columns = map(int, line.split())
-        if rows * columns > os.fstat(file.fileno()).st_size:
-            raise ValueError(f"{main} claims to be larger than the file")
-        members[main] = _read_entries(file, is_complex).reshape(columns, rows).T
+        entries = _read_entries(file, is_complex)
+        if entries.size != rows * columns:
+            raise ValueError(f"it has {entries.size:,} entries, and declares {rows * columns:,}")
+        members[main] = entries.reshape(columns, rows).T
     return members
 
 
