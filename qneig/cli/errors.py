@@ -42,6 +42,11 @@ class GuardedGroup(click.Group):
                 _report(error, self.get_command(ctx, ctx.invoked_subcommand or ""))
                 ctx.exit(BAD_INPUT)
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.commands and os.path.isfile(args[0]) and not ctx.resilient_parsing:
+            ctx.fail(f"A command comes first, as in `qneig leftmost {console.printable(args[0])}`.")
+        return super().resolve_command(ctx, args)
+
 
 def _report(error: Exception, command: click.Command | None) -> None:
     """Print an expected failure."""
