@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -108,11 +109,8 @@ def _locate(name: str) -> str | None:
         return None
     if os.path.exists(name) and not os.path.isdir(name):
         # Where the name is a descriptor's, such as /dev/stdin, only the file behind it can be read again later.
-        return (
-            os.path.realpath(name)
-            if name.startswith("/dev/") and os.path.isfile(name)
-            else os.path.join(os.getcwd(), name)
-        )
+        is_descriptor = name.startswith("/dev/") and os.path.isfile(name)
+        return os.path.realpath(name) if is_descriptor else str(Path(name).absolute())
 
     from qneig.cli.collection import fetch_with_progress
     from qneig.io.collection import is_name

@@ -74,7 +74,9 @@ def opened(content: Content) -> Iterator[Archive]:
 
 def _zip_archive(stream: IO[bytes]) -> Archive:
     archive = zipfile.ZipFile(stream)
-    files = [member for member in archive.infolist() if not member.is_dir()]
+    if any(member.header_offset < 0 for member in archive.infolist()):
+        raise zipfile.BadZipFile("a part is missing")
+    files = [member for member in archive.infolist() if not member.filename.endswith("/")]
     check_memory(max((member.file_size for member in files), default=0), "a file in the archive")
     if any(member.filename == "[Content_Types].xml" for member in files):
         raise ValueError("the file is an Office document; save the sheet as CSV")

@@ -12,7 +12,7 @@ import sqlite3
 import sys
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,8 +54,8 @@ def site() -> str:
     """Return the address of the collection, or of the user's mirror."""
     address = os.environ.get(MIRROR_VARIABLE, SITE).strip().rstrip("/")
     # An empty or mistyped mirror must not fall through to the site that the user meant to avoid.
-    if not re.fullmatch(r"https?://[!-~]+", address):
-        raise ValueError(f"{MIRROR_VARIABLE} must be an address that starts with http:// or https://, not {address!r}")
+    if not re.fullmatch(r"https?://[!-~]+", address) or "@" in address:
+        raise ValueError(f"{MIRROR_VARIABLE} must be an address that starts with http:// or https://, with no password")
     return address
 
 
@@ -71,10 +71,9 @@ def _cache_place() -> tuple[str, str]:
 
 def failure(what: str, error: DownloadError) -> DownloadError:
     """Say what could not be downloaded, and what to do about it."""
-    address = re.sub(r"//[^/]*@", "//", site())
     advice = "Check the network" if error.status is None else "Try again later"
     return DownloadError(
-        f"cannot download {what} from {address}: {error}. {advice}, name a mirror in {MIRROR_VARIABLE}, or give a "
+        f"cannot download {what} from {site()}: {error}. {advice}, name a mirror in {MIRROR_VARIABLE}, or give a "
         f"local file. Matrices that are already in {cache_folder()} work offline.",
         error.status,
     )
@@ -123,14 +122,14 @@ def _close_names(name: str, known: list[str]) -> list[str]:
 def _query(index: Path, **constraints: Any) -> list[Entry]:
     # ssgetpy cannot be imported without this variable, and a service may run with none.
     variable = _cache_place()[0]
-    original = os.environ.get(variable)
-    os.environ[variable] = str(index.parent.parent)
+    missing = not os.environ.get(variable)
+    if missing:
+        os.environ[variable] = str(index.parent.parent)
     try:
         from ssgetpy.db import MatrixDB
     finally:
-        del os.environ[variable]
-        if original is not None:
-            os.environ[variable] = original
+        if missing:
+            os.environ.pop(variable, None)
     database = MatrixDB(str(index))
     with closing(database.conn):
         return [
@@ -149,10 +148,11 @@ def _ready_index(*, max_age: float, refresh: bool = False) -> Path:
     if refresh or not usable or not checked.exists() or time.time() - checked.stat().st_mtime > max_age:
         try:
             _download_index(index)
-        except DownloadError as error:
+        except OSError as error:
             if refresh or not usable:
-                raise failure("the catalogue", error) from None
-        checked.touch()
+                raise failure("the catalogue", error) if isinstance(error, DownloadError) else error from None
+        with suppress(OSError):  # a cache may be read-only
+            checked.touch()
     return index
 
 

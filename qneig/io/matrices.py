@@ -17,6 +17,8 @@ from qneig.io.formats.stored import Hints, Stored, quoted
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 # MATLAB puts a header of its own before the HDF5 data.
 _HDF5_OFFSETS = (0, 512)
+# A longer text was written by a program, and programs end their last line.
+_LARGEST_TYPED_FILE = 50_000
 # Files that people try, and what to do instead.
 _UNREAD = {
     b"\x28\xb5\x2f\xfd": "is compressed with Zstandard; unpack it first",
@@ -164,7 +166,10 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
     for magic, remark in _UNREAD.items():
         if head.startswith(magic) and (magic != b"MATLAB " or b"MAT-file" in head[:32]):
             raise ValueError(f"the file {remark}")
-    return _read_text(content, hints)
+    stored = _read_text(content, hints)
+    if content.size > _LARGEST_TYPED_FILE and content.view()[-1:] in b"0123456789.":
+        return replace(stored, notes=[*stored.notes, "the last line has no line break; is the file truncated?"])
+    return stored
 
 
 def _read_text(content: Content, hints: Hints) -> Stored:

@@ -1,6 +1,7 @@
 """Graphs: edge lists, and the Laplacian of an adjacency matrix."""
 
 from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,14 +21,14 @@ def read_numbered(table: NDArray, rows: text.Rows, hints: Hints) -> Stored:
 
 def read_named(fields: list[list[str]], rows: text.Rows, hints: Hints) -> Stored:
     """Read edges between named nodes, which are ordered as they first occur."""
-    if not fields:
-        raise ValueError("the file is empty: it holds titles but no edges")
     width = max(len(fields[0]), 2)
     for row, words in enumerate(fields):
         if len(words) != width or not all(words[:2]):
             raise rows.error(row, f"expected {width} fields, the first two of them nodes")
     places: dict[str, int] = {}
-    ends = np.array([[places.setdefault(name, len(places)) for name in words[:2]] for words in fields])
+    ends = np.array(
+        [[places.setdefault(normalize("NFC", name), len(places)) for name in words[:2]] for words in fields]
+    )
     # NetworkX ends an edge that has no attributes with an empty dictionary.
     weighted = width > 2 and any(words[2] != "{}" for words in fields)
     weights = text.fields_to_table(rows, [words[2:3] for words in fields], hints) if weighted else np.ones(len(ends))

@@ -38,6 +38,7 @@ class _Sections:
         self._numbers = [number for number, line in enumerate(lines, 1) if number > skip and line.strip()]
         self._lines = [lines[number - 1] for number in self._numbers]
         self._end = self._numbers[-1] if self._numbers else skip
+        self._unended = self._end == len(lines)
 
     def take(self, count: int, declared_lines: int, layout: _Format, what: str) -> NDArray:
         """Read `count` numbers. Writers get the number of lines or the format wrong, so either one may serve."""
@@ -48,6 +49,9 @@ class _Sections:
             raise ValueError(f"the file is truncated: it ends on line {self._end}, among the {count:,} {what}")
         rows = text.Rows(self._lines[:size], self._numbers[:size])
         del self._lines[:size], self._numbers[:size]
+        last_width = ((count - 1) % layout.per_line + 1) * layout.width
+        if self._unended and rows and not self._lines and len(rows.lines[-1]) < last_width:
+            raise rows.error(-1, "the file seems truncated in its last line (if it is complete, add a line break)")
         try:
             numbers = np.array([word.replace("D", "e") for word in words], dtype=float)
         except ValueError:
@@ -111,7 +115,6 @@ def read(source: str, header: re.Match[str]) -> Stored:
     if not (formats[0].whole and formats[1].whole) or columns < 0:
         raise ValueError(f"line {format_line}: the pointers and indices need integer formats, such as (16I5)")
     lines = source.split("\n")
-    text.check_last_number(lines)
     has_right_hand_sides = len(declared) == 4 and declared[3] > 0
     sections = _Sections(lines, skip=format_line + has_right_hand_sides)
 

@@ -135,8 +135,10 @@ def _read_any(content: Content, hints: Hints) -> tuple[_Header, Positions | None
 
 
 def _positions(header: _Header, table: NDArray, rows: text.Rows, hints: Hints) -> Positions:
-    base = 1 if hints.index_base is None else hints.index_base
-    indices = text.to_indices(table[:, : header.indices], rows) - base
+    indices = text.to_indices(table[:, : header.indices], rows)
+    # The hint may be meant for the other file of a pair, so it counts only if a zero occurs.
+    base = 0 if hints.index_base == 0 and (indices == 0).any() else 1
+    indices -= base
     outside = np.any((indices < 0) | (indices >= header.shape[: header.indices]), axis=1)
     if outside.any():
         cause = f"the entry lies outside the {header.shape[0]:,} × {header.shape[1]:,} matrix"
@@ -148,7 +150,7 @@ def _positions(header: _Header, table: NDArray, rows: text.Rows, hints: Hints) -
 
 def _read_plain(content: Content, hints: Hints) -> sp.csr_array | None:
     """Read with SciPy's parser, or return None if the file is small or anything about it is out of the ordinary."""
-    if content.size < _FAST_FROM_BYTES or hints.index_base == 0 or hints.decimal == "comma" or hints.mirror is False:
+    if content.size < _FAST_FROM_BYTES or hints.decimal == "comma" or hints.mirror is False:
         return None
     data = content.view()
     # SciPy's parser crashes on a zero byte, and on a last line with no line feed.

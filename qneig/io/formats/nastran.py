@@ -11,7 +11,7 @@ from qneig.io.formats.assembly import as_complex
 from qneig.io.formats.degrees_of_freedom import from_labelled_entries
 from qneig.io.formats.stored import Hints, Stored, choose, quoted
 
-CARD = re.compile(r"^DMIG\*?[ \t]*[ \t,][ \t]*[A-Z]", re.I | re.M)
+CARD = re.compile(r"^DMIG\*?[ \t,]+[A-Z]", re.I | re.M)
 
 _SQUARE, _SYMMETRIC, _RECTANGULAR = 1, 6, (2, 9)
 _COMPLEX_TYPES = (3, 4)

@@ -28,7 +28,11 @@ def read_npz(archive: zipfile.ZipFile, hints: Hints) -> Stored:
 
     def load(name: str) -> NDArray:
         with archive.open(members[name]) as stream:
-            return _array(stream, members[name].file_size)
+            array = _array(stream, members[name].file_size)
+            # Reaching the end also makes zipfile verify the checksum.
+            if stream.read(1):
+                raise ValueError(f"the array {quoted(name)} is damaged: it is longer than its shape")
+        return array
 
     if {"shape", "data"} <= members.keys():
         if hints.var is not None:

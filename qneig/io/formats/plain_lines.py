@@ -27,7 +27,8 @@ def are_plain(data: bytes | mmap, start: int, stop: int, fields: str) -> bool:
     text = np.frombuffer(data, np.uint8, stop - start, start)
     if text[-1] != ord("\n"):
         return False
-    mask = np.zeros(-(-text.size // 64) * 64, bool)
+    mask = np.empty(-(-text.size // 64) * 64, bool)
+    mask[text.size :] = False
     nothing = np.zeros(mask.size // 64, np.uint64)
 
     def any_of(characters: bytes) -> Bits:
@@ -45,7 +46,8 @@ def are_plain(data: bytes | mmap, start: int, stop: int, fields: str) -> bool:
 
     cursors = _step(newline)
     cursors[0] |= _ONE
-    cursors = _skip_run(cursors, blank)
+    if (cursors & blank).any():
+        cursors = _skip_run(cursors, blank)
     for number, field in enumerate(fields):
         if number:
             cursors = _skip_run(cursors & blank, blank)
@@ -61,7 +63,7 @@ def are_plain(data: bytes | mmap, start: int, stop: int, fields: str) -> bool:
             exponents = cursors & letter_e
             cursors ^= exponents
             cursors |= _skip_run(_skip_one(_step(exponents), minus | any_of(b"+")) & digit, digit)
-    return np.array_equal(_skip_run(cursors, blank) & newline, newline)
+    return np.array_equal(cursors, newline) or np.array_equal(_skip_run(cursors, blank) & newline, newline)
 
 
 def _pack(mask: NDArray[np.bool_]) -> Bits:
@@ -80,8 +82,6 @@ def _skip_one(cursors: Bits, kind: Bits) -> Bits:
 
 
 def _skip_run(cursors: Bits, kind: Bits) -> Bits:
-    if not (cursors & kind).any():
-        return cursors
     moved = cursors + kind
     moved[1:] += moved[:-1] < kind[:-1]
     moved &= ~kind

@@ -3,8 +3,10 @@
 import codecs
 import csv
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,10 +31,17 @@ _FEWEST_DECIMALS = 5
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:[^\d\{mark}]\d*)?") for mark in ",."}
 _BLANK_BETWEEN_FIELDS = re.compile(r"[^\s,]\s+[^\s,]")
 _QUOTED_TEXT = re.compile(r'"[^"]*"')
-_NOT_DATA = ("#", "%", "*", "//", "!")
-_TRAILING_COMMENT = re.compile(r"\s[#%!].*")
+# A spreadsheet's #N/A and Fortran's ***** are faulty numbers, not comments.
+_HASH = r"#(?!N/A|[A-Z/0]{3,7}[!?])"
+_COMMENT = re.compile(rf'^[\s,;|"]*(?:{_HASH}|[%!]|\*\*(?!\*)|\*+\s*$|//|```|sep=.?"?$|$)|\s(?:{_HASH}|[%!])')
+# A name may start with any of those marks, so among names a comment's mark has to stand by itself.
+_COMMENT_AMONG_NAMES = re.compile(r'^[\s,;|"]*(?:[#%]+(?:\s|$)|```|sep=.?"?$|$)|\s[#%]\s')
+_UNBREAKABLE_SPACE = re.compile(r"(?<=\d)[\xa0\u202f](?=\d{3})")
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}
 # Enough lines to tell a separator or a number format by.
 SAMPLE_LINES = 100
+# A fault or an odd spelling sends only this many lines the slow way.
+_BATCH_LINES = 20_000
 _LARGEST_INDEX = 2**53
 
 
@@ -46,7 +55,7 @@ def decode(data: bytes) -> str:
             text = data.decode("utf-8")
         except UnicodeDecodeError:
             # Numbers are the same in every 8-bit code page, and Latin-1 keeps different names different.
-            text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+            text = data.decode("utf-8", errors="surrogateescape").translate(_LATIN_1)
     if not text.isascii():
         text = text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
     if "\r" in text:
@@ -97,14 +106,17 @@ class Rows:
     numbers: list[int]
 
     @classmethod
-    def of(cls, lines: list[str], skip: int = 0) -> "Rows":
+    def of(cls, lines: list[str], skip: int = 0, *, names: bool = False) -> "Rows":
         """Leave out the first `skip` lines, comments, and lines that are blank or hold only separators."""
+        comment = _COMMENT_AMONG_NAMES if names else _COMMENT
         kept, numbers = [], []
         for number, line in enumerate(lines[skip:], skip + 1):
-            start = line.lstrip(' \t\f\xa0,;|"')
-            if start and not start.startswith(_NOT_DATA) and not start.isspace():
-                commented = "#" in line or "%" in line or "!" in line
-                kept.append(_TRAILING_COMMENT.sub("", line) if commented else line)
+            # Most lines are told to be data by these quicker tests.
+            if not line.lstrip()[:1].isdigit() or "#" in line or "%" in line or "!" in line:
+                found = comment.search(line)
+                line = line[: found.start()] if found else line
+            if line:
+                kept.append(line)
                 numbers.append(number)
         return cls(kept, numbers)
 
@@ -157,37 +169,64 @@ def split(line: str, separator: str | None) -> list[str]:
             fields = [line]
     else:
         fields = line.split(separator)
-    fields = [field.strip() for field in fields]
+    fields = [field.strip() if field.isascii() else _UNBREAKABLE_SPACE.sub("", field.strip()) for field in fields]
     while fields and not fields[-1]:
         fields.pop()
     return fields
 
 
-def to_table(rows: Rows, separator: str | None, hints: Hints, width: int | None = None) -> NDArray[np.float64]:
-    """Read rows of numbers that all have `width` fields, or as many as the first."""
+def to_table(
+    rows: Rows, separator: str | None, hints: Hints, width: int | None = None, columns: list[int] | None = None
+) -> NDArray[np.float64]:
+    """Read rows of equally many numbers, `width` if that is given. Or read only `columns` of them."""
     if not rows:
         return np.empty((0, width or 0))
-    if hints.decimal != "comma":
-        for lines in (rows.lines, (line.replace("D", "e").replace("d", "e") for line in rows.lines)):
-            try:
-                table = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
-            except ValueError:
-                continue
-            if table.shape == (len(rows), width or table.shape[1]):
-                return table
-    return fields_to_table(rows, [split(line, separator) for line in rows.lines], hints, width)
+    width = width or _usual_width([split(line, separator) for line in rows.lines[:SAMPLE_LINES]])
+    may_hold_comma = '"' if separator == "," else ","
+    if hints.decimal is None and any(may_hold_comma in line for line in rows.lines):
+        fields = (pick(split(line, separator), columns) for line in rows.lines)
+        hints = replace(hints, decimal=_decimal_mark(rows, fields, hints))
+    batches = (rows[start : start + _BATCH_LINES] for start in range(0, len(rows), _BATCH_LINES))
+    return np.concatenate([_read_batch(batch, separator, hints, width, columns) for batch in batches])
 
 
-def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints, width: int | None = None) -> NDArray[np.float64]:
-    """Read split rows one field at a time: slow, but it knows every spelling and names the line of a fault."""
-    width = width or len(fields[0])
+def _read_batch(rows: Rows, separator: str | None, hints: Hints, width: int, columns: list[int] | None) -> NDArray:
+    """Try NumPy's parser, which is strict and fast, before going through the fields one by one."""
+    source = "\n".join(rows.lines).replace("D", "e").replace("d", "e")
+    if hints.decimal != "comma" or (separator != "," and "." not in source):
+        lines = (source.replace(",", ".") if hints.decimal == "comma" else source).split("\n")
+        with suppress(ValueError):
+            table = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+            if table.shape == (len(rows), width) and max(columns or [0]) < width:
+                return table[:, columns] if columns else table
+    fields = [split(line, separator) for line in rows.lines]
+    # Columns that are not wanted may be ragged, unless blanks separate them: one too many may be half of a number.
+    if not columns or separator is None:
+        _check_width(rows, fields, width)
+    return fields_to_table(rows, [pick(words, columns) for words in fields], hints)
+
+
+def pick(words: list[str], columns: list[int] | None) -> list[str]:
+    """Return the fields at `columns`, empty where the row is too short; or all of them."""
+    return [words[place] if place < len(words) else "" for place in columns] if columns else words
+
+
+def _usual_width(fields: list[list[str]]) -> int:
+    return Counter(map(len, fields)).most_common(1)[0][0]
+
+
+def _check_width(rows: Rows, fields: list[list[str]], width: int) -> None:
     for row, words in enumerate(fields):
         if len(words) != width:
             cut = " (is the file truncated?)" if row == len(rows) - 1 and len(words) < width else ""
             raise rows.error(row, f"expected {width} fields, found {len(words)}{cut}")
+
+
+def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints) -> NDArray[np.float64]:
+    """Read equally wide rows one field at a time: slow, but it knows every spelling and names the line of a fault."""
     decimal = hints.decimal or _decimal_mark(rows, fields, hints)
     mark, grouping = (",", ".") if decimal == "comma" else (".", ",")
-    table = np.empty((len(rows), width))
+    table = np.empty((len(rows), len(fields[0])))
     for row, words in enumerate(fields):
         for column, word in enumerate(words):
             if grouping in word:
@@ -202,7 +241,7 @@ def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints, width: in
     return table
 
 
-def _decimal_mark(rows: Rows, fields: list[list[str]], hints: Hints) -> str:
+def _decimal_mark(rows: Rows, fields: Iterable[list[str]], hints: Hints) -> str:
     """Find the first mark that cannot be grouping thousands."""
     doubtful = None
     for row, words in enumerate(fields):

@@ -1,0 +1,93 @@
+"""What stands above a text table: captions, the titles of its columns, and a line with its size."""
+
+import re
+
+import numpy as np
+
+from qneig.io.formats import text
+from qneig.io.formats.stored import Hints, quoted
+
+MOST_LINES = 10
+
+ROW, COLUMN, VALUE, IMAGINARY = range(4)
+_KNOWN = {
+    ROW: "i row rows source src from u node1 id1 start fromnodeid",
+    COLUMN: "j col cols column columns target dst dest to v node2 id2 end tonodeid",
+    VALUE: "value values val data entry weight w real re",
+    IMAGINARY: "imag im imaginary",
+}
+_ROLES = {title: role for role, titles in _KNOWN.items() for title in titles.split()}
+
+
+def roles(titles: list[str]) -> dict[int, int]:
+    """Map ROW, COLUMN and so on to their places among the titles. Empty unless those two are found."""
+    found: dict[int, int] = {}
+    for place, title in enumerate(titles):
+        role = _ROLES.get(re.sub(r"[\W_]|index$|idx$", "", title.lower()))
+        if role is not None:
+            found.setdefault(role, place)
+    return found if ROW in found and COLUMN in found else {}
+
+
+def wanted_columns(titles: list[str], first_row: list[str]) -> tuple[list[int], list[str]]:
+    """Return the places of the row, the column and the value, and a note if the value's title was a guess."""
+    places = [place for _, place in sorted(roles(titles).items())]
+    if len(places) > VALUE:
+        return places, []
+    numeric = [place for place, word in enumerate(first_row[: len(titles)]) if text.is_numeric(word)]
+    others = [place for place in numeric if place not in places and titles[place]]
+    if len(others) > 1:
+        raise ValueError(
+            f"either of the columns {quoted(titles[others[0]])} and {quoted(titles[others[1]])} may hold the values; "
+            "give that one the title 'value'"
+        )
+    return places + others, [f"the column {quoted(titles[place])} was taken as the values" for place in others]
+
+
+def split_off(rows: text.Rows, separator: str | None, hints: Hints) -> tuple[list[str], text.Rows, list[str]]:
+    """Return the last title line's fields, the rows of numbers below it, and notes.
+
+    A line as wide as the data with a number in it is data, so that a fault in the first row is reported, not skipped.
+    """
+    width = len(text.split(rows.lines[-1], separator))
+    titles: list[str] = []
+    notes: list[str] = []
+    for start, line in enumerate(rows.lines[: MOST_LINES + 1]):
+        words = text.split(line, separator)
+        numeric = [text.is_numeric(word) for word in words]
+        if all(numeric) or (any(numeric) and len(words) == width and not _counts_columns(words)):
+            return titles, rows[start:], notes
+        if re.search(r"\d", line) and not roles(words) and not _counts_columns(words):
+            notes.append(f"line {rows.numbers[start]} was taken as a title: {quoted(line.strip())}")
+        titles = words if roles(words) or not roles(titles) else titles
+    raise rows.error(0, f"no rows of numbers follow (longer titles need {hints.flag('skip_lines', 'N')})")
+
+
+def _counts_columns(words: list[str]) -> bool:
+    """Tell the titles of a data frame that has none: an empty cell, then 0, 1, 2."""
+    return len(words) > 2 and words == ["", *map(str, range(len(words) - 1))]
+
+
+def without_size_line(rows: text.Rows, separator: str | None, hints: Hints) -> tuple[text.Rows, list[str]]:
+    """Drop a first line "rows columns entries" or "nodes edges", or refuse if it may as well be data."""
+    first = text.split(rows.lines[0], separator)
+    if hints.skip_lines is not None or hints.layout == "dense" or len(rows) < 4 or len(first) not in (2, 3):
+        return rows, []
+    if not all(word.isascii() and word.isdigit() and len(word) < 16 for word in first):
+        return rows, []
+    sizes, counted = [int(word) for word in first], len(rows) - 1
+    complete = sizes[-1] == counted
+    truncated = len(sizes) == 3 and sizes[0] == sizes[1] and sizes[2] > counted
+    if not (complete or truncated):
+        return rows, []
+    positions = text.to_table(rows[1:], separator, hints)[:, :2]
+    if positions.shape[1] < 2 or np.any(positions > (sizes[0], sizes[-2])):
+        return rows, []
+    # An entry at the same position further down shows that the first line is not one.
+    if complete and len(sizes) == 3 and np.any(np.all(positions == sizes[:2], axis=1)):
+        return rows[1:], [f"line {rows.numbers[0]} was taken as the size, not as an entry"]
+    raise rows.error(
+        0,
+        f"this may be the size{' of a truncated file' * truncated} ({hints.flag('skip_lines', rows.numbers[0])}) "
+        f"or the first entry ({hints.flag('skip_lines', rows.numbers[0] - 1)})",
+    )
