@@ -64,13 +64,13 @@ def test_messages_name_flags(folder):
 
 
 def test_info(folder):
-    np.save(folder / "A.npy", scipy.linalg.block_diag(A, [[1, 2], [2, 1]], -4, 0))
+    np.save(folder / "A.npy", scipy.linalg.block_diag(A + 1, [[1, 2], [2, 1]], -4, 0))
     facts = run("info", "A.npy", "--json").json
-    assert (facts["rows"], facts["entries"], facts["symmetric"]) == (10, np.count_nonzero(A) + 5, True)
-    assert facts["diagonal"] == {"min": -4, "max": A.max(), "zero": 1, "negative": 1}
+    assert (facts["rows"], facts["entries"], facts["symmetric"]) == (10, np.count_nonzero(A + 1) + 5, True)
+    assert facts["diagonal"] == {"min": -4, "max": A.max() + 1, "zero": 1, "negative": 1}
     assert (facts["components"], facts["largest_component"], facts["decoupled_rows"]) == (4, 6, 2)
     shown = " ".join(run("info", "A.npy").out.split())
-    for fact in ["10 × 10", "Symmetry symmetric", "-4 to 66.5", "Components 4", f"chooses {facts['auto']['precond']}"]:
+    for fact in ["10 × 10", "Symmetry symmetric", "-4 to 67.5", "Components 4", f"chooses {facts['auto']['precond']}"]:
         assert fact in shown
 
 

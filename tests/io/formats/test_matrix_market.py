@@ -77,12 +77,13 @@ def test_pattern_and_vector():
     assert read("%%MatrixMarket vector coordinate real general\n3 1\n2 7\n").tolist() == [[0], [7], [0]]
 
 
-def test_a_clean_large_file_is_left_to_scipy(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["A.mtx", "misnamed.gz", "rigidité"])
+def test_a_clean_large_file_is_left_to_scipy(tmp_path, monkeypatch, name):
     A = symmetric(400)
-    (tmp_path / "A.mtx").write_bytes(matrix_market(A, symmetry="symmetric"))
+    (tmp_path / name).write_bytes(matrix_market(A, symmetry="symmetric"))
     monkeypatch.setattr(reader, "_read_any", lambda *arguments: pytest.fail("the slow reader ran"))
     monkeypatch.setattr(reader, "_BLOCK_BYTES", 50_000)
-    np.testing.assert_array_equal(read_matrix(tmp_path / "A.mtx").toarray(), A)
+    np.testing.assert_array_equal(read_matrix(tmp_path / name).toarray(), A)
 
 
 @pytest.mark.parametrize(
