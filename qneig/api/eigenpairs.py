@@ -1,0 +1,185 @@
+"""`newton_grassmann`: checks the arguments, and wires the solver to them."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qneig.api.journal import Journal
+from qneig.eigen.answer import answer
+from qneig.eigen.certificate import certify as find_certificate
+from qneig.eigen.options import Options, check_integer
+from qneig.eigen.solver import Solver
+from qneig.eigen.start import block_shape
+from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
+from qneig.linalg.operators import MatrixFree
+from qneig.linalg.pencil import Frame, Pencil
+from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.precond.auto import Chooser
+from qneig.precond.base import External
+from qneig.precond.initial import Builder
+from qneig.results import ConvergenceError, EigenResult, Step
+
+
+def newton_grassmann(
+    A: Any,
+    k: int = 1,
+    *,
+    M: Any = None,
+    tol: float = 1e-8,
+    x0: Any = None,
+    constraints: Any = None,
+    method: str = "auto",
+    precond: Any = "auto",
+    drop_tol: float | str | None = "auto",
+    update: str = "auto",
+    memory: int = 10,
+    scale: float | str = "auto",
+    max_inner: int = 50,
+    max_outer: int | None = None,
+    max_time: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    certify: bool = False,
+    callback: Callable[[Step], object] | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+) -> EigenResult:
+    """Find the k smallest eigenvalues of ``A u = λ M u``, and their eigenvectors.
+
+    A pair has converged when ``‖Au − θMu‖ ≤ tol·|θ|·‖Mu‖ + 100 ε ‖|A||u| + d|u|‖``, where d is the smallest nonzero
+    ``|A_ii|``. The second term is the rounding floor, which lets a zero eigenvalue converge.
+
+    Parameters
+    ----------
+    A : sparse matrix or array, ndarray, or LinearOperator
+        Real symmetric or complex Hermitian. It may be singular or indefinite.
+    k : int
+        How many pairs to find.
+    M : same kinds as A, optional
+        The mass matrix: positive semidefinite. Where it has no mass, A must be positive definite.
+    tol : float
+        The relative tolerance on the residual.
+    x0 : array of shape (n,) or (n, m), or EigenResult, optional
+        A guess. It is only a hint: the result is the leftmost pairs even if it is orthogonal to them.
+    constraints : array of shape (n,) or (n, m), optional
+        Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace.
+    method : {"auto", "jd", "newton"}
+        "newton" takes the step ``u ← (u + s) / ‖u + s‖``. "jd" takes the best vectors of a search space.
+    precond : {"auto", "amg", "cholesky", "ic", "jacobi", "none"} or LinearOperator
+        The initial preconditioner P0. An operator must be a positive definite approximation of ``(A − σM)⁻¹``, for a
+        σ at or below the eigenvalues.
+    drop_tol : float, None or "auto"
+        For "ic": the drop tolerance, or None for IC(0).
+    update : {"auto", "bfgs", "sr1", "none"}
+        The quasi-Newton update that improves P0 at each step.
+    memory : int
+        How many pairs the update keeps.
+    scale : float or "auto"
+        For "sr1": the factor on the Cholesky factor of P0 that keeps the update positive definite. 1.0 turns it off.
+    max_inner : int
+        The most PCG iterations in one step.
+    max_outer : int, optional
+        The most steps. Without it the solve ends only by converging or stalling.
+    max_time : float, optional
+        The most seconds.
+    checkpoint : path, optional
+        A file to save the solve to, and to resume from if it exists.
+    checkpoint_every : float
+        The seconds between saves. 0 saves at every step.
+    certify : bool
+        Show that no eigenvalue was missed, by the inertia of a factorisation where that is affordable.
+    callback : callable, optional
+        Gets each record of the history as it is made.
+    seed : int
+        Seeds the random start. The same input, seed and thread count give the same bits.
+    threads : int, optional
+        By default ``QNEIG_NUM_THREADS``, ``OMP_NUM_THREADS`` or the like, and otherwise the cores at hand, up to 8.
+
+    Returns
+    -------
+    EigenResult
+
+    Raises
+    ------
+    ValueError
+        For bad input, with the cause.
+    ConvergenceError
+        When the solve runs out of steps or time, or stalls. Its ``result`` holds the best pairs so far.
+
+    Examples
+    --------
+    >>> import numpy as np, qneig
+    >>> qneig.newton_grassmann(np.array([[2.0, -1.0], [-1.0, 2.0]]), k=2).eigenvalues.round(12)
+    array([1., 3.])
+    """
+    began, named = time.perf_counter(), isinstance(precond, str) or precond is None
+    options = Options(
+        k, tol, method, (precond or "none") if named else "user", drop_tol, update, memory, scale,
+        max_inner, max_outer, max_time, bool(certify), seed,
+    )  # fmt: skip
+    if threads is not None:
+        check_integer("threads", threads, 1)
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
+    A = as_square(A, "A")
+    n, matrix_free = A.shape[0], is_matrix_free(A) or is_matrix_free(M)
+    if k > n:
+        raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
+    hint, fixed = _columns(getattr(x0, "eigenvectors", x0), n, "x0"), _columns(constraints, n, "constraints")
+
+    # A matrix-free operator may well be what needs BLAS's threads.
+    with Team(threads or default_threads()) as team, contextlib.nullcontext() if matrix_free else quiet_blas():
+        pencil, frame = make_pencil(team, A, M, is_complex(fixed) or (not named and is_complex(precond)))
+        builder = Builder(pencil, None if named else _external(precond, pencil, frame))
+        solver = Solver(Chooser(builder, options.precond, drop_tol), options, frame.span(fixed), frame.copies)
+        solver.start(None if x0 is None else frame.span(hint))
+        return _finish(solver, Journal(solver, frame, began, callback), frame)
+
+
+def _finish(solver: Solver, journal: Journal, frame: Frame) -> EigenResult:
+    (pairs, done), certificate = solver.run(journal), None
+    if done and solver.options.certify:
+        pairs, certificate = find_certificate(solver, journal, pairs, frame)
+        done = certificate is not None
+    solver.release()
+    found = answer(solver, pairs, frame)
+    result = journal.result(found, done and found.accurate, certificate)
+    if not result.converged:
+        raise ConvergenceError(journal.failure(pairs), result)
+    return result
+
+
+def _columns(X: Any, n: int, name: str) -> np.ndarray:
+    """A user's vectors as columns whose largest entry is about 1."""
+    if X is None:
+        return np.empty((n, 0))
+    X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
+    if X.dtype.kind not in "biufc" or X.ndim not in (1, 2) or len(X) != n:
+        raise ValueError(f"{name} must be numbers in the shape ({n},) or ({n}, m), not {X.dtype} in the shape {X.shape}")
+    if not np.isfinite(X).all():
+        raise ValueError(f"{name} holds NaN or infinity")
+    X = (X[:, None] if X.ndim == 1 else X).astype(complex if X.dtype.kind == "c" else float)
+    return X / np.exp2(np.frexp(np.abs(X).max(axis=0))[1] - 1.0)
+
+
+def _external(precond: Any, pencil: Pencil, frame: Frame) -> External:
+    from scipy.sparse.linalg import aslinearoperator
+
+    operator, n = aslinearoperator(as_square(precond, "precond")), pencil.size // frame.copies
+    if operator.shape[0] != n:
+        raise ValueError(f"precond has {operator.shape[0]} rows, but A has {n}: their sizes must agree")
+    return External(MatrixFree(pencil.team, pencil.rows, user_function(operator, "precond", frame, 1 / frame.unit)))
+
+
+def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
+    """The P0 that "auto" would begin with, and why."""
+    with Team(default_threads()) as team:
+        pencil, frame = make_pencil(team, A, M)
+        plan = Chooser(Builder(pencil), "auto", "auto", block_shape(k * frame.copies)[1]).first()
+    return plan.kind, plan.reason

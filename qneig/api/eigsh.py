@@ -1,0 +1,105 @@
+"""A drop-in replacement for `scipy.sparse.linalg.eigsh`."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg as sla
+
+from qneig.api.eigenpairs import newton_grassmann
+from qneig.linalg.intake import as_square, is_matrix_free
+from qneig.results import ConvergenceError, EigenResult
+
+
+def eigsh(
+    A: Any,
+    k: int = 6,
+    M: Any = None,
+    sigma: float | None = None,
+    which: str = "LM",
+    v0: Any = None,
+    ncv: int | None = None,
+    maxiter: int | None = None,
+    tol: float = 0,
+    return_eigenvectors: bool = True,
+    Minv: Any = None,
+    OPinv: Any = None,
+    mode: str = "normal",
+    rng: Any = None,
+) -> Any:
+    """SciPy's ``eigsh``, on qneig whenever the call asks for the leftmost pairs.
+
+    These calls run on qneig:
+
+    - ``which="SA"`` with no `sigma`;
+    - ``which="SM"`` with no `sigma`, if no eigenvalue turns out to be negative;
+    - ``which="LM"`` or ``"LA"`` with ``sigma ≤ 0`` and ``mode="normal"``, if no eigenvalue turns out to be below sigma.
+
+    Every other call goes to SciPy unchanged.
+
+    Parameters
+    ----------
+    A, k, M, sigma, which, v0, ncv, maxiter, tol, return_eigenvectors, Minv, OPinv, mode, rng
+        As in SciPy. On qneig `tol` bounds the residual, and 0 means down to the rounding floor; `maxiter` counts outer
+        steps; `v0` is a hint; `OPinv` is the preconditioner of a matrix-free A; `ncv` and `Minv` are not needed.
+
+    Returns
+    -------
+    w : ndarray, shape (k,)
+        The eigenvalues; ascending when qneig found them.
+    v : ndarray, shape (n, k)
+        The eigenvectors, unless `return_eigenvectors` is false.
+
+    Raises
+    ------
+    scipy.sparse.linalg.ArpackNoConvergence
+        With the pairs that did converge.
+    """
+    bound = _lower_bound(sigma, which, mode)
+    if bound is not None and not _plainly_below(A, M, bound):
+        precond = OPinv if OPinv is not None and sigma is not None and is_matrix_free(A) else "auto"
+        seed = 0 if rng is None else int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
+        try:
+            result = newton_grassmann(A, k, M=M, tol=max(tol, 0), x0=v0, precond=precond, max_outer=maxiter, seed=seed)
+        except ConvergenceError as error:
+            if not _is_below(error.result, bound):
+                raise _no_convergence(error) from error
+        else:
+            if not _is_below(result, bound):
+                values = result.eigenvalues.copy()
+                return (values, result.eigenvectors.copy("K")) if return_eigenvectors else values
+    newer = {} if rng is None else {"rng": rng}
+    return sla.eigsh(A, k, M, sigma, which, v0, ncv, maxiter, tol, return_eigenvectors, Minv, OPinv, mode, **newer)
+
+
+def _lower_bound(sigma: float | None, which: str, mode: str) -> float | None:
+    """The call asks for the leftmost pairs if no eigenvalue is below this. None if it does not in any case."""
+    if sigma is None:
+        return {"SA": -np.inf, "SM": 0.0}.get(which)
+    leftmost = which in ("LM", "LA") and mode == "normal" and np.isrealobj(sigma) and sigma <= 0
+    return float(sigma) if leftmost else None
+
+
+def _plainly_below(A: Any, M: Any, bound: float) -> bool:
+    """Whether the diagonal shows an eigenvalue below the bound, which saves finding one."""
+    if bound == -np.inf or is_matrix_free(A) or is_matrix_free(M):
+        return False
+    diagonal = as_square(A, "A").diagonal().real
+    mass = np.ones(len(diagonal)) if M is None else as_square(M, "M").diagonal().real
+    return len(mass) == len(diagonal) and bool((diagonal < bound * mass).any())
+
+
+def _is_below(result: EigenResult, bound: float) -> bool:
+    """A zero eigenvalue may come out negative, by as much as the rounding floor."""
+    length = np.linalg.norm(result.eigenvectors[:, 0])  # At least 1 / ‖Mu‖.
+    return bool(result.eigenvalues[0] + result.history[-1].targets[0] * length < bound)
+
+
+def _no_convergence(error: ConvergenceError) -> Exception:
+    result = error.result
+    last = result.history[-1]
+    count = int(np.argmin([*np.less_equal(last.residuals, last.targets), False]))
+    count = 0 if count == len(result.eigenvalues) else count  # Then it is their being leftmost that is in doubt.
+    return sla.ArpackNoConvergence(str(error), result.eigenvalues[:count].copy(), result.eigenvectors[:, :count].copy())

@@ -1,0 +1,97 @@
+"""Watches a solve: keeps its history, tells the callback, and holds it to its limits."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from qneig.eigen.answer import Answer
+from qneig.eigen.correction import Corrections
+from qneig.eigen.solver import Solver
+from qneig.eigen.space import Pairs
+from qneig.linalg.pencil import Frame
+from qneig.results import Certificate, EigenResult, Stats, Step
+
+
+class Journal:
+    """`began` is the `time.perf_counter` reading when the call was made."""
+
+    def __init__(self, solver: Solver, frame: Frame, began: float, callback: Callable[[Step], object] | None) -> None:
+        self.solver, self.frame, self.began, self.callback = solver, frame, began, callback
+        self.history: list[Step] = []
+        self.steps = 0
+
+    def __call__(self, pairs: Pairs, step: Corrections | None, event: str) -> None:
+        if step is None and self.history:
+            return
+        self.steps += step is not None
+        frame, count = self.frame, min(pairs.wanted, pairs.live)
+
+        def users(values: np.ndarray, unit: float) -> tuple[float, ...]:
+            return tuple((values[frame.copies - 1 : count : frame.copies] * unit).tolist())
+
+        record = Step(
+            outer=len(self.history),
+            phase=self.solver.phase,
+            eigenvalues=users(pairs.theta, frame.value_unit),
+            residuals=users(pairs.residual, frame.residual_unit),
+            targets=users(pairs.target, frame.residual_unit),
+            locked=int(pairs.locked[:count].sum()) // frame.copies,
+            inner=int(step.steps.sum()) if step else 0,
+            exit=step.exit if step else "",
+            matvecs=self.solver.pencil.A.products,
+            seconds=time.perf_counter() - self.began,
+            event=event,
+        )
+        self.history.append(record)
+        if self.callback:
+            self.callback(record)
+
+    def stop(self) -> str:
+        options = self.solver.options
+        if options.max_outer is not None and self.steps >= options.max_outer:
+            return f"max_outer = {options.max_outer} was reached"
+        if options.max_time is not None and time.perf_counter() - self.began >= options.max_time:
+            return f"max_time = {options.max_time:g} s was reached"
+        return ""
+
+    def result(self, answer: Answer, converged: bool, certificate: Certificate | None = None) -> EigenResult:
+        solver, supervisor = self.solver, self.solver.supervisor
+        stats = Stats(
+            outer=len(self.history) - 1,
+            inner=sum(step.inner for step in self.history),
+            matvecs=solver.pencil.A.products,
+            seconds=time.perf_counter() - self.began,
+            setup_seconds=supervisor.setup_seconds,
+            method=solver.pace.method,
+            precond=supervisor.plan.kind,
+            update=supervisor.P.name,
+            reason=f"{supervisor.plan.reason}: {supervisor.description}",
+            events=tuple(step.event for step in self.history if step.event),
+            reductions=solver.pencil.team.reductions,
+            threads=solver.pencil.team.threads,
+        )
+        history = tuple(self.history)
+        return EigenResult(
+            answer.values, answer.vectors, answer.residuals, converged, certificate, history, stats, answer.notes
+        )
+
+    def failure(self, pairs: Pairs) -> str:
+        """Why the solve ended with these pairs, and what to try."""
+        options, k, copies = self.solver.options, pairs.wanted, self.frame.copies
+        behind = (pairs.residual / np.maximum(pairs.target, 1e-300))[:k].max()
+        state = f"{pairs.locked[: min(k, pairs.live)].sum() // copies} of {options.k} pairs converged"
+        state += ", but are not yet known to be the leftmost" if pairs.converged else (
+            f", and the worst residual is {behind:.2g} times its target"
+        )
+        if why := self.stop():
+            return f"{why}: {state}. Allow more, and carry on from a checkpoint or with this result as x0"
+        if self.solver.supervisor.plan.kind in ("none", "user") and options.precond != "none":
+            advice = "Pass a symmetric positive definite approximation of A⁻¹ as precond, or A as a sparse matrix"
+        elif (options.precond, options.method, options.drop_tol) != ("auto", "auto", "auto"):
+            advice = "Leave precond, drop_tol and method at 'auto'"
+        else:
+            advice = "Try precond='cholesky'"
+        return f"progress has stalled: {state}. {advice}, or loosen tol"

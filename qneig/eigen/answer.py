@@ -1,0 +1,99 @@
+"""Turns the solver's Ritz pairs into the user's eigenpairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qneig.eigen.solver import Solver
+from qneig.eigen.space import Pairs
+from qneig.eigen.start import times
+from qneig.linalg.pencil import Frame, Pencil
+
+Array = np.ndarray
+
+# The sign is that of the first entry with this share of the largest size. Symmetry makes the largest itself a tie.
+_LARGE = 0.618
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """In the user's numbering and units."""
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    accurate: bool
+    notes: tuple[str, ...]
+
+
+def _times_i(X: Array, frame: Frame) -> Array:
+    return frame.inward(1j * frame.outward(X))
+
+
+def _complex_pairs(solver: Solver, X: Array, frame: Frame) -> tuple[Array, Array, Array, bool]:
+    """Pick one real vector for each complex one by Gram-Schmidt with pivoting, and measure them again."""
+    pencil, team, m = solver.pencil, solver.pencil.team, X.shape[1]
+    iX = _times_i(X, frame)
+    MX = times(pencil.M, X)
+    gram, C, chosen = team.sum(X.T @ MX) + 1j * team.sum(iX.T @ MX), np.eye(m, dtype=complex), []
+    while (left := np.einsum("ij,ij->j", C.conj(), gram @ C).real).max() > 0.5 / m:
+        chosen.append(C[:, left.argmax()] / left.max() ** 0.5)
+        C = C - np.outer(chosen[-1], chosen[-1].conj() @ gram @ C)
+    C = np.array(chosen).T
+    X = X @ C.real + iX @ C.imag
+    R, MX, size = np.empty((X.shape[1], len(X), 1)), times(pencil.M, X), []
+    for x, r in zip(X.T, R):
+        size.append(pencil.A.apply_and_size(np.ascontiguousarray(x)[:, None], r, np.ones(1, bool))[0])
+    theta = team.sum(np.einsum("ij,ji->j", X, R[:, :, 0]))
+    R = R[:, :, 0].T - MX * theta
+    R -= times(pencil.M, solver.constraints) @ team.sum(solver.constraints.T @ R)
+    residual, mass = np.sqrt(team.sum(np.array([np.square(block).sum(axis=0) for block in (R, MX)])))
+    order = np.argsort(theta, kind="stable")[: solver.options.k]
+    target = replace(solver.criterion, share=1.0).target(theta, mass, np.array(size))
+    return theta[order], X[:, order], residual[order], bool((residual <= target)[order].all())
+
+
+def _decoupled_note(pencil: Pencil, X: Array, copies: int) -> tuple[str, ...]:
+    discs, mass_discs = pencil.A.discs(), pencil.mass_discs()
+    if discs is None or mass_discs is None:
+        return ()
+    alone = (discs[1] == 0) & (mass_discs[1] == 0)
+    rows, *shares = pencil.team.sum(np.array([np.count_nonzero(alone), *(mass_discs[0][alone] @ np.square(X[alone]))]))
+    count = round(sum(shares))
+    if not count or rows == pencil.size:
+        return ()
+    return (
+        f"{count} of these pairs {'comes' if count == 1 else 'come'} from decoupled rows, of which the matrix has "
+        f"{rows // copies:.0f}: rows with nothing off the diagonal, such as fixed unknowns or isolated vertices. "
+        "To leave them out, pass --drop-decoupled, or solve A[keep][:, keep] (and likewise M) "
+        "with keep = np.flatnonzero((A != 0).sum(axis=1) > 1).",
+    )
+
+
+def _fix_phases(X: Array) -> None:
+    for x in X.T:
+        sizes = np.abs(x)
+        first = np.argmax(sizes >= _LARGE * sizes.max())
+        if x[first] != sizes[first]:
+            x *= np.sign(x[first]) if np.isrealobj(x) else sizes[first] / x[first]
+            x[first] = sizes[first]
+
+
+def answer(solver: Solver, pairs: Pairs, frame: Frame) -> Answer:
+    """For the pairs that the solver measured last. It can carry on afterwards."""
+    count = min(pairs.wanted, pairs.live)
+    theta, X, residual, accurate = pairs.theta[:count], solver.space.vectors(count), pairs.residual[:count], True
+    if frame.is_complex:
+        theta, X, residual, accurate = _complex_pairs(solver, X, frame)
+    elif (np.diff(theta) < 0).any():
+        order = np.argsort(theta, kind="stable")
+        moved = np.flatnonzero(order != np.arange(count))
+        theta, residual, X[:, moved] = theta[order], residual[order], X[:, order[moved]]
+    notes = _decoupled_note(solver.pencil, X, frame.copies)
+    X = frame.outward(X)
+    _fix_phases(X)
+    if frame.mass_unit != 1:
+        X *= frame.mass_unit**-0.5
+    return Answer(theta * frame.value_unit + 0.0, X, residual * frame.residual_unit, accurate, notes)

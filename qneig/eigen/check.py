@@ -1,0 +1,47 @@
+"""The search for an eigenvalue that was missed.
+
+A random start has a share of every eigenvector, but a user's start may have none of the leftmost. So once the wanted
+pairs have converged, the guards are drawn afresh and the first one is iterated until it settles above them. If it
+falls below one of them instead, it takes that one's place, and the search is made again.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qneig.eigen.space import Pairs
+
+# A guard has settled when its residual leaves room for no more than this share of a lower eigenvector. Descent
+# would by then have raised that share a long way, from the about even one in a random vector.
+_SETTLED = 1e-2
+
+
+@dataclass
+class Check:
+    owed: int = 0  # searches that have yet to come back empty
+    hinted: bool = False  # the start was a user's
+    before: list[float] = field(default_factory=list)  # the wanted θ when the running search began, if one is running
+
+    @property
+    def running(self) -> bool:
+        return bool(self.before)
+
+    def leading(self, pairs: Pairs) -> np.ndarray:
+        """Marks the pairs that the solve is waiting for."""
+        return np.arange(len(pairs.theta)) < min(pairs.live, pairs.wanted + self.running)
+
+    def settled(self, pairs: Pairs) -> bool:
+        k = pairs.wanted
+        if not self.running or pairs.live <= k:
+            return True
+        return bool(pairs.locked[k] or pairs.radius[k] <= _SETTLED * (pairs.theta[k] - pairs.theta[k - 1]))
+
+    def again(self, pairs: Pairs) -> bool:
+        """Close the running search on these converged pairs, and open another if one is owed."""
+        theta = pairs.theta[: pairs.wanted]
+        if self.running and (theta >= self.before - pairs.resolution[: pairs.wanted]).all():
+            self.owed -= 1
+        self.before = theta.tolist() if self.owed else []
+        return self.running

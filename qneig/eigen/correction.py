@@ -1,0 +1,117 @@
+"""The Newton step: one correction equation for each pair that has not converged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from qneig.eigen.pace import Stride
+from qneig.eigen.space import Pairs, SearchSpace
+from qneig.krylov.exits import Exit
+from qneig.krylov.projected import Equations, Outcome, ProjectedPCG
+from qneig.linalg import blocks
+from qneig.precond.updates import Update
+from qneig import _tune as T
+
+Array = np.ndarray
+
+# PCG aims below the target, so that the next Rayleigh-Ritz step does not lift a pair back over it.
+_AIM = 0.5
+
+# The most pairs (s, y) that one block adds to the window in one step, so that it spans several steps.
+_PAIRS_PER_BLOCK = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    corrected: Array  # marks the columns of U that got one
+    exits: Array
+    steps: Array
+
+    @property
+    def exit(self) -> str:
+        return Exit(self.exits[self.steps.argmax()]).label if self.steps.any() else ""
+
+    @property
+    def definite(self) -> bool:
+        """Whether every equation behaved as it does near the leftmost pairs, where Newton's own step is safe."""
+        return not self.met(Exit.CURVATURE, Exit.INDEFINITE, Exit.OVERFLOW)
+
+    def met(self, *exits: Exit) -> bool:
+        return bool(np.isin(self.exits, exits).any())
+
+
+class Corrector:
+    """Solves the correction equations block by block, and hands each (s, y) to the preconditioner."""
+
+    def __init__(self, space: SearchSpace) -> None:
+        self.space, self.team = space, space.team
+        self._use(np.float64)
+
+    def _use(self, dtype: DTypeLike) -> None:
+        self.dtype, self.pcg = dtype, ProjectedPCG(self.space.pencil, self.space.width, dtype)
+        self._rounded: dict[int, Array] = {}
+
+    def _deflation(self) -> tuple[Array, Array]:
+        """U and MU in the precision of the inner iterations."""
+        U, MU = self.space.deflation
+        if self.dtype == np.float64:
+            return U, MU
+        for which, stack in enumerate([U] if self.space.pencil.M is None else [U, MU]):
+            if which not in self._rounded or self._rounded[which].shape != stack.shape:
+                self._rounded[which] = blocks.allocate(stack.shape, self.dtype)
+            for block, rounded in zip(stack, self._rounded[which]):
+                blocks.scale(self.team, block, 1.0, rounded)
+        return self._rounded[0], self._rounded.get(1, self._rounded[0])
+
+    def solve(self, pairs: Pairs, leading: Array, stride: Stride, P: Update, stop: Callable[[], object]) -> Corrections:
+        """`leading` marks the pairs that the step is for. The inner iterations have the precision of P."""
+        if self.dtype != P.W.dtype:
+            self._use(P.W.dtype)
+        space, pcg, m = self.space, self.pcg, len(pairs.theta)
+        U, MU = self._deflation()
+        corrected, exits, steps = np.zeros(m, bool), np.full(m, Exit.IDLE), np.zeros(m, int)
+        placed = 0
+        for panel in range(space.panels):
+            lanes = space.lanes(panel)
+            if pairs.locked[lanes].all() or (space.width == 1 and not leading[panel]) or (placed and stop()):
+                continue
+            norm, target, R = pairs.residual[lanes], _AIM * pairs.target[lanes], space.residuals(panel)
+            active = norm > target
+            factors = np.divide(-1, norm, out=np.zeros(len(norm)), where=active)
+            blocks.scale(self.team, R, factors, pcg.g)
+            if T.OVERLAP and (np.abs(pairs.overlap[:, lanes] * factors) > 1e3 * np.finfo(self.dtype).eps).any():
+                blocks.combine(self.team, MU[space.fixed :], -pairs.overlap[:, lanes] * factors, pcg.g)
+            if stride.most:
+                lead = leading[lanes] & active if (leading[lanes] & active).any() else active
+                equations = Equations(
+                    active, lead, pairs.theta[lanes], stride.eta[lanes], norm, pairs.mass[lanes], target, stride.forcing
+                )
+                outcome = pcg.solve(U, MU, P, equations, stride.most, stop)
+                exits[lanes], steps[lanes] = outcome.exits, outcome.steps
+                self._teach(P, R, factors, outcome, lead)
+            else:
+                P.apply(pcg.g, pcg.s, active)
+                C = blocks.grams(self.team, MU, pcg.s)[0]
+                blocks.combine(self.team, U, -C, pcg.s)
+                if not np.isfinite(C).all():
+                    exits[lanes] = Exit.OVERFLOW
+                    pcg.s.fill(0)
+            blocks.scale(self.team, pcg.s, norm * active, space.correction(placed))
+            corrected[lanes], placed = active, placed + 1
+        return Corrections(corrected, exits, steps)
+
+    def _teach(self, P: Update, R: Array, factors: Array, outcome: Outcome, leading: Array) -> None:
+        """``y = J s = −r − g``. The highest pairs are the slowest, so theirs are the directions worth keeping."""
+        sound = leading & (outcome.steps > 0) & (outcome.exits < Exit.CURVATURE)
+        if not (P.memory and sound.any()):
+            return
+        S, Y, Z = self.pcg.s, self.pcg.d, self.pcg.z
+        blocks.scale(self.team, R, factors, Y)
+        if T.EXACTY: blocks.subtract(self.team, self.pcg.g, 1.0, Y)
+        P.apply_initial(Y, Z, sound)
+        for lane in np.flatnonzero(sound)[-T.PPB:]:
+            P.learn(*(np.ascontiguousarray(block[:, lane, None]) for block in (S, Y, Z)))

@@ -1,0 +1,49 @@
+"""Checks that M is semidefinite, and finds how many finite eigenvalues it allows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.eigen.start import Starts, mass_orthonormal
+from qneig.linalg.pencil import Pencil
+from qneig.precond.base import Identity, Jacobi, extreme_eigenvalues
+
+# On a unit diagonal, a negative eigenvalue this small is what printing a singular M to a few digits leaves.
+_ROUNDING = 1e-5
+
+_LANCZOS_STEPS = 20
+
+
+def mass_rank(pencil: Pencil, starts: Starts, enough: int) -> int:
+    """The rank of M, or `enough` if it is at least that. Raises ValueError if M is seen to be indefinite."""
+    M, team = pencil.M, pencil.team
+    if M is None:
+        return min(pencil.size, enough)
+    weights, massless = np.ones(pencil.rows), 1
+    if discs := M.discs():
+        diagonal, radius = discs
+        counts = [np.count_nonzero(rows) for rows in ((diagonal < 0) | (diagonal == 0) & (radius > 0), diagonal, radius)]
+        negative, massive, coupled = team.sum(np.array(counts, float))
+        if negative:
+            raise ValueError(
+                "the mass matrix M is not positive semidefinite: "
+                f"{negative:.0f} of its diagonal entries are negative, or zero in a row that is not"
+            )
+        stiffness = pencil.A.discs()
+        unbounded = stiffness and (diagonal == 0) & ((stiffness[0] < 0) | (stiffness[0] == 0) & (stiffness[1] > 0))
+        if stiffness and team.sum(np.array([float(np.any(unbounded))]))[0]:
+            raise ValueError(
+                "A is not positive definite where M has no mass, as when Lagrange multipliers are among the unknowns: "
+                "eliminate those rows, or pass them as constraints"
+            )
+        if not coupled:
+            return int(min(massive, enough))
+        weights, massless = np.where(diagonal > 0, diagonal, np.inf) ** -0.5, pencil.size - massive
+    scaling = Jacobi(team, np.where(weights > 0, weights, 1) ** -2, np.float64) if discs else Identity()
+    g = starts.noise(1) / np.where(weights > 0, weights, np.inf)[:, None]
+    lowest, highest = extreme_eigenvalues(team, M.apply, scaling.apply, g, _LANCZOS_STEPS)
+    if lowest < -_ROUNDING * abs(highest):
+        raise ValueError("the mass matrix M is not positive semidefinite: it has a negative eigenvalue")
+    if lowest > 1e-2 * highest and not massless and pencil.size > 20 * enough:
+        return enough  # Lanczos would have come close to a null space that took up nearly all of the rows.
+    return min(enough, mass_orthonormal(pencil, starts.noise(enough + 2) * weights[:, None]).shape[1])

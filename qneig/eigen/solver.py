@@ -1,0 +1,119 @@
+"""The outer loop: Newton's method on the Grassmann manifold, with or without a search space.
+
+Each step measures the Ritz pairs, solves a correction equation for each one that is not locked, lets the
+preconditioner learn from it, and moves on: to the span of U + S (``method="newton"``), or to the best vectors of a
+space that holds S (``method="jd"``).
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from qneig.eigen.check import Check
+from qneig.eigen.correction import Corrections, Corrector
+from qneig.eigen.mass import mass_rank
+from qneig.eigen.options import Options
+from qneig.eigen.pace import Pace
+from qneig.eigen.space import Criterion, Pairs, SearchSpace
+from qneig.eigen.start import WHOLE_SPACE, Starts, block_shape, mass_orthonormal
+from qneig.eigen.supervisor import Supervisor
+from qneig.precond.auto import Chooser
+
+Array = np.ndarray
+
+# Complex vectors are combinations of the real ones, so those have to be this much better than the test.
+_COMPLEX_SHARE = 0.35
+
+
+class Observer(Protocol):
+    def __call__(self, pairs: Pairs, step: Corrections | None, event: str) -> None:
+        """Hear of the pairs that a step led to. The solver is then between steps, and can be saved."""
+
+    def stop(self) -> str:
+        """Why the solve should stop now, or nothing. Asked before every outer step and every inner iteration."""
+
+
+class Solver:
+    """Call `start` or `qneig.eigen.snapshot.restore`, then `run`. Each eigenvalue occurs `copies` times over."""
+
+    def __init__(self, chooser: Chooser, options: Options, constraints: Array, copies: int = 1) -> None:
+        self.pencil = pencil = chooser.pencil
+        self.options, wanted = options, options.k * copies
+        self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
+        self.starts = Starts(pencil, options.seed)
+        self.constraints = mass_orthonormal(pencil, constraints)
+        (width, block), fixed = block_shape(wanted), self.constraints.shape[1]
+        self.whole = pencil.size <= WHOLE_SPACE * (block + fixed + 1)
+        available = mass_rank(pencil, self.starts, pencil.size if self.whole else block + fixed + 1) - fixed
+        if wanted > available:
+            kind = "eigenvalues" if pencil.M is None else "finite eigenvalues"
+            where = " outside the constraints" if fixed else ""
+            raise ValueError(f"k = {options.k} is too large: there are only {available // copies} {kind}{where}")
+        self._block = available if self.whole else min(block, available)
+        self._checking_block = max(self._block, min(wanted + 1, available))
+        self.space = SearchSpace(pencil, width, pencil.size if self.whole else self._checking_block, self.constraints)
+        self.supervisor = Supervisor(chooser, options, self.starts, self._block)
+        self.corrector = Corrector(self.space)
+        self.pace = Pace("newton" if options.method == "newton" else "jd", options.max_inner)
+        self.check = Check()
+
+    @property
+    def phase(self) -> str:
+        return "check" if self.check.running else "start" if self.pace.starting else self.pace.method
+
+    @property
+    def block(self) -> int:
+        return self._checking_block if self.check.running else self._block
+
+    def start(self, hint: Array | None = None) -> None:
+        self.supervisor.install(self.supervisor.chooser.first())
+        if hint is not None and not self.whole:
+            self.check = Check(owed=1, hinted=True)
+            self.take(hint, self.criterion.wanted)
+        self.fill()
+
+    def fill(self) -> None:
+        """Make up the block from U and random vectors."""
+        self.space.restart_from(self.space.live, self._fresh(self.block), self.block)
+
+    def take(self, X: Array, keep: int) -> None:
+        """Keep the leftmost Ritz vectors of the span of U and X."""
+        for first in range(0, X.shape[1], self._block):
+            self.space.restart_from(self.space.live, X[:, first : first + self._block], keep)
+
+    def run(self, observer: Observer) -> tuple[Pairs, bool]:
+        """The last pairs, and whether they are the answer."""
+        space, supervisor, check, step = self.space, self.supervisor, self.check, None
+        while True:
+            pairs = space.measure(self.criterion)
+            leading, done = check.leading(pairs), pairs.converged and check.settled(pairs)
+            event = supervisor.review(pairs, leading, step) if step and not done else ""
+            observer(pairs, step, event)
+            if done and not check.again(pairs):
+                return pairs, True
+            if observer.stop() or supervisor.stalled:
+                check.before = [] if done else check.before
+                return pairs, False
+            if done:
+                step = None
+                self._draw_guards(pairs.wanted)
+                continue
+            stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
+            step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
+            space.extract(pairs, step.corrected, stride.newton and step.definite)
+            if space.live < self.block:
+                self._draw_guards(space.live)
+
+    def release(self) -> None:
+        """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
+        self.corrector = Corrector(self.space)
+
+    def _fresh(self, count: int) -> Array:
+        return np.eye(self.pencil.size) if self.whole else self.starts.random(count)
+
+    def _draw_guards(self, keep: int) -> None:
+        self.space.restart_from(keep, self._fresh(self.block - keep), self.block)
+        self.pace.restart()
+        self.supervisor.forget_progress()

@@ -1,0 +1,259 @@
+"""The search space, and the Ritz pairs in it.
+
+The basis is one stack of blocks::
+
+    [ constraints | U: wanted Ritz vectors, then guards | what the last restart kept | residuals, then corrections ]
+
+A converged vector is locked in place: it stays in U, where it deflates the other equations, and gets no correction.
+Only the basis is stored. ``A U`` is computed afresh at every step, so a residual is always the true one, and the basis
+need not be orthonormal: the small problem carries its Gram matrix G beside ``H = Vᵀ A V``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qneig.linalg import blocks, dense
+from qneig.linalg.pencil import Pencil
+
+Array = np.ndarray
+EPS = np.finfo(float).eps
+
+# The stopping test is met with room to spare, so that it still holds when a user recomputes it with other rounding.
+_TOLERANCE_SHARE, _ROUNDING_FLOOR = 0.95, 50 * EPS
+
+# Converged vectors are M-orthonormal to this.
+_ORTHONORMAL = 1e-10
+
+# With one vector a block, a restart keeps this many more Ritz vectors. Wider blocks have their guards instead.
+_THICK = 2
+
+# Entries of H and G that are carried through restarts are recomputed when rounding may have grown by this factor.
+_MOST_DRIFT = 1e3
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """``‖Au − θMu‖ ≤ tol |θ| ‖Mu‖ + 100 ε ‖|A||u| + d|u|‖`` for the `wanted` leftmost pairs, times `share`."""
+
+    wanted: int
+    tol: float
+    share: float = 1.0
+
+    def target(self, theta: Array, mass: Array, size: Array) -> Array:
+        return self.share * (_TOLERANCE_SHARE * self.tol * np.abs(theta) * mass + _ROUNDING_FLOOR * size)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The Ritz pairs in U. Columns from `live` on are empty."""
+
+    wanted: int
+    live: int
+    theta: Array
+    residual: Array
+    target: Array
+    mass: Array  # ‖Mu‖
+    size: Array  # ‖|A||u| + d|u|‖
+    overlap: Array  # Uᵀr, which is rounding error
+    highest: float  # the highest Ritz value that is kept
+    orthonormal: bool
+
+    @property
+    def locked(self) -> Array:
+        return self.residual <= self.target
+
+    @property
+    def converged(self) -> bool:
+        return self.orthonormal and self.live >= self.wanted and bool(self.locked[: self.wanted].all())
+
+    @property
+    def radius(self) -> Array:
+        """The residual in the units of θ."""
+        return self.residual / self.mass
+
+    @property
+    def resolution(self) -> Array:
+        """The target in the units of θ."""
+        return self.target / self.mass
+
+
+class SearchSpace:
+    """Holds up to `most` Ritz vectors, in blocks of the given width, M-orthogonal to the M-orthonormal `constraints`."""
+
+    def __init__(self, pencil: Pencil, width: int, most: int, constraints: Array) -> None:
+        self.pencil, self.team, self.width = pencil, pencil.team, width
+        n, self.fixed, top = pencil.rows, self._panels(constraints.shape[1]), self._panels(most)
+        self._thick = _THICK if width == 1 else 0
+        self._stack = blocks.allocate((self.fixed + 3 * top + self._thick, n, width))
+        self._mass = self._stack if pencil.M is None else blocks.allocate((self.fixed + top + 1, n, width))
+        self._product = blocks.allocate((n, width))
+        self.V = self._stack[self.fixed :]
+        self.H, self.G = (np.zeros((len(self.V) * width,) * 2) for _ in range(2))
+        self.live = self.size = 0  # Ritz vectors in U, and blocks in the basis
+        self._drift = np.inf
+        blocks.set_columns(self._stack, 0, constraints)
+        for panel in range(self.fixed if pencil.M else 0):
+            self._times_mass(self._stack[panel], panel)
+
+    def _panels(self, columns: int) -> int:
+        return -(-columns // self.width)
+
+    def lanes(self, panel: int) -> slice:
+        return slice(panel * self.width, (panel + 1) * self.width)
+
+    @property
+    def panels(self) -> int:
+        """The blocks that U takes."""
+        return self._panels(self.live)
+
+    @property
+    def deflation(self) -> tuple[Array, Array]:
+        """The constraints and U as one stack, and M times it."""
+        return self._stack[: self.fixed + self.panels], self._mass[: self.fixed + self.panels]
+
+    def residuals(self, panel: int) -> Array:
+        return self.V[self.size + panel]
+
+    def correction(self, index: int) -> Array:
+        """Where `extract` expects this correction. It overwrites ``residuals(index)``."""
+        return self.V[self.size + index]
+
+    def vectors(self, count: int) -> Array:
+        return blocks.columns(self.team, self.V, count)
+
+    def restart_from(self, keep: int, X: Array, live: int) -> None:
+        """Keep the first Ritz vectors, put X after them, and make U the `live` leftmost Ritz vectors of it all."""
+        total = keep + X.shape[1]
+        self.size = self._panels(total)
+        blocks.set_columns(self.V, keep, X)
+        self.V[self.size - 1, :, total - (self.size - 1) * self.width :] = 0
+        for panel in range(self.size):
+            self._project(panel, self.size, np.arange(self.width) + panel * self.width < total)
+        m = self.size * self.width
+        if (self.G.diagonal()[:m] > 0).any():
+            ritz = self._ritz(self.H[:m, :m], self.G[:m, :m], keep, live, None)
+            self._rotate(ritz, live, ritz.Y[:, :0])
+
+    def resume(self, basis: Array, live: int) -> bool:
+        """Take over a saved basis as it is, if there is room for it."""
+        size = self._panels(basis.shape[1])
+        if size + self._panels(live) > len(self.V):
+            return False
+        blocks.set_columns(self.V, 0, basis)
+        self.live, self.size, self._drift = live, size, np.inf
+        return True
+
+    def measure(self, criterion: Criterion) -> Pairs:
+        """Multiply U by A and M, and leave its residuals after the basis."""
+        if self._drift > _MOST_DRIFT:
+            self._drift = 1.0
+            for panel in range(self.panels, self.size):
+                self._project(panel, self.size, None)
+        m = self.panels * self.width
+        theta, residual, mass, size = np.zeros((4, m))
+        for panel in range(self.panels):
+            lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
+            active = np.arange(m)[lanes] < self.live
+            self._constrain(U)
+            size[lanes] = self.pencil.A.apply_and_size(U, R, active)
+            MU = self._times_mass(U, self.fixed + panel, active)
+            self._record(panel, self.size, R, MU)
+            np.divide(self.H.diagonal()[lanes], self.G.diagonal()[lanes], out=theta[lanes], where=active)
+            if self.fixed:  # What the constraints' multipliers take up is no residual.
+                C = blocks.grams(self.team, self._stack[: self.fixed], R)[0]
+                blocks.combine(self.team, self._mass[: self.fixed], -C, R)
+            residual[lanes], mass[lanes] = blocks.subtract(self.team, MU, theta[lanes], R)
+        mass[self.live :] = 1
+        H, G, k = self.H[:m, :m], self.G[:m, :m], criterion.wanted
+        orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < _ORTHONORMAL)
+        beyond = self.H[m, m] / self.G[m, m] if self._thick and self.size > m and self.G[m, m] > 0 else -np.inf
+        target, highest = criterion.target(theta, mass, size), max(theta[self.live - 1], beyond)
+        return Pairs(k, self.live, theta, residual, target, mass, size, H - G * theta, highest, orthonormal)
+
+    def extract(self, pairs: Pairs, corrected: Array, newton: bool) -> None:
+        """Take in the corrections, and restart on the new Ritz vectors.
+
+        `corrected` marks the columns of U that have one. With `newton` the new vectors come from the span of U + S.
+        Otherwise they come from the whole space, which then also keeps the direction of the step.
+        """
+        masks = [mask for mask in corrected.reshape(-1, self.width) if mask.any()]
+        first, self.size = self.size, self.size + len(masks)
+        for index, mask in enumerate(masks):
+            self._project(first + index, first + index + 1, mask)
+        m, moved = self.size * self.width, np.flatnonzero(corrected)
+        H, G = self.H[:m, :m], self.G[:m, :m]
+        if newton:
+            E = np.eye(m, self.live)
+            E[first * self.width + np.flatnonzero(masks), moved] = 1
+            ritz = self._ritz(E.T @ H @ E, E.T @ G @ E, 0, self.live, pairs)
+            self._rotate(dense.Ritz(E @ ritz.Y, ritz.mu, ritz.B, ritz.finite), self.live, E[:, :0])
+            return
+        ritz = self._ritz(H, G, self.live, self.live, pairs)
+        thick, rest = np.split(ritz.Y[:, self.live :], [self._thick], axis=1)
+        step = rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0] if rest.size and moved.size else rest[:, :0]
+        self._rotate(ritz, self.live, np.hstack([thick, step]))
+
+    def _times_mass(self, X: Array, slot: int, active: Array | None = None) -> Array:
+        if self.pencil.M is None:
+            return X
+        self.pencil.M.apply(X, self._mass[slot], active)
+        return self._mass[slot]
+
+    def _constrain(self, X: Array) -> Array:
+        """Make X M-orthogonal to the constraints. Returns the squared norms of what was taken out."""
+        if not self.fixed:
+            return np.zeros(self.width)
+        C = blocks.grams(self.team, self._mass[: self.fixed], X)[0]
+        blocks.combine(self.team, self._stack[: self.fixed], -C, X)
+        return np.square(C).sum(axis=0)
+
+    def _project(self, panel: int, against: int, active: Array | None) -> None:
+        X = self.V[panel]
+        removed = self._constrain(X)
+        self.pencil.A.apply(X, self._product, active)
+        self._record(panel, against, self._product, self._times_mass(X, -1, active))
+        # What is left of a vector that lay among the constraints is rounding error.
+        lost = panel * self.width + np.flatnonzero(self.G.diagonal()[self.lanes(panel)] < dense.DEPENDENT * removed)
+        if self.fixed and lost.size:
+            X[:, lost % self.width] = self.H[lost] = self.H[:, lost] = self.G[lost] = self.G[:, lost] = 0
+
+    def _record(self, panel: int, against: int, AX: Array, MX: Array) -> None:
+        lanes, m = self.lanes(panel), against * self.width
+        for matrix, products in zip((self.H, self.G), blocks.grams(self.team, self.V[:against], AX, MX)):
+            matrix[lanes, :m], matrix[:m, lanes] = products.T, products
+
+    def _ritz(self, H: Array, G: Array, lead: int, live: int, pairs: Pairs | None) -> dense.Ritz:
+        """σ goes far enough below θ₁ for B to stand clear of its rounding errors, but not so far as to blur θ₁."""
+        H, G = (H + H.T) / 2, (G + G.T) / 2
+        if pairs is None:
+            theta = np.sort(H.diagonal()[G.diagonal() > 0] / G.diagonal()[G.diagonal() > 0])
+            lowest, gap = theta[0], 2 * np.abs(theta).min(where=theta != 0, initial=np.abs(theta).max())
+        else:
+            lowest, scale = pairs.theta[0], (pairs.size / pairs.mass)[: pairs.live].min()
+            gap = max(min(pairs.theta[pairs.live - 1] - lowest, scale), 1e-4 * scale)
+        try:
+            return dense.ritz(H, G, lead, live, lowest, max(gap, 2 * abs(lowest)) or 1.0)
+        except dense.NotDefiniteError:
+            raise ValueError(
+                "A − σM is indefinite for every σ, so there is no leftmost eigenvalue: M has to be positive "
+                "semidefinite, and A positive definite wherever M has no mass"
+            ) from None
+
+    def _rotate(self, ritz: dense.Ritz, live: int, kept: Array) -> None:
+        self.live = min(live, ritz.finite)
+        m, start = len(ritz.Y), self.panels * self.width
+        C = np.zeros((m, start + self._panels(kept.shape[1]) * self.width))
+        C[:, : self.live] = ritz.Y[:, : self.live] / np.sqrt(ritz.mu[: self.live])
+        C[:, start : start + kept.shape[1]] = kept
+        blocks.rotate(self.team, self.V[: self.size], C)
+        self.size, new = C.shape[1] // self.width, C.shape[1]
+        for matrix in (self.H, self.G):
+            matrix[:new, :new] = C.T @ matrix[:m, :m] @ C
+        if kept.size:
+            growth = np.square(kept) * ritz.B.diagonal()[:, None]
+            self._drift = self._drift * growth[start:new].sum(axis=0).max() + growth.sum(axis=0).max()
+        else:
+            self._drift = 1.0

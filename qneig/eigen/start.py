@@ -1,0 +1,86 @@
+"""The shape of the block, and the vectors that a search starts from."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.linalg import dense
+from qneig.linalg.operators import Operator
+from qneig.linalg.pencil import Pencil
+
+Array = np.ndarray
+
+# A problem with no more rows than this many blocks is too small to iterate on: its whole space is the block.
+WHOLE_SPACE = 4
+
+# A start is damped on rows that are this many times stiffer than the softest, or they would be all that it holds.
+_STIFF = 1e6
+
+
+def block_shape(wanted: int) -> tuple[int, int]:
+    """The width of a block, and the number of Ritz vectors: the wanted ones, and guards.
+
+    Guards widen the gap that sets the rate of convergence, and the vector instructions carry them almost for free.
+    """
+    if wanted == 1:
+        return 1, 1
+    if wanted <= 3:
+        return 4, 4
+    least = wanted + max(1 if wanted < 8 else 2, wanted // 8)
+    return min(((width, -(-least // width) * width) for width in (12, 8)), key=lambda shape: shape[1])
+
+
+def times(operator: Operator | None, X: Array) -> Array:
+    """The product with a few columns, one at a time."""
+    if operator is None:
+        return X
+    Y = np.empty((X.shape[1], len(X), 1))
+    for x, y in zip(X.T, Y):
+        operator.apply(np.ascontiguousarray(x)[:, None], y)
+    return Y[:, :, 0].T
+
+
+def mass_orthonormal(pencil: Pencil, X: Array) -> Array:
+    """An M-orthonormal basis of the span of X."""
+    for _ in range(2 if X.size else 0):
+        try:
+            X = X @ dense.orthonormalise(pencil.team.sum(X.T @ times(pencil.M, X)))
+        except dense.NotDefiniteError:
+            raise ValueError("the mass matrix M is not positive semidefinite") from None
+    return X
+
+
+class Starts:
+    """Random vectors with a share of every low eigenvector. Their whole state is the number of `draws` so far."""
+
+    def __init__(self, pencil: Pencil, seed: int) -> None:
+        self.pencil, self.seed, self.draws = pencil, seed, 0
+
+    def noise(self, count: int) -> Array:
+        self.draws += 1
+        X = np.random.default_rng([self.seed, self.pencil.team.rank, self.draws]).random((self.pencil.rows, count))
+        X -= 0.5
+        return X
+
+    def random(self, count: int) -> Array:
+        X = self.noise(count)
+        X *= self._weights(count)[:, None]
+        return X
+
+    def _weights(self, count: int) -> Array:
+        """Equal mass on each row, but little on a row held by a penalty: no low eigenvector can be large there."""
+        discs, mass_discs = self.pencil.A.discs(), self.pencil.mass_discs()
+        if mass_discs is None or not self.pencil.rows:
+            return np.ones(1)
+        weights = np.ones(1)
+        if self.pencil.M is not None:
+            weights = np.divide(1, np.sqrt(mass_discs[0]), out=np.zeros(self.pencil.rows), where=mass_discs[0] > 0)
+        if discs is None:
+            return weights
+        stiffness = (np.abs(discs[0]) + discs[1]) * weights**2
+        if stiffness.max() <= 100 * stiffness.min():
+            return weights
+        rank = min(WHOLE_SPACE * count, np.count_nonzero(stiffness) - 1)
+        soft = np.partition(stiffness[stiffness > 0], rank)[rank]
+        held = (discs[0] - discs[1] - 1e-12 * np.abs(discs[0])) * weights**2
+        return weights / np.maximum(np.maximum(1, held / soft), np.sqrt(stiffness / (_STIFF * soft)))

@@ -1,0 +1,200 @@
+"""Notay's PCG for the correction equation ``Π (A − ηM) Π s = −r``, on all lanes of a block at once.
+
+With ``Π = I − U Uᵀ M``, and U holding the current vector u among others::
+
+    s = 0;  g = −r;  β = θ − η
+    repeat:
+        z = Π P g;   ρ = gᵀz;   d = z + (ρ / ρ_old) d
+        v = Πᵀ (A − ηM) d;   α = ρ / dᵀv
+        s += α d;   g −= α v;   β −= α ρ;   τ² = sᵀMs
+
+The next Newton iterate ``(u + s) / ‖u + s‖`` is then known at every step, with no further product::
+
+    θ_new = η + β / (1 + τ²)        ‖r_new‖² = ‖g‖² / (1 + τ²) + φ²,   φ = |β| τ / (1 + τ²)
+
+The second identity is exact for one vector and no M, and an estimate otherwise. Each lane is divided by its ‖r‖, which
+keeps it within the range of float32. An iteration makes three passes besides A and P, and three global sums.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from qneig.krylov.exits import Exit
+from qneig.linalg.blocks import TILE, allocate, combine_tile, dot_tile, gram_tile, ranges
+from qneig.linalg.jit import kernel, streaming_kernel
+from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.pencil import Pencil
+from qneig.precond.base import Preconditioner
+
+Array = np.ndarray
+
+# Rows of the table that holds each lane's scalars. The first five are given.
+_ETA, _NORM, _MASS, _TARGET, _FORCING, _BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _GAIN, _LAST, _ESTIMATE, _STEPS = range(15)
+
+# Notay's exits apply once ‖g‖ has fallen by this factor, and one of them when ‖g‖ is within this factor of φ.
+_FALLEN, _NEAR_PHI = math.sqrt(0.1), 15.0
+
+
+@streaming_kernel
+def _products(lo: int, hi: int, U: Array, Y: Array, Xs: tuple, Ys: tuple, lanes: Lanes, sums: Array) -> None:
+    """``Uᵀ Y``, followed by the lane-by-lane products of each of Xs with its partner in Ys."""
+    step, m = TILE // len(lanes), U.shape[0] * len(lanes)
+    for start in range(lo, hi, step):
+        stop = min(start + step, hi)
+        for j in range(len(Xs)):
+            dot_tile(start, stop, Xs[j], Ys[j], lanes, sums, m + j)
+        gram_tile(start, stop, U, lanes, Y, lanes, sums)
+
+
+@streaming_kernel
+def _direction(lo: int, hi: int, U: Array, C: Array, z: Array, table: Array, d: Array, lanes: Lanes) -> None:
+    """``d = z + U C + (ρ / ρ_old) d``."""
+    step = TILE // len(lanes)
+    ratio = zero(d, lanes) + row(table, _RATIO, lanes)
+    for start in range(lo, hi, step):
+        stop = min(start + step, hi)
+        for i in range(start, stop):
+            put(d, i, row(z, i, lanes) + ratio * row(d, i, lanes))
+        combine_tile(start, stop, U, lanes, C, d, np.int64(0), lanes)
+
+
+@streaming_kernel
+def _advance(lo: int, hi: int, MU: Array, C: Array, vectors: tuple, table: Array, lanes: Lanes, sums: Array) -> None:
+    """``s += α d`` and ``g −= α (Ad − η Md) − MU C``, summing ‖g‖²."""
+    d, Ad, Md, s, g = vectors
+    step = TILE // len(lanes)
+    alpha, eta = zero(d, lanes) + row(table, _ALPHA, lanes), zero(d, lanes) + row(table, _ETA, lanes)
+    for start in range(lo, hi, step):
+        stop = min(start + step, hi)
+        for i in range(start, stop):
+            put(s, i, row(s, i, lanes) + alpha * row(d, i, lanes))
+            put(g, i, row(g, i, lanes) - alpha * (row(Ad, i, lanes) - eta * row(Md, i, lanes)))
+        combine_tile(start, stop, MU, lanes, C, g, np.int64(0), lanes)
+        dot_tile(start, stop, g, g, lanes, sums, np.int64(0))
+
+
+@kernel
+def _ratios(sums: Array, table: Array, exits: Array) -> None:
+    for j in range(len(exits)):
+        rho = sums[-1, j]
+        table[_RATIO, j] = rho / table[_RHO, j] if exits[j] == Exit.RUNNING and table[_STEPS, j] else 0.0
+        table[_RHO, j] = rho
+
+
+@kernel
+def _step_lengths(sums: Array, table: Array, exits: Array) -> None:
+    for j in range(len(exits)):
+        table[_ALPHA, j] = 0.0
+        if exits[j] != Exit.RUNNING:
+            continue
+        dAd, dMd, sMd = sums[-3, j], sums[-2, j], sums[-1, j]
+        rho, norm, curvature = table[_RHO, j], table[_NORM, j], dAd - table[_ETA, j] * dMd
+        table[_STEPS, j] += 1
+        if not math.isfinite(rho + curvature):
+            exits[j] = Exit.OVERFLOW
+            continue
+        if curvature > 0:
+            alpha = rho / curvature
+        else:  # θ falls along d for ever, so d is what the search space lacks: go as far as u + s is long.
+            alpha = math.copysign(math.sqrt((1 + table[_TAU2, j]) / dMd) / norm, rho) if dMd > 0 else 0.0
+            exits[j] = Exit.CURVATURE
+        if rho <= 0:
+            exits[j] = Exit.INDEFINITE
+        gain = norm * norm * alpha * (2 * rho - alpha * curvature)
+        table[_ALPHA, j], table[_LAST, j] = alpha, gain
+        table[_GAIN, j] += gain
+        table[_BETA, j] -= gain
+        table[_TAU2, j] = abs(table[_TAU2, j] + norm * norm * alpha * (2 * sMd + alpha * dMd))
+
+
+@kernel
+def _test_exits(squares: Array, table: Array, exits: Array, most: int) -> None:
+    for j in range(len(exits)):
+        if exits[j] != Exit.RUNNING:
+            continue
+        norm, target, length = table[_NORM, j], table[_TARGET, j], 1 + table[_TAU2, j]
+        g, previous = norm * math.sqrt(squares[0, j]), table[_G, j]
+        phi = abs(table[_BETA, j]) * math.sqrt(table[_TAU2, j]) / length * table[_MASS, j]
+        table[_G, j], table[_ESTIMATE, j] = g, math.sqrt(g * g / length + phi * phi)
+        if table[_ESTIMATE, j] <= target:
+            exits[j] = Exit.TOLERANCE
+        elif g < _FALLEN * norm and g < _NEAR_PHI * phi and phi > target / 2:
+            exits[j] = Exit.NONLINEAR
+        elif g < table[_FORCING, j] * norm:
+            exits[j] = Exit.FORCING
+        elif previous < g < _FALLEN * norm:
+            exits[j] = Exit.RISING
+        elif table[_STEPS, j] >= most:
+            exits[j] = Exit.MAX_INNER
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """One correction equation in each lane."""
+
+    active: Array  # the lanes that have one
+    leading: Array  # the lanes that PCG waits for; the others only keep them company
+    theta: Array
+    eta: Array
+    norm: Array  # ‖r‖
+    mass: Array  # ‖Mu‖
+    target: Array  # for ‖r_new‖
+    forcing: float  # for ‖g‖ / ‖r‖
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    exits: Array
+    steps: Array
+    theta: Array  # of the next Newton iterate
+    residual: Array  # likewise
+
+
+class ProjectedPCG:
+    """Owns the work space. The caller puts ``−r / ‖r‖`` in `g`, and finds ``s / ‖r‖`` in `s`."""
+
+    def __init__(self, pencil: Pencil, width: int, dtype: DTypeLike) -> None:
+        self.pencil = pencil
+        self.s, self.g, self.d, self.z = (allocate((pencil.rows, width), dtype) for _ in range(4))
+        self.Md = self.d if pencil.M is None else allocate(self.d.shape, dtype)
+
+    def solve(
+        self, U: Array, MU: Array, P: Preconditioner, equations: Equations, most: int, stop: Callable[[], object]
+    ) -> Outcome:
+        """Iterate at most `most` times, or until `stop` returns something true."""
+        team, A, M = self.pencil.team, self.pencil.A, self.pencil.M
+        s, g, d, z, Md, Ad = self.s, self.g, self.d, self.z, self.Md, self.z
+        lanes, w, m, bounds = lanes_of(s), s.shape[1], U.shape[0] * U.shape[2], ranges(team, s, 3 + len(U))
+        table = np.zeros((_STEPS + 1, w))
+        table[:_FORCING] = equations.eta, equations.norm, equations.mass, equations.target
+        table[_FORCING] = equations.forcing
+        table[_BETA], table[_G] = equations.theta - equations.eta, equations.norm
+        exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
+        s.fill(0)
+
+        while (running := exits == Exit.RUNNING)[equations.leading].any() and not stop():
+            P.apply(g, z, running)
+            sums = team.total(_products, bounds, (m + 1, w), MU, z, (g,), (z,), lanes)
+            _ratios(sums, table, exits)
+            team.run(_direction, bounds, U, -sums[:m], z, table, d, lanes)
+            A.apply(d, Ad, running)
+            if M is not None:
+                M.apply(d, Md, running)
+            sums = team.total(_products, bounds, (m + 3, w), U, Ad, (d, d, s), (Ad, Md, Md), lanes)
+            _step_lengths(sums, table, exits)
+            if not np.isfinite(sums).all():
+                exits[equations.active] = Exit.OVERFLOW
+                d.fill(0)
+                break
+            squares = team.total(_advance, bounds, (1, w), MU, sums[:m] * table[_ALPHA], (d, Ad, Md, s, g), table, lanes)
+            _test_exits(squares, table, exits, most)
+
+        exits[running & (exits == Exit.RUNNING)] = Exit.INTERRUPTED if running[equations.leading].any() else Exit.FORCING
+        theta = table[_ETA] + table[_BETA] / (1 + table[_TAU2])
+        return Outcome(exits, table[_STEPS].astype(int), theta, table[_ESTIMATE])

@@ -1,0 +1,219 @@
+"""Dense operations on tall blocks of vectors.
+
+A block has shape (n, w). A stack has shape (p, n, w), and its column c is lane ``c % w`` of block ``c // w``.
+The kernels work on a tile of rows at a time, so that each block is read from memory once however often it is used.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from qneig.linalg.jit import helper, streaming_kernel
+from qneig.linalg.lanes import Lanes, entry, lanes_of, put, row, zero
+from qneig.linalg.team import Team
+
+Array = np.ndarray
+
+# Numbers in one tile of one block: several tiles fit in the first-level cache.
+TILE = 768
+
+
+@helper
+def _column_start(X: Array, c: int, width: int) -> int:
+    return (c // width) * X.shape[1] * width + c % width
+
+
+@helper
+def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes, sums: Array) -> None:
+    """``sums += X[lo:hi]ᵀ Y[lo:hi]``, with four rows of the result held in registers."""
+    w = len(x_lanes)
+    columns = X.shape[0] * w
+    for c in range(0, columns - 3, 4):
+        x0, x1 = _column_start(X, c, w), _column_start(X, c + 1, w)
+        x2, x3 = _column_start(X, c + 2, w), _column_start(X, c + 3, w)
+        s0 = s1 = s2 = s3 = zero(Y, lanes)
+        for i in range(lo, hi):
+            y = row(Y, i, lanes)
+            s0 += entry(X, x0 + i * w) * y
+            s1 += entry(X, x1 + i * w) * y
+            s2 += entry(X, x2 + i * w) * y
+            s3 += entry(X, x3 + i * w) * y
+        put(sums, c, row(sums, c, lanes) + s0)
+        put(sums, c + 1, row(sums, c + 1, lanes) + s1)
+        put(sums, c + 2, row(sums, c + 2, lanes) + s2)
+        put(sums, c + 3, row(sums, c + 3, lanes) + s3)
+    for c in range(columns - columns % 4, columns):
+        x0, s0 = _column_start(X, c, w), zero(Y, lanes)
+        for i in range(lo, hi):
+            s0 += entry(X, x0 + i * w) * row(Y, i, lanes)
+        put(sums, c, row(sums, c, lanes) + s0)
+
+
+@helper
+def combine_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array, offset: int, lanes: Lanes) -> None:
+    """``Y[lo + offset : hi + offset] += X[lo:hi] C``, with four rows of C held in registers."""
+    w = len(x_lanes)
+    columns = X.shape[0] * w
+    nothing = zero(Y, lanes)
+    for c in range(0, columns - 3, 4):
+        x0, x1 = _column_start(X, c, w), _column_start(X, c + 1, w)
+        x2, x3 = _column_start(X, c + 2, w), _column_start(X, c + 3, w)
+        c0, c1 = nothing + row(C, c, lanes), nothing + row(C, c + 1, lanes)
+        c2, c3 = nothing + row(C, c + 2, lanes), nothing + row(C, c + 3, lanes)
+        for i in range(lo, hi):
+            y = row(Y, i + offset, lanes) + entry(X, x0 + i * w) * c0 + entry(X, x1 + i * w) * c1
+            put(Y, i + offset, y + entry(X, x2 + i * w) * c2 + entry(X, x3 + i * w) * c3)
+    for c in range(columns - columns % 4, columns):
+        x0, c0 = _column_start(X, c, w), nothing + row(C, c, lanes)
+        for i in range(lo, hi):
+            put(Y, i + offset, row(Y, i + offset, lanes) + entry(X, x0 + i * w) * c0)
+
+
+@helper
+def dot_tile(lo: int, hi: int, X: Array, Y: Array, lanes: Lanes, sums: Array, at: int) -> None:
+    """Add the lane-by-lane inner products of two tiles to ``sums[at]``."""
+    total = zero(X, lanes)
+    for i in range(lo, hi):
+        total += row(X, i, lanes) * row(Y, i, lanes)
+    put(sums, at, row(sums, at, lanes) + total)
+
+
+@streaming_kernel
+def _grams(lo: int, hi: int, X: Array, x_lanes: Lanes, Ys: tuple[Array, ...], lanes: Lanes, sums: Array) -> None:
+    step = TILE // len(lanes)
+    for start in range(lo, hi, step):
+        for j in range(len(Ys)):
+            gram_tile(start, min(start + step, hi), X, x_lanes, Ys[j], lanes, sums[j])
+
+
+@streaming_kernel
+def _combine(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array, lanes: Lanes) -> None:
+    step = TILE // len(lanes)
+    for start in range(lo, hi, step):
+        combine_tile(start, min(start + step, hi), X, x_lanes, C, Y, np.int64(0), lanes)
+
+
+@streaming_kernel
+def _rotate(lo: int, hi: int, X: Array, C: Array, lanes: Lanes, scratch: Array) -> None:
+    step = TILE // len(lanes)
+    for start in range(lo, hi, step):
+        stop = min(start + step, hi)
+        for i in range(C.shape[0] * step):
+            put(scratch, i, zero(scratch, lanes))
+        for j in range(C.shape[0]):
+            combine_tile(start, stop, X, lanes, C[j], scratch, j * step - start, lanes)
+        for j in range(C.shape[0]):
+            for i in range(start, stop):
+                put(X, j * X.shape[1] + i, row(scratch, j * step - start + i, lanes))
+
+
+@streaming_kernel
+def _scale(lo: int, hi: int, X: Array, factors: Array, Y: Array, lanes: Lanes) -> None:
+    factor = row(factors, 0, lanes)
+    for i in range(lo, hi):
+        put(Y, i, factor * row(X, i, lanes))
+
+
+@streaming_kernel
+def _scale_rows(lo: int, hi: int, factors: Array, X: Array, Y: Array, lanes: Lanes) -> None:
+    for i in range(lo, hi):
+        put(Y, i, entry(factors, i) * row(X, i, lanes))
+
+
+@streaming_kernel
+def _subtract(lo: int, hi: int, X: Array, factors: Array, Y: Array, lanes: Lanes, sums: Array) -> None:
+    factor, step = row(factors, 0, lanes), TILE // len(lanes)
+    for start in range(lo, hi, step):
+        stop = min(start + step, hi)
+        for i in range(start, stop):
+            put(Y, i, row(Y, i, lanes) - factor * row(X, i, lanes))
+        dot_tile(start, stop, Y, Y, lanes, sums, np.int64(0))
+        dot_tile(start, stop, X, X, lanes, sums, np.int64(1))
+
+
+def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+    """Zeros that start on a cache line. Pages cost nothing until they are first used."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+@streaming_kernel
+def _export(lo: int, hi: int, X: Array, out: Array) -> None:
+    w = X.shape[2]
+    for start in range(lo, hi, 64):
+        for c in range(len(out)):
+            x0 = _column_start(X, c, w)
+            for i in range(start, min(start + 64, hi)):
+                out[c, np.uint64(i)] = entry(X, x0 + i * w)
+
+
+def ranges(team: Team, block: Array, passes: int) -> list[int]:
+    """Row ranges for a kernel that streams this many blocks like the given one."""
+    return team.split(block.shape[0], passes * block.nbytes)
+
+
+def grams(team: Team, X: Array, *blocks: Array) -> Array:
+    """``Xᵀ Y`` for each block Y, in one pass over the stack X and one global sum."""
+    Y = blocks[0]
+    shape = (len(blocks), X.shape[0] * X.shape[2], Y.shape[1])
+    bounds = team.split(len(Y), X.nbytes + Y.nbytes)
+    return team.total(_grams, bounds, shape, X, lanes_of(X), blocks, lanes_of(Y))
+
+
+def combine(team: Team, X: Array, C: Array, Y: Array) -> None:
+    """``Y += X C`` for a stack X."""
+    bounds = team.split(len(Y), X.nbytes + Y.nbytes)
+    team.run(_combine, bounds, X, lanes_of(X), np.ascontiguousarray(C), Y, lanes_of(Y))
+
+
+def rotate(team: Team, X: Array, C: Array) -> None:
+    """Overwrite the first blocks of the stack X with ``X C``."""
+    _, n, w = X.shape
+    panels = np.ascontiguousarray(C.reshape(len(C), -1, w).transpose(1, 0, 2))
+    bounds = team.split(n, 2 * X.nbytes)
+    calls = [(lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE)) for lo, hi in zip(bounds, bounds[1:])]
+    team.map(_rotate, calls)
+
+
+def scale(team: Team, X: Array, factors: Array | float, Y: Array) -> None:
+    """``Y = X diag(factors)``. The two blocks may be the same, or differ in precision."""
+    team.run(_scale, ranges(team, X, 2), X, np.full(X.shape[1], factors, np.float64), Y, lanes_of(X))
+
+
+def scale_rows(team: Team, factors: Array, X: Array, Y: Array) -> None:
+    """``Y = diag(factors) X``."""
+    team.run(_scale_rows, ranges(team, X, 2), factors, X, Y, lanes_of(X))
+
+
+def subtract(team: Team, X: Array, factors: Array | float, Y: Array) -> Array:
+    """``Y −= X diag(factors)``. Returns the norms of the columns of the new Y, and of X."""
+    w = X.shape[1]
+    factors = np.full(w, factors, np.float64)
+    return np.sqrt(team.total(_subtract, ranges(team, X, 2), (2, w), X, factors, Y, lanes_of(X)))
+
+
+def dot(team: Team, x: Array, y: Array) -> float:
+    """The inner product of two blocks of width one."""
+    return float(grams(team, x[None], y)[0, 0, 0])
+
+
+def columns(team: Team, stack: Array, count: int) -> Array:
+    """A copy of the first columns of a stack, as an (n, count) array with each column contiguous."""
+    out = np.empty((count, stack.shape[1]))
+    team.run(_export, team.split(stack.shape[1], 2 * out.nbytes), stack, out)
+    return out.T
+
+
+def set_columns(stack: Array, first: int, values: Array) -> None:
+    """Overwrite columns of a stack, from `first` on."""
+    w, done = stack.shape[2], 0
+    while done < values.shape[1]:
+        panel, lane = divmod(first + done, w)
+        count = min(w - lane, values.shape[1] - done)
+        stack[panel, :, lane : lane + count] = values[:, done : done + count]
+        done += count

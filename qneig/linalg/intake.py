@@ -1,0 +1,202 @@
+"""Checks the matrices that users pass, and turns them into a pencil. They are never modified."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.linalg.graph import Sweep, renumber
+from qneig.linalg.operators import MatrixFree, Operator, Stored
+from qneig.linalg.pencil import Frame, Pencil
+from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.survey import Survey
+from qneig.linalg.team import Team
+
+# Assembly leaves A and Aᵀ a few hundred roundings apart. In float32 that is already a visible error, so allow less.
+_ASYMMETRY = {False: 1e-12, True: 1e-5}
+
+# The same for xᵀAy against yᵀAx, relative to ‖x‖‖Ay‖/√n, with room for an operator that solves a system.
+_OPERATOR_ASYMMETRY = 1e-6
+
+# Below this many rows the vectors stay in cache in any numbering.
+_RENUMBER_FROM = 20_000
+
+# A mesh numbered plane by plane has a mean |i − j| under n/30; one numbered at random has n/3.
+SCATTERED = 0.05
+
+
+def is_matrix_free(A: Any) -> bool:
+    return not sp.issparse(A) and hasattr(A, "matvec")
+
+
+def is_complex(A: Any) -> bool:
+    return np.dtype(getattr(A, "dtype", None) or float).kind == "c"
+
+
+def as_square(A: Any, name: str) -> Any:
+    """A CSR array or a LinearOperator, of a numeric type and a square shape."""
+    if is_matrix_free(A):
+        from scipy.sparse.linalg import aslinearoperator
+
+        A = aslinearoperator(A)
+    elif not sp.issparse(A):
+        given, A = A, np.asarray(A)
+        if A.dtype.kind not in "biufc":
+            hint = "; qneig.read_matrix reads a file" if isinstance(given, str) or hasattr(given, "__fspath__") else ""
+            raise ValueError(
+                f"{name} must be a sparse matrix, an array of numbers or a LinearOperator, "
+                f"not {type(given).__name__}{hint}"
+            )
+        A = A.astype(np.float32) if A.dtype == np.float16 else A.astype(A.dtype.newbyteorder("="), copy=False)
+    if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
+        raise ValueError(f"{name} is not square: its shape is {tuple(map(int, A.shape))}")
+    if not 0 < A.shape[0] < 2**31:
+        raise ValueError(f"{name} has {A.shape[0]} rows; it needs at least one, and fewer than 2³¹")
+    if is_matrix_free(A):
+        return A
+    if sp.issparse(A) and A.format == "coo" and A.dtype.kind in "iu":
+        A = A.astype(np.float64)  # Duplicates are summed, which could overflow.
+    return sp.csr_array(A)
+
+
+def _real_form(A: sp.csr_array) -> sp.csr_array:
+    """Each entry a + ib becomes the block [[a, −b], [b, a]]."""
+    a, b = A.data.real, A.data.imag
+    entries = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
+    real = sp.csr_array(sp.bsr_array((entries, A.indices, A.indptr), shape=(2 * A.shape[0],) * 2))
+    real.eliminate_zeros()
+    return real
+
+
+def _repaired(A: sp.csr_array, name: str) -> sp.csr_array:
+    """A canonical and exactly symmetric copy, or the reason why there is none."""
+    single = A.dtype in (np.float32, np.complex64)
+    A = A.astype(np.complex128 if is_complex(A) else np.float64)
+    A.sum_duplicates()
+    if not np.isfinite(A.data).all():
+        p = np.argmin(np.isfinite(A.data))
+        i, kind = np.searchsorted(A.indptr, p, "right") - 1, "NaN" if np.isnan(A.data[p]) else "infinity"
+        raise ValueError(f"{name} is not finite: {kind} at {name}[{i},{A.indices[p]}], counting from 0")
+    adjoint = sp.csr_array(A.conj().T)
+    difference = sp.coo_array(A - adjoint)
+    if difference.nnz:
+        largest = abs(A).maximum(abs(adjoint)).max(axis=1).toarray().ravel()
+        errors = np.abs(difference.data) / np.minimum(largest[difference.row], largest[difference.col])
+        if errors.max() > _ASYMMETRY[single]:
+            i, j = difference.row[errors.argmax()], difference.col[errors.argmax()]
+            triangle = sp.triu(A, 1).count_nonzero() == 0 or sp.tril(A, -1).count_nonzero() == 0
+            raise ValueError(
+                f"{name} is not {'Hermitian (conjugate symmetric)' if is_complex(A) else 'symmetric'}: "
+                f"{name}[{i},{j}] = {A[i, j].item()} but {name}[{j},{i}] = {A[j, i].item()}, counting from 0"
+                + (". It holds one triangle only: add the other" if triangle and i != j else "")
+            )
+    return sp.csr_array(A / 2 + adjoint / 2) if difference.nnz else A
+
+
+def _check_structure(A: sp.csr_array, name: str) -> None:
+    """The kernels check no bounds."""
+    sound = A.indptr[0] == 0 and A.indptr[-1] <= len(A.indices) and not (A.indptr[1:] < A.indptr[:-1]).any()
+    if not sound or (A.nnz and A.indices.view(f"u{A.indices.itemsize}").max() >= A.shape[0]):
+        raise ValueError(f"{name} is not a valid sparse matrix: its indices are out of range")
+
+
+def stored(team: Team, A: sp.csr_array, name: str, embed: bool = False) -> Stored:
+    """A checked matrix, which shares the user's memory if it needs no repair."""
+    _check_structure(A, name)
+    if not embed:
+        matrix = Csr.from_scipy(A)
+        survey = Survey.of(team, matrix)
+        if survey.canonical and survey.symmetric and survey.finite:
+            return Stored(team, matrix, survey)
+    A = _repaired(A, name)
+    operator = Stored(team, Csr.from_scipy(_real_form(A) if embed else A))
+    if not operator.survey.finite:
+        raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
+    return operator
+
+
+def user_function(operator: Any, name: str, frame: Frame, unit: float = 1.0) -> Any:
+    """The action of a user's LinearOperator in the pencil's frame, divided by `unit`, with its output checked."""
+
+    def apply(X: Array) -> Array:
+        X = frame.outward(np.array(X, np.float64))
+        # SciPy's fallback for a block passes columns of shape (n, 1), which many a matvec mistakes.
+        vectors_only = X.shape[1] == 1 or getattr(operator, "_CustomLinearOperator__matmat_impl", True) is None
+        Y = np.stack([operator.matvec(x.copy()) for x in X.T], axis=1) if vectors_only else np.asarray(operator @ X)
+        if Y.shape != X.shape:
+            raise ValueError(f"{name} returned the shape {Y.shape} for an input of shape {X.shape}")
+        if not np.isfinite(Y).all():
+            raise ValueError(f"{name} returned NaN or infinity for a finite vector")
+        if np.iscomplexobj(Y) and not frame.is_complex:
+            raise ValueError(f"{name} returned complex numbers for a real problem: give A a complex dtype")
+        return frame.inward(Y) / unit
+
+    return apply
+
+
+def _unit(size: float) -> float:
+    """The power of four nearest to `size`; 1 if that is near enough for products in float32."""
+    exponent = round(math.log2(size) / 2) if size else 0
+    return 4.0 ** max(-500, min(exponent, 500)) if abs(exponent) > 5 else 1.0
+
+
+def _matrix_free(team: Team, operator: Any, name: str, frame: Frame) -> tuple[Operator, float]:
+    rows = operator.shape[0] * frame.copies
+    X = np.random.default_rng(0).standard_normal((rows, 2))
+    Y = user_function(operator, name, frame)(X)
+    sizes = np.abs(Y).max(axis=1)
+    unit = _unit(float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
+    Y, sizes = Y / unit, sizes / unit
+    forward, backward = X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0]
+    if abs(forward - backward) > _OPERATOR_ASYMMETRY * np.linalg.norm(Y):
+        raise ValueError(
+            f"{name} is not symmetric: for random x and y, xᴴ{name}y = {forward * unit:.9g} "
+            f"but yᴴ{name}x = {backward * unit:.9g}"
+        )
+    least = float(sizes.min(where=sizes > 0, initial=sizes.max()))
+    result = MatrixFree(team, rows, user_function(operator, name, frame, unit), least)
+    result.products = X.shape[1]
+    return result, unit
+
+
+def _operator(team: Team, A: Any, name: str, frame: Frame) -> tuple[Operator, float]:
+    if is_matrix_free(A):
+        return _matrix_free(team, A, name, frame)
+    operator = stored(team, A, name, frame.is_complex)
+    survey = operator.survey
+    unit = _unit(survey.typical_size())
+    if unit != 1:
+        scaled = replace(survey, diagonal=survey.diagonal / unit, radius=survey.radius / unit)
+        operator = Stored(team, operator.matrix.with_data(operator.matrix.data / unit), scaled)
+    return operator, unit
+
+
+def _renumbered(operator: Stored, order: Array, sweep: Sweep | None = None) -> Stored:
+    survey = operator.survey
+    survey = replace(survey, diagonal=survey.diagonal[order], radius=survey.radius[order])
+    return Stored(operator.team, renumber(operator.team, operator.matrix, order), survey, sweep)
+
+
+def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False) -> tuple[Pencil, Frame]:
+    A, M = as_square(A, "A"), None if M is None else as_square(M, "M")
+    if M is not None and M.shape != A.shape:
+        raise ValueError(f"the mass matrix M has {M.shape[0]} rows, but A has {A.shape[0]}: their sizes must agree")
+    frame = Frame(complex_vectors or is_complex(A) or is_complex(M))
+    stiffness, unit = _operator(team, A, "A", frame)
+    mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", frame)
+    n, order = stiffness.rows, None
+    if (
+        isinstance(stiffness, Stored)
+        and not isinstance(mass, MatrixFree)
+        and n >= _RENUMBER_FROM
+        and stiffness.survey.distance > SCATTERED * n
+        and stiffness.sweep.front < stiffness.survey.distance / 2
+    ):
+        order = stiffness.sweep.order
+        stiffness = _renumbered(stiffness, order, Sweep(np.arange(n, dtype=order.dtype), stiffness.sweep.front))
+        mass = _renumbered(mass, order) if isinstance(mass, Stored) else None
+    return Pencil(stiffness, mass, n), Frame(frame.is_complex, unit, mass_unit, order)

@@ -1,0 +1,98 @@
+"""Real symmetric operators, stored or matrix-free, behind the one interface that the solvers use."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from qneig.linalg.graph import Sweep
+from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.survey import Survey
+from qneig.linalg.team import Team
+
+
+class Operator(ABC):
+    """Acts on this process's `rows` of a block. `products` counts the vectors that it has been applied to."""
+
+    def __init__(self, team: Team, rows: int) -> None:
+        self.team, self.rows, self.products = team, rows, 0
+
+    @abstractmethod
+    def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
+        """``Y = A X``. Lanes outside the mask `active` may be left as zeros."""
+
+    @abstractmethod
+    def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
+        """``Y = A X``. Returns the column norms of ``|A||X| + d|X|``, with d the smallest nonzero ``|A_ii|``."""
+
+    def discs(self) -> tuple[Array, Array] | None:
+        """The centres and radii of the Gershgorin discs of this process's rows, if they are known."""
+        return None
+
+    def _count(self, X: Array, active: Array | None) -> None:
+        self.products += X.shape[1] if active is None else int(np.count_nonzero(active))
+
+
+class Stored(Operator):
+    """A sparse matrix. A block in float32 is multiplied by a float32 copy."""
+
+    def __init__(self, team: Team, matrix: Csr, survey: Survey | None = None, sweep: Sweep | None = None) -> None:
+        super().__init__(team, matrix.rows)
+        self.matrix, self.survey, self._sweep = matrix, survey or Survey.of(team, matrix), sweep
+
+    @cached_property
+    def single(self) -> Csr:
+        return self.matrix.astype(np.float32)
+
+    @property
+    def sweep(self) -> Sweep:
+        self._sweep = self._sweep or Sweep.of(self.matrix)
+        return self._sweep
+
+    @cached_property
+    def least_diagonal(self) -> float:
+        sizes = np.abs(self.survey.diagonal)
+        return float(sizes.min(where=sizes > 0, initial=sizes.max()))
+
+    def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
+        self._count(X, active)
+        (self.single if X.dtype == np.float32 else self.matrix).multiply(self.team, X, Y)
+
+    def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
+        self._count(X, active)
+        return self.matrix.multiply_and_size(self.team, X, self.least_diagonal, Y)
+
+    def discs(self) -> tuple[Array, Array]:
+        return self.survey.diagonal, self.survey.radius
+
+
+class MatrixFree(Operator):
+    """A function of an (n, m) array. `least_diagonal` is whatever estimate of d its maker has."""
+
+    def __init__(self, team: Team, rows: int, function: Callable[[Array], Array], least_diagonal: float = 0.0) -> None:
+        super().__init__(team, rows)
+        self._function, self.least_diagonal = function, least_diagonal
+
+    @cached_property
+    def _signs(self) -> Array:
+        return np.random.default_rng(0).choice([-1.0, 1.0], (self.rows, 1))
+
+    def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
+        self._count(X, active)
+        if active is None or active.all():
+            Y[:] = self._function(X)
+        else:
+            Y[:] = 0
+            if active.any():
+                Y[:, active] = self._function(X[:, active])
+
+    def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
+        # Random signs undo the cancellation in A x: entry i then has the size of √Σ(a_ij x_j)², just under (|A||x|)_i.
+        # Unlike ‖A‖ this is not swamped by a penalty on a row where x vanishes.
+        self.apply(self._signs * X, Y, active)
+        size = np.sqrt(self.team.sum(np.square(np.abs(Y) + self.least_diagonal * np.abs(X)).sum(axis=0)))
+        self.apply(X, Y, active)
+        return size

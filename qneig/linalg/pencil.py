@@ -1,0 +1,99 @@
+"""The eigenproblem as the solver sees it: real, of moderate units, and numbered for locality."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.linalg.graph import inverse_permutation
+from qneig.linalg.operators import Operator, Stored
+from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.team import Team
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """``A u = λ M u``, where no M means the identity. `size` counts the rows of all processes."""
+
+    A: Operator
+    M: Operator | None
+    size: int
+
+    @property
+    def team(self) -> Team:
+        return self.A.team
+
+    @property
+    def rows(self) -> int:
+        return self.A.rows
+
+    @property
+    def stored(self) -> bool:
+        return isinstance(self.A, Stored) and (self.M is None or isinstance(self.M, Stored))
+
+    def mass_discs(self) -> tuple[Array, Array] | None:
+        if self.M is None:
+            return np.broadcast_to(1.0, self.rows), np.broadcast_to(0.0, self.rows)
+        return self.M.discs()
+
+    def shifted(self, shift: float) -> Csr:
+        """``A − shift · M`` for a stored pencil; with a zero shift M may be matrix-free."""
+        assert isinstance(self.A, Stored)
+        if shift == 0:
+            return self.A.matrix
+        mass = self.M.matrix.to_scipy() if isinstance(self.M, Stored) else sp.eye_array(self.rows, format="csr")
+        return Csr.from_scipy(self.A.matrix.to_scipy() - shift * mass)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The map between the user's problem and the pencil.
+
+    A complex Hermitian problem becomes a real symmetric one of twice the size, with real and imaginary parts
+    interleaved: an eigenvector u gives the two real eigenvectors u and iu. A and M are divided by `unit` and
+    `mass_unit`, both powers of four, which changes no digit. Row i of the pencil is the user's row ``order[i]``.
+    """
+
+    is_complex: bool = False
+    unit: float = 1.0
+    mass_unit: float = 1.0
+    order: Array | None = None
+
+    @property
+    def copies(self) -> int:
+        """How often each of the user's eigenvalues occurs in the pencil."""
+        return 2 if self.is_complex else 1
+
+    @property
+    def value_unit(self) -> float:
+        return self.unit / self.mass_unit
+
+    @property
+    def residual_unit(self) -> float:
+        return self.unit / self.mass_unit**0.5
+
+    @cached_property
+    def _position(self) -> Array:
+        assert self.order is not None
+        return inverse_permutation(self.order.astype(np.intp))
+
+    def inward(self, X: Array) -> Array:
+        """The user's columns as columns of the pencil, one for one."""
+        if self.is_complex:
+            X = np.stack([X.real, X.imag], axis=1).reshape(2 * len(X), X.shape[1])
+        return X if self.order is None else X[self.order]
+
+    def outward(self, X: Array) -> Array:
+        """The inverse of `inward`."""
+        if self.order is not None:
+            X = np.take(X.T, self._position, axis=1).T
+        return X[0::2] + 1j * X[1::2] if self.is_complex else X
+
+    def span(self, X: Array) -> Array:
+        """Real columns that span what the user's columns span."""
+        if self.is_complex:
+            return self.inward(np.stack([X, 1j * X], axis=2).reshape(len(X), 2 * X.shape[1]))
+        return self.inward(np.hstack([X.real, X.imag]) if np.iscomplexobj(X) else X)

@@ -1,0 +1,82 @@
+"""Products and transposes of sparse matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.linalg.jit import kernel
+from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
+from qneig.linalg.team import Team
+
+
+@kernel
+def _multiply(lo: int, hi: int, A: Arrays, B: Arrays, slot: Array, C: Arrays) -> tuple[int, int]:
+    # One pass, with no count beforehand: it stops before a row that might not fit. slot[j] is one more than the
+    # place of column j's latest entry, so whether it is in the current row needs no clearing between rows.
+    a_indptr, a_indices, a_data = A
+    b_indptr, b_indices, b_data = B
+    lengths, indices, data = C
+    one, used = np.uint64(1), np.uint64(0)
+    for i in range(lo, hi):
+        if np.int64(used) + len(slot) > len(data):
+            return i, np.int64(used)
+        first = used
+        for p in range(a_indptr[i], a_indptr[i + 1]):
+            k, a = a_indices[p], a_data[p]
+            if a != 0.0:
+                for q in range(b_indptr[k], b_indptr[k + 1]):
+                    j = b_indices[q]
+                    if slot[j] > first:
+                        data[slot[j] - one] += a * b_data[q]
+                    else:
+                        indices[used], data[used] = j, a * b_data[q]
+                        used += one
+                        slot[j] = used
+        lengths[i] = used - first
+    return hi, np.int64(used)
+
+
+@kernel
+def _transpose(A: Arrays, T: Arrays) -> None:
+    indptr, indices, data = A
+    cursor, new_indices, new_data = T
+    for p in range(len(indices)):
+        cursor[indices[p] + 2] += 1
+    for j in range(2, len(cursor)):
+        cursor[j] += cursor[j - 1]
+    for i in range(len(indptr) - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            q = cursor[indices[p] + 1]
+            new_indices[q], new_data[q] = i, data[p]
+            cursor[indices[p] + 1] = q + 1
+
+
+def pointers(lengths: Array) -> Array:
+    indptr = np.zeros(len(lengths) + 1, pointer_type(int(lengths.sum(dtype=np.int64))))
+    np.cumsum(lengths, out=indptr[1:], dtype=indptr.dtype)
+    return indptr
+
+
+def multiply(team: Team, A: Csr, B: Csr) -> Csr:
+    """``A B``. Zeros stored in A are skipped."""
+    lengths = np.empty(A.rows, INDEX)
+
+    def rows(lo: int, hi: int) -> list[tuple[Array, Array]]:
+        pieces = []
+        while lo < hi:
+            room = min(int(A.indptr[hi]) - int(A.indptr[lo]), 1 << 24) + 2 * B.columns
+            indices, data = np.empty(room, INDEX), np.empty(room)
+            lo, used = _multiply(lo, hi, A.arrays, B.arrays, np.zeros(B.columns, INDEX), (lengths, indices, data))
+            pieces.append((indices[:used], data[:used]))
+        return pieces
+
+    pieces = [piece for part in team.run(rows, A.bounds(team, 16)) for piece in part]
+    indices, data = pieces[0] if len(pieces) == 1 else team.map(np.concatenate, [(p,) for p in zip(*pieces)])
+    return Csr(pointers(lengths), indices, data, B.columns)
+
+
+def transpose(A: Csr) -> Csr:
+    cursor = np.zeros(A.columns + 2, A.indptr.dtype)
+    indices, data = np.empty_like(A.indices), np.empty_like(A.data)
+    _transpose(A.arrays, (cursor, indices, data))
+    return Csr(cursor[:-1], indices, data, A.rows)

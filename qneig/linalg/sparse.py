@@ -1,0 +1,141 @@
+"""Compressed sparse rows, and their products with blocks of vectors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.linalg.jit import kernel
+from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.team import Team
+
+Array = np.ndarray
+Arrays = tuple[Array, Array, Array]
+
+# Column indices are unsigned 32-bit numbers: half the traffic, and no test for a negative index.
+INDEX = np.uint32
+
+
+def pointer_type(entries: int) -> type:
+    return np.uint32 if entries < 2**31 else np.int64
+
+
+def _unsigned(indices: Array, dtype: type) -> Array:
+    if indices.dtype == np.int32 and dtype == np.uint32:
+        indices = indices.view(np.uint32)
+    return np.require(indices, dtype, ["C", "W", "A"])
+
+
+@kernel
+def _product(lo: int, hi: int, A: Arrays, X: Array, sign: float, B: Array, add: bool, Y: Array, lanes: Lanes) -> None:
+    # Each entry of A is read once for all lanes. Two partial sums halve the wait for the previous addition.
+    indptr, indices, data = A
+    for i in range(lo, hi):
+        even = odd = zero(Y, lanes)
+        p, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        while p + np.uint64(1) < stop:
+            even += data[p] * row(X, indices[p], lanes)
+            odd += data[p + np.uint64(1)] * row(X, indices[p + np.uint64(1)], lanes)
+            p += np.uint64(2)
+        if p < stop:
+            even += data[p] * row(X, indices[p], lanes)
+        total = sign * (even + odd)
+        put(Y, i, row(B, i, lanes) + total if add else total)
+
+
+@kernel
+def _product_and_size(lo: int, hi: int, A: Arrays, X: Array, d: float, Y: Array, lanes: Lanes, sums: Array) -> None:
+    indptr, indices, data = A
+    squares = zero(Y, lanes)
+    for i in range(lo, hi):
+        total, size = zero(Y, lanes), d * abs(row(X, i, lanes))
+        for p in range(indptr[i], indptr[i + 1]):
+            term = data[p] * row(X, indices[p], lanes)
+            total += term
+            size += abs(term)
+        put(Y, i, total)
+        squares += size * size
+    put(sums, 0, squares)
+
+
+@kernel
+def _diagonal(A: Arrays, diagonal: Array) -> None:
+    indptr, indices, data = A
+    for i in range(len(diagonal)):
+        for p in range(indptr[i], indptr[i + 1]):
+            if indices[p] == i:
+                diagonal[i] = data[p]
+
+
+@dataclass(eq=False)
+class Csr:
+    """A real sparse matrix in the types that the kernels take. Columns need not be sorted within a row."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+    columns: int
+    _bounds: dict[int, list[int]] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def from_scipy(cls, matrix: sp.csr_array | sp.csc_array) -> Csr:
+        """Shares memory where the types allow. A CSC matrix is read as its transpose."""
+        entries = int(matrix.indptr[-1])
+        return cls(
+            _unsigned(matrix.indptr, pointer_type(entries)),
+            _unsigned(matrix.indices[:entries], INDEX),
+            np.require(matrix.data[:entries], np.float64, ["C", "W", "A"]),
+            matrix.shape[matrix.format == "csr"],
+        )
+
+    def to_scipy(self) -> sp.csr_array:
+        """A copy with sorted columns."""
+        signed = np.int32 if self.indptr.dtype == np.uint32 else np.int64
+        arrays = (self.data.copy(), self.indices.astype(signed), self.indptr.astype(signed))
+        matrix = sp.csr_array(arrays, shape=(self.rows, self.columns))
+        matrix.sort_indices()
+        return matrix
+
+    @property
+    def rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def entries(self) -> int:
+        return len(self.data)
+
+    @property
+    def arrays(self) -> Arrays:
+        return self.indptr, self.indices, self.data
+
+    def with_data(self, data: Array) -> Csr:
+        return Csr(self.indptr, self.indices, data, self.columns)
+
+    def astype(self, dtype: type) -> Csr:
+        return self.with_data(self.data.astype(dtype, copy=False))
+
+    def bounds(self, team: Team, width: int = 1) -> list[int]:
+        """Row ranges of about equal work, for a pass over the matrix with a block of this width."""
+        parts = team.parts((self.entries + 2 * self.rows) * (16 + 2 * width))
+        if parts not in self._bounds:
+            sample = np.linspace(0, self.rows, 1025).astype(np.int64)
+            work = self.indptr[sample] + 4 * sample
+            self._bounds[parts] = sample[np.searchsorted(work, np.linspace(0, work[-1], parts + 1))].tolist()
+        return self._bounds[parts]
+
+    def multiply(self, team: Team, X: Array, Y: Array, sign: float = 1.0, plus: Array | None = None) -> None:
+        """``Y = plus + sign · A X``, where `plus` may be Y itself."""
+        B = Y if plus is None else plus
+        team.run(_product, self.bounds(team, X.shape[1]), self.arrays, X, sign, B, plus is not None, Y, lanes_of(X))
+
+    def multiply_and_size(self, team: Team, X: Array, d: float, Y: Array) -> Array:
+        """``Y = A X``. Returns the column norms of ``|A||X| + d|X|``, the scale of the rounding errors in Y."""
+        w = X.shape[1]
+        return np.sqrt(team.total(_product_and_size, self.bounds(team, w), (w,), self.arrays, X, d, Y, lanes_of(X)))
+
+    def diagonal(self) -> Array:
+        diagonal = np.zeros(self.rows)
+        _diagonal(self.arrays, diagonal)
+        return diagonal

@@ -1,0 +1,150 @@
+"""Who does the work: the threads of this process, and the global sum over all processes.
+
+Kernels release the GIL and take a range of rows, so plain Python threads can share them out. Unlike Numba's own
+thread pools these belong to one solve, which makes concurrent solves and forked workers safe.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+# Waking a thread costs about as much as streaming this many bytes, so no part is made smaller.
+GRAIN = 1_500_000
+
+# Beyond this many threads the kernels are limited by memory and by the GIL between calls.
+_MOST_BY_DEFAULT = 8
+
+_VARIABLES = ("QNEIG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+def default_threads() -> int:
+    """The first thread count set in the environment, within the cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for name in _VARIABLES:
+        text = os.environ.get(name, "").split(",")[0].strip()
+        if text.isdecimal() and int(text) > 0:
+            return min(int(text), cores)
+    return min(cores, _MOST_BY_DEFAULT)
+
+
+def _serve(tasks: SimpleQueue[Any], replies: SimpleQueue[Any]) -> None:
+    while (task := tasks.get()) is not None:
+        try:
+            reply = task[0](*task[1])
+        except BaseException as error:
+            reply = error
+        del task
+        replies.put(reply)
+        del reply
+
+
+class Team:
+    """Runs kernels on ranges of rows. The ranges depend on the thread count alone, so results are reproducible.
+
+    Threads start when first needed, and end with the ``with`` block. A distributed team overrides `rank` and
+    `sum_over_ranks`.
+    """
+
+    rank = 0
+
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+        self.reductions = 0
+        self._workers: list[tuple[SimpleQueue[Any], SimpleQueue[Any]]] = []
+
+    def __enter__(self) -> Team:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._dismiss()
+
+    def _dismiss(self) -> None:
+        while self._workers:
+            self._workers.pop()[0].put(None)
+
+    def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """The global sum, through which every inner product goes."""
+        self.reductions += 1
+        return self.sum_over_ranks(values)
+
+    def parts(self, traffic: int) -> int:
+        """How many threads are worth waking to stream this many bytes."""
+        return max(1, min(self.threads, traffic // GRAIN))
+
+    def split(self, rows: int, traffic: int) -> list[int]:
+        parts = self.parts(traffic)
+        return [rows * part // parts for part in range(parts + 1)]
+
+    def map(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Make each call on a thread of its own."""
+        if len(calls) == 1 or self.threads == 1:
+            return [function(*call) for call in calls]
+        while len(self._workers) < len(calls) - 1:
+            self._workers.append((SimpleQueue(), SimpleQueue()))
+            threading.Thread(target=_serve, args=self._workers[-1], daemon=True, name="qneig").start()
+        try:
+            for (tasks, _), call in zip(self._workers, calls[1:]):
+                tasks.put((function, call))
+            results = [function(*calls[0]), *(replies.get() for _, replies in self._workers[: len(calls) - 1])]
+        except BaseException:
+            self._dismiss()  # Their late replies must not answer a later call.
+            raise
+        for result in results:
+            if isinstance(result, BaseException):
+                raise result
+        return results
+
+    def run(self, kernel: Callable[..., Any], bounds: Sequence[int], *arguments: Any) -> list[Any]:
+        """Call ``kernel(lo, hi, *arguments)`` for each range."""
+        if len(bounds) == 2:
+            return [kernel(*bounds, *arguments)]
+        return self.map(kernel, [(lo, hi, *arguments) for lo, hi in zip(bounds, bounds[1:])])
+
+    def total(
+        self, kernel: Callable[..., Any], bounds: Sequence[int], shape: tuple[int, ...], *arguments: Any
+    ) -> np.ndarray:
+        """The global sum of what ``kernel(lo, hi, *arguments, sums)`` adds to `sums`."""
+        partial = [np.zeros(shape) for _ in bounds[1:]]
+        self.map(kernel, [(lo, hi, *arguments, sums) for lo, hi, sums in zip(bounds, bounds[1:], partial)])
+        return self.sum(sum(partial[1:], partial[0]))
+
+
+@cache
+def blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_holders: list[Any] = []
+_holders_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_holders_lock.acquire, after_in_parent=_holders_lock.release, after_in_child=_holders_lock.release
+    )
+
+
+@contextlib.contextmanager
+def quiet_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: its idle threads spin on the cores that the kernels need.
+
+    The limit is process-wide, so limits are lifted newest first, whichever solve ends first.
+    """
+    with _holders_lock:
+        _holders.append(blas_libraries().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _holders_lock:
+            _holders.pop().restore_original_limits()

@@ -1,0 +1,150 @@
+"""Incomplete Cholesky factors: IC(0), and threshold IC with the paper's drop rule.
+
+The matrix is scaled to a unit diagonal. An entry of column j is dropped when, before division by the pivot's root,
+it is below ``τ ‖A(j:n, j)‖₁``. When a pivot fails, the diagonal is raised and the factorisation starts again; once the
+matrix is diagonally dominant no pivot can fail.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qneig.linalg.jit import kernel
+from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
+from qneig.precond.triangular import Triangular
+
+# Where "auto" starts, and the fill that it accepts, in entries of L for each entry of K's lower triangle.
+AUTO_DROP_TOL = 3e-3
+AUTO_FILL = 3.0
+
+# A pivot below this, on a unit diagonal, is rounding error.
+_LEAST_PIVOT = 1e-14
+
+# Multiply-adds between two looks at Ctrl-C: about a tenth of a second.
+_WORK_PER_CALL = 50_000_000
+
+_PAUSED, _FULL, _FAILED = range(3)
+
+
+@kernel
+def _factor(
+    start: int, K: Arrays, scale: Array, boost: float, tau: float, L: Arrays, links: Array, column: Array
+) -> tuple[int, int]:
+    """Compute columns of L from `start` on, left-looking. A negative `tau` keeps the pattern of K instead.
+
+    Column k waits, in a linked list, at the row of its next entry, ``cursor[k]``. Lists hold k + 1, and end with 0.
+    """
+    k_indptr, k_indices, k_data = K
+    indptr, indices, data = L
+    head, following, cursor, owner, pattern = links[0], links[1], links[2], links[3], links[4]
+    n, work = len(scale), 0
+    for j in range(start, n):
+        if work > _WORK_PER_CALL:
+            return j, _PAUSED
+        if indptr[j] + n - j > len(data):
+            return j, _FULL
+        count, norm, pivot = 0, 1.0, 1.0 + boost
+        for p in range(k_indptr[j], k_indptr[j + 1]):
+            i = k_indices[p]
+            if i > j:
+                column[i], owner[i], pattern[count] = scale[i] * k_data[p] * scale[j], j + 1, i
+                norm += abs(column[i])
+                count += 1
+        waiting = head[j]
+        while waiting:
+            k = waiting - 1
+            waiting, first, stop = following[k], cursor[k] + 1, np.int64(indptr[k + 1])
+            factor = data[first - 1]
+            pivot -= factor * factor
+            work += stop - first + 4
+            for q in range(np.uint64(first), np.uint64(stop)):
+                i = indices[q]
+                if owner[i] == j + 1:
+                    column[i] -= factor * data[q]
+                elif tau >= 0:
+                    column[i], owner[i], pattern[count] = -factor * data[q], j + 1, i
+                    count += 1
+            if first < stop:
+                cursor[k], following[k], head[indices[first]] = first, head[indices[first]], k + 1
+        if not pivot > _LEAST_PIVOT:
+            return j, _FAILED
+        first = stop = np.int64(indptr[j]) + 1
+        for c in range(count):
+            if abs(column[pattern[c]]) >= tau * norm:
+                indices[stop] = pattern[c]
+                stop += 1
+        gap = stop - first
+        while gap > 1:  # Shell's sort
+            gap = (gap + 1) // 3
+            for p in range(first + gap, stop):
+                i, at = indices[p], p
+                while at >= first + gap and indices[at - gap] > i:
+                    indices[at] = indices[at - gap]
+                    at -= gap
+                indices[at] = i
+        root = math.sqrt(pivot)
+        indices[first - 1], data[first - 1], indptr[j + 1] = j, root, stop
+        for p in range(first, stop):
+            data[p] = column[indices[p]] / root
+        if first < stop:
+            cursor[j], following[j], head[indices[first]] = first, head[indices[first]], j + 1
+    return n, _PAUSED
+
+
+@dataclass(frozen=True, eq=False)
+class IncompleteFactor:
+    L: Csr  # by columns
+    drop_tol: float | None
+    boost: float  # what was added to the unit diagonal
+    fill: float
+
+    def preconditioner(self, dtype: type) -> Triangular:
+        name = "IC(0)" if self.drop_tol is None else f"IC({self.drop_tol:.2g})"
+        raised = f", diagonal raised by {self.boost:.2g}" if self.boost else ""
+        return Triangular(self.L, dtype, f"{name} with fill {self.fill:.2f}{raised}")
+
+
+def _attempt(K: Csr, scale: Array, boost: float, tau: float, most: int) -> Csr | int:
+    """L, or why there is none: `_FAILED`, or `_FULL` if it would have more than `most` entries."""
+    n = K.rows
+    room = min(most, K.entries + n) + n
+    L = np.zeros(n + 1, pointer_type(most + n)), np.empty(room, INDEX), np.empty(room)
+    links, column, done = np.zeros((5, n), np.int64), np.empty(n), 0
+    while done < n:
+        done, status = _factor(done, K.arrays, scale, boost, tau, L, links, column)
+        used = int(L[0][done])
+        if status == _FAILED:
+            return _FAILED
+        if used > most * min(1, 0.2 + done / n) or (status == _FULL and room >= most + n):
+            return _FULL
+        if status == _FULL:
+            room = min(2 * room, most + n)
+            full, L = L, (L[0], np.empty(room, INDEX), np.empty(room))
+            L[1][:used], L[2][:used] = full[1][:used], full[2][:used]
+    indices = L[1][:used].copy()
+    return Csr(L[0].astype(pointer_type(used)), indices, L[2][:used] / scale[indices], n)
+
+
+def incomplete_cholesky(K: Csr, diagonal: Array, drop_tol: float | None, most: int, tune: bool) -> IncompleteFactor:
+    """Factor K, with the positive `diagonal` in place of its own, in at most `most` entries.
+
+    With `tune`, `drop_tol` is raised until the factor fits.
+    """
+    scale, boost, triangle = 1 / np.sqrt(diagonal), 0.0, (K.entries + K.rows) / 2
+    most = max(most, K.entries + K.rows) if drop_tol is None else max(most, 5 * K.rows)
+    while True:
+        outcome = _attempt(K, scale, boost, -1.0 if drop_tol is None else drop_tol, most)
+        if isinstance(outcome, Csr):
+            return IncompleteFactor(outcome, drop_tol, boost, outcome.entries / triangle)
+        if outcome == _FAILED:
+            # The raise that is needed is about the size of what is dropped; more would spoil the factor.
+            boost = 4 * boost or max(1e-2 * (0.1 if drop_tol is None else drop_tol), 10 * _LEAST_PIVOT)
+            if not math.isfinite(boost):
+                raise ValueError("incomplete Cholesky overflowed: the entries of the matrix span too wide a range")
+        elif tune and drop_tol is not None:
+            drop_tol = max(3 * drop_tol, 1e-12)
+        else:
+            raise ValueError(f"with drop_tol={drop_tol} the factor would not fit in memory: use a larger one, or 'auto'")

@@ -1,0 +1,148 @@
+"""Builds P0, an approximate inverse of ``K = A − σM``, from a plan."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.factor import Analysis, affordable_entries
+from qneig.linalg.operators import Stored
+from qneig.linalg.pencil import Pencil
+from qneig.linalg.sparse import Array
+from qneig.precond.aggregation import unknowns_per_node
+from qneig.precond.base import Identity, Jacobi, Preconditioner
+from qneig.precond.incomplete import incomplete_cholesky
+from qneig.precond.multigrid import Multigrid
+from qneig.precond.triangular import Triangular
+
+KINDS = ("ic", "jacobi", "amg", "cholesky", "none")
+
+# Shares of the diagonal that are added, in turn, so that a singular K has a Cholesky factor.
+_REGULARISATIONS = (4e-15, 1e-11)
+
+# When K is indefinite, σ goes these shares of the way down to Gershgorin's bound, in turn.
+_RETREATS = {"cholesky": (1e-5, 3e-3, 0.1, 1.001, 10, 1e3, 1e6), "amg": (0.1, 1.001, 10, 1e3, 1e6)}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that determines P0."""
+
+    kind: str  # one of KINDS, or "user"
+    reason: str
+    shift: float = 0.0
+    single: bool = False  # P0 and the inner iterations are in float32
+    drop_tol: float | None = None
+    fill: float | None = None  # the bound within which `drop_tol` is tuned; None if it is fixed
+
+    @property
+    def dtype(self) -> type:
+        return np.float32 if self.single else np.float64
+
+
+def positive_diagonal(diagonal: Array, radius: Array) -> Array:
+    """The diagonal, with a harmless value wherever it is not positive."""
+    if diagonal.min(initial=1) > 0:
+        return diagonal
+    sizes = np.maximum(np.abs(diagonal), radius)
+    least = sizes.min(where=sizes > 0, initial=sizes.max()) or 1.0
+    return np.where(diagonal > 0, diagonal, np.maximum(sizes, least))
+
+
+class Builder:
+    """Builds preconditioners for one pencil. `user` is the one that the user passed, if any."""
+
+    def __init__(self, pencil: Pencil, user: Preconditioner | None = None) -> None:
+        self.pencil, self.user = pencil, user
+
+    @property
+    def A(self) -> Stored:
+        if not isinstance(self.pencil.A, Stored):
+            raise ValueError(
+                "this preconditioner needs the entries of A, which is matrix-free: "
+                "pass a LinearOperator as precond, or leave it at 'auto'"
+            )
+        return self.pencil.A
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """For every shift. Columns need not be sorted, so the pattern is taken as it is when it cannot change."""
+        pattern, M = self.A.matrix, self.pencil.M
+        if isinstance(M, Stored) and M.survey.radius.any() or not self.A.survey.diagonal.all():
+            both = abs(pattern.to_scipy()) + sp.eye_array(pattern.rows)
+            pattern = pattern.from_scipy(both + abs(M.matrix.to_scipy()) if isinstance(M, Stored) else both)
+        return Analysis.of(pattern)
+
+    @cached_property
+    def unknowns(self) -> int:
+        return unknowns_per_node(self.A.matrix)
+
+    def lower_bound(self) -> float:
+        """Gershgorin's bound on the eigenvalues. A negative one is a guess unless M is diagonally dominant."""
+        discs, mass_discs = self.pencil.A.discs(), self.pencil.mass_discs()
+        if discs is None or mass_discs is None:
+            return 0.0
+        slack, (mass, spread) = discs[0] - discs[1], mass_discs
+        if self.pencil.M is None:
+            return float(slack.min())
+        divisor = mass + spread if slack.min() >= 0 else np.maximum(mass - spread, mass / 4)
+        bound = float((slack[mass > 0] / divisor[mass > 0]).min(initial=np.inf))
+        return bound if slack.min() >= 0 and np.isfinite(bound) else min(bound, 0.0)
+
+    def diagonal(self, shift: float) -> Array:
+        diagonal, radius = self.pencil.A.discs() or self.A.discs()
+        if shift and (mass := self.pencil.mass_discs()):
+            diagonal = diagonal - shift * mass[0]
+        return positive_diagonal(diagonal, radius)
+
+    def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        """P0, and the plan as it was carried out: with a lower shift if K turned out to be indefinite."""
+        if plan.kind in ("user", "none"):
+            return self.user or Identity(), plan
+        for shift in self._shifts(plan):
+            with contextlib.suppress(NotDefiniteError):
+                return self._build(replace(plan, shift=shift))
+        raise ValueError(
+            f"precond={plan.kind!r} needs a shift σ that makes A − σM positive definite, and none was found: "
+            "M has to be a stored matrix, and A positive definite wherever M has no mass"
+        )
+
+    def _shifts(self, plan: Plan) -> Iterator[float]:
+        yield plan.shift
+        if self.pencil.stored:
+            depth = max(plan.shift - self.lower_bound(), 1e-3 * abs(plan.shift)) or self.A.survey.typical_size()
+            yield from (plan.shift - depth * way for way in _RETREATS[plan.kind])
+
+    def _build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        team, diagonal = self.pencil.team, self.diagonal(plan.shift)
+        if plan.kind == "jacobi":
+            return Jacobi(team, diagonal, plan.dtype), plan
+        K = self.pencil.shifted(plan.shift)
+        if plan.kind == "cholesky":
+            return self._cholesky(K.to_scipy(), diagonal), plan
+        if plan.kind == "amg":
+            return Multigrid(team, K, diagonal, self.unknowns, plan.dtype), plan
+        most = min(affordable_entries(), (plan.fill or np.inf) * (K.entries + K.rows) / 2)
+        factor = incomplete_cholesky(K, diagonal, plan.drop_tol, int(most), tune=plan.fill is not None)
+        return factor.preconditioner(plan.dtype), replace(plan, drop_tol=factor.drop_tol)
+
+    def _cholesky(self, K: sp.csr_array, diagonal: Array) -> Preconditioner:
+        analysis = self.analysis
+        if not analysis.affordable:
+            raise ValueError(
+                f"a Cholesky factor would have over {analysis.entries:,} entries, too many for this machine's memory: "
+                "use precond='auto'"
+            )
+        empty = (K.diagonal() == 0) & (self.A.survey.radius == 0)
+        for share in _REGULARISATIONS:
+            if factor := analysis.cholesky(sp.csr_array(K + sp.diags_array(np.where(empty, 1, share) * diagonal))):
+                L, order = factor
+                library = "CHOLMOD" if analysis.symbolic else "SuperLU"
+                return Triangular(L, np.float64, f"{library}'s factor with {L.entries:,} entries", order)
+        raise NotDefiniteError

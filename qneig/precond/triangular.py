@@ -1,0 +1,56 @@
+"""The preconditioner ``(L Lᵀ)⁻¹``, for an exact or an incomplete factor."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.linalg.blocks import allocate
+from qneig.linalg.jit import kernel
+from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.sparse import Array, Arrays, Csr
+from qneig.precond.base import Preconditioner
+
+
+@kernel
+def _solve(L: Arrays, inverse_diagonal: Array, X: Array, lanes: Lanes) -> None:
+    # Both solves go through L by columns, so no transpose is stored, and each reads it once for all lanes.
+    indptr, indices, data = L
+    one = np.uint64(1)
+    for j in range(len(inverse_diagonal)):
+        x = inverse_diagonal[j] * row(X, j, lanes)
+        put(X, j, x)
+        for p in range(np.uint64(indptr[j]) + one, np.uint64(indptr[j + 1])):
+            put(X, indices[p], row(X, indices[p], lanes) - data[p] * x)
+    for j in range(len(inverse_diagonal) - 1, -1, -1):
+        # From the end of the column, since the unknown found last is needed at its start.
+        even, odd = row(X, j, lanes), zero(X, lanes)
+        first, p = np.uint64(indptr[j]), np.uint64(indptr[j + 1]) - one
+        while p > first + one:
+            odd -= data[p] * row(X, indices[p], lanes)
+            even -= data[p - one] * row(X, indices[p - one], lanes)
+            p -= np.uint64(2)
+        if p > first:
+            even -= data[p] * row(X, indices[p], lanes)
+        put(X, j, inverse_diagonal[j] * (even + odd))
+
+
+class Triangular(Preconditioner):
+    """Row j of `L` holds column j of the factor, its diagonal entry first. The factor is of ``K[order][:, order]``."""
+
+    def __init__(self, L: Csr, dtype: type, description: str, order: Array | None = None) -> None:
+        self._inverse_diagonal = (1 / L.data[L.indptr[:-1]]).astype(dtype)
+        self._L, self.description, self.entries = L.astype(dtype), description, 2 * L.entries
+        self._order = None if order is None else order.astype(np.intp)
+        self._position = None if order is None else np.argsort(order)
+        self._ordered = np.empty(0)
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        if self._order is None or self._position is None:
+            np.copyto(Z, G)
+            _solve(self._L.arrays, self._inverse_diagonal, Z, lanes_of(Z))
+            return
+        if self._ordered.shape != G.shape:
+            self._ordered = allocate(G.shape, G.dtype)
+        np.take(G, self._order, axis=0, out=self._ordered, mode="clip")
+        _solve(self._L.arrays, self._inverse_diagonal, self._ordered, lanes_of(Z))
+        np.take(self._ordered, self._position, axis=0, out=Z, mode="clip")
