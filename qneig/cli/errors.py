@@ -26,6 +26,9 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # Seconds before a swallowed interrupt is raised again: long enough to have left the callback that swallowed it.
 RETRY_DELAY = 0.02
 
+# Keywords that mean the option wherever they stand in a message. Others, such as "memory", are plain words too.
+NOT_WORDS = ("tol", "x0", "precond")
+
 
 class GuardedGroup(click.Group):
     """A group whose commands need only raise: ValueError and OSError become one message, and exit status 2."""
@@ -75,13 +78,12 @@ def in_flags(message: str, command: click.Command | None) -> str:
 
     def respell(match: re.Match[str]) -> str:
         option, value = options.get(match["name"]), match["value"]
-        # Without a value or an underscore, "memory" and "method" are only words.
-        if option is None or (value is None and "_" not in match["name"]):
+        if option is None or (value is None and "_" not in match["name"] and match["name"] not in NOT_WORDS):
             return match[0]
         flag = max(option.opts, key=len)
         return flag if option.is_flag or not value else flag + " " + value.strip("\"'")
 
-    keyword = r"""(?<![^\s(`])(?P<name>[a-z]\w*)(?:=(?P<value>"\w+"|'\w+'|[\w.+-]*\w|))?(?=[,;:.)`]*(?:\s|$))"""
+    keyword = r"""(?<![^\s(`])(?P<name>[a-z]\w*)(?:(?:=| = )(?P<value>"\w+"|'\w+'|[\w.+-]*\w|))?(?=[,;:.)`]*(?:\s|$))"""
     return re.sub(keyword, respell, message)
 
 

@@ -1,0 +1,126 @@
+"""What only a real process shows: its imports, signals, terminal and pipes."""
+
+import fcntl
+import json
+import os
+import pty
+import re
+import resource
+import select
+import signal
+import struct
+import subprocess
+import sys
+import termios
+
+import pytest
+import scipy.sparse as sp
+from command_line import COMMAND, DARCY
+
+import qneig
+
+# Only a hang takes this long, even with every kernel to compile.
+PATIENCE = 600
+
+
+def imported_by(*arguments):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 0
+    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["leftmost", "--help"]])
+def test_help_loads_nothing_heavy(arguments):
+    modules = imported_by(*arguments)
+    assert "click" in modules and not modules & {"numpy", "scipy", "numba", "h5py", "rich", "matplotlib"}
+
+
+def test_a_plain_solve_loads_only_what_it_needs():
+    modules = imported_by("leftmost", DARCY)
+    assert "numba" in modules and not modules & {"h5py", "rich", "matplotlib", "ssgetpy"}
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_progress_is_live_on_a_terminal_until_a_signal_stops_the_run(tmp_path, number, status):
+    sp.save_npz(tmp_path / "slow.npz", qneig.gallery.laplacian(200_000), compressed=False)
+    screen, terminal = pty.openpty()
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
+    process = subprocess.Popen(
+        [*COMMAND, "leftmost", "slow.npz", "--precond", "none", "-o", "r.h5"],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm", "PYTHONIOENCODING": "utf-8"},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    os.close(terminal)
+
+    def read_until(pattern):
+        shown = b""
+        while not re.search(pattern, shown.decode(errors="ignore")):
+            assert select.select([screen], [], [], PATIENCE)[0], shown
+            shown += os.read(screen, 4096)
+
+    try:
+        read_until(r"\r\x1b\[K\[\d+:\d\d\] \w+ step \d+: θ \S+, residual \S+ -> \d")
+        process.send_signal(number)
+        read_until(rf"\r\x1b\[KInterrupted by {number.name}\.")
+        assert process.communicate(timeout=PATIENCE)[0] == b""
+    finally:
+        process.kill()
+        os.close(screen)
+    assert process.returncode == status
+    assert os.listdir(tmp_path) == ["slow.npz"]
+
+
+def test_an_interrupt_that_a_finaliser_swallows_still_stops_the_command():
+    code = """if True:
+        import signal, time
+        from qneig.cli import main
+
+        class Finaliser:
+            def __del__(self):
+                signal.raise_signal(signal.SIGTERM)
+
+        @main.command()
+        def work():
+            Finaliser()
+            for _ in range(6000):
+                time.sleep(0.01)
+
+        main(["work"])
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (143, "Interrupted by SIGTERM.\n")
+
+
+def test_closed_pipes_cost_neither_the_file_nor_the_status(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*COMMAND, "leftmost", DARCY, "-o", tmp_path / "r.h5"], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert done.returncode == 0
+    assert qneig.load_result(tmp_path / "r.h5").converged
+
+
+def test_a_failed_write_costs_neither_the_printed_result_nor_the_old_file(tmp_path):
+    (tmp_path / "r.h5").write_text("old")
+    done = subprocess.run(
+        [*COMMAND, "leftmost", DARCY, "--json", "-o", "r.h5"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
+    )
+    assert done.returncode == 2 and json.loads(done.stdout)["converged"]
+    assert done.stderr.splitlines()[-1] == "Error: could not write r.h5: File too large."
+    assert os.listdir(tmp_path) == ["r.h5"] and (tmp_path / "r.h5").read_text() == "old"
+
+
+def test_a_narrow_encoding_gets_escapes():
+    environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
+    done = subprocess.run([*COMMAND, "leftmost", "--help"], capture_output=True, env=environment)
+    assert done.returncode == 0 and rb"\u03bb" in done.stdout
