@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from qneig.api.journal import Journal
+from qneig.arguments import check_integer
 from qneig.eigen.answer import answer
 from qneig.eigen.certificate import certify as find_certificate
-from qneig.eigen.options import Options, check_integer
+from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
 from qneig.eigen.start import block_shape
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
@@ -161,7 +162,9 @@ def _columns(X: Any, n: int, name: str) -> np.ndarray:
         return np.empty((n, 0))
     X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
     if X.dtype.kind not in "biufc" or X.ndim not in (1, 2) or len(X) != n:
-        raise ValueError(f"{name} must be numbers in the shape ({n},) or ({n}, m), not {X.dtype} in the shape {X.shape}")
+        raise ValueError(
+            f"{name} must be numbers in the shape ({n},) or ({n}, m), not {X.dtype} in the shape {X.shape}"
+        )
     if not np.isfinite(X).all():
         raise ValueError(f"{name} holds NaN or infinity")
     X = (X[:, None] if X.ndim == 1 else X).astype(complex if X.dtype.kind == "c" else float)

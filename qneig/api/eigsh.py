@@ -60,7 +60,9 @@ def eigsh(
     bound = _lower_bound(sigma, which, mode)
     if bound is not None and not _plainly_below(A, M, bound):
         precond = OPinv if OPinv is not None and sigma is not None and is_matrix_free(A) else "auto"
-        seed = 0 if rng is None else int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
+        seed = (
+            0 if rng is None else int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
+        )
         try:
             result = newton_grassmann(A, k, M=M, tol=max(tol, 0), x0=v0, precond=precond, max_outer=maxiter, seed=seed)
         except ConvergenceError as error:

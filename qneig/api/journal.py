@@ -83,8 +83,10 @@ class Journal:
         options, k, copies = self.solver.options, pairs.wanted, self.frame.copies
         behind = (pairs.residual / np.maximum(pairs.target, 1e-300))[:k].max()
         state = f"{pairs.locked[: min(k, pairs.live)].sum() // copies} of {options.k} pairs converged"
-        state += ", but are not yet known to be the leftmost" if pairs.converged else (
-            f", and the worst residual is {behind:.2g} times its target"
+        state += (
+            ", but are not yet known to be the leftmost"
+            if pairs.converged
+            else (f", and the worst residual is {behind:.2g} times its target")
         )
         if why := self.stop():
             return f"{why}: {state}. Allow more, and carry on from a checkpoint or with this result as x0"

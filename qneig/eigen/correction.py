@@ -111,7 +111,8 @@ class Corrector:
             return
         S, Y, Z = self.pcg.s, self.pcg.d, self.pcg.z
         blocks.scale(self.team, R, factors, Y)
-        if T.EXACTY: blocks.subtract(self.team, self.pcg.g, 1.0, Y)
+        if T.EXACTY:
+            blocks.subtract(self.team, self.pcg.g, 1.0, Y)
         P.apply_initial(Y, Z, sound)
-        for lane in np.flatnonzero(sound)[-T.PPB:]:
+        for lane in np.flatnonzero(sound)[-T.PPB :]:
             P.learn(*(np.ascontiguousarray(block[:, lane, None]) for block in (S, Y, Z)))

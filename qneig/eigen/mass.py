@@ -22,7 +22,9 @@ def mass_rank(pencil: Pencil, starts: Starts, enough: int) -> int:
     weights, massless = np.ones(pencil.rows), 1
     if discs := M.discs():
         diagonal, radius = discs
-        counts = [np.count_nonzero(rows) for rows in ((diagonal < 0) | (diagonal == 0) & (radius > 0), diagonal, radius)]
+        counts = [
+            np.count_nonzero(rows) for rows in ((diagonal < 0) | (diagonal == 0) & (radius > 0), diagonal, radius)
+        ]
         negative, massive, coupled = team.sum(np.array(counts, float))
         if negative:
             raise ValueError(

@@ -64,10 +64,16 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
     if same_precond:
         plan, supervisor.progress = _load(plan, record["plan"]), _load(supervisor.progress, record["progress"])
         supervisor.progress.idle = 0
-    same_scale = same_precond and update["name"] == options.update == "sr1" and options.scale in ("auto", update["scale"])
+    same_scale = (
+        same_precond and update["name"] == options.update == "sr1" and options.scale in ("auto", update["scale"])
+    )
     supervisor.install(plan, update["scale"] if same_scale else None)
     P = supervisor.P
-    if same_precond and update["slots"] and (P.name, P.memory, P.scale) == tuple(map(update.get, ("name", "memory", "scale"))):
+    if (
+        same_precond
+        and update["slots"]
+        and (P.name, P.memory, P.scale) == tuple(map(update.get, ("name", "memory", "scale")))
+    ):
         P.slots, P.small = list(update["slots"]), np.array(update["small"])
         P.window[:, :, 0] = snapshot.window.T
         P.refresh()

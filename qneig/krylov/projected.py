@@ -35,7 +35,9 @@ from qneig.precond.base import Preconditioner
 Array = np.ndarray
 
 # Rows of the table that holds each lane's scalars. The first five are given.
-_ETA, _NORM, _MASS, _TARGET, _FORCING, _BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _GAIN, _LAST, _ESTIMATE, _STEPS = range(15)
+_ETA, _NORM, _MASS, _TARGET, _FORCING, _BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _GAIN, _LAST, _ESTIMATE, _STEPS = range(
+    15
+)
 
 # Notay's exits apply once ‖g‖ has fallen by this factor, and one of them when ‖g‖ is within this factor of φ.
 _FALLEN, _NEAR_PHI = math.sqrt(0.1), 15.0
@@ -192,9 +194,13 @@ class ProjectedPCG:
                 exits[equations.active] = Exit.OVERFLOW
                 d.fill(0)
                 break
-            squares = team.total(_advance, bounds, (1, w), MU, sums[:m] * table[_ALPHA], (d, Ad, Md, s, g), table, lanes)
+            squares = team.total(
+                _advance, bounds, (1, w), MU, sums[:m] * table[_ALPHA], (d, Ad, Md, s, g), table, lanes
+            )
             _test_exits(squares, table, exits, most)
 
-        exits[running & (exits == Exit.RUNNING)] = Exit.INTERRUPTED if running[equations.leading].any() else Exit.FORCING
+        exits[running & (exits == Exit.RUNNING)] = (
+            Exit.INTERRUPTED if running[equations.leading].any() else Exit.FORCING
+        )
         theta = table[_ETA] + table[_BETA] / (1 + table[_TAU2])
         return Outcome(exits, table[_STEPS].astype(int), theta, table[_ESTIMATE])

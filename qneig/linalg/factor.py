@@ -50,7 +50,10 @@ def machine_memory() -> int:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2].lstrip("/"))
             for folder in (group, *group.parents):
-                for file in (f"/sys/fs/cgroup/{folder}/memory.max", f"/sys/fs/cgroup/memory/{folder}/memory.limit_in_bytes"):
+                for file in (
+                    f"/sys/fs/cgroup/{folder}/memory.max",
+                    f"/sys/fs/cgroup/memory/{folder}/memory.limit_in_bytes",
+                ):
                     if os.path.exists(file) and (text := Path(file).read_text().strip()).isdecimal():
                         limits.append(int(text))
     except (ImportError, OSError):

@@ -58,7 +58,9 @@ class Survey:
         parts = team.run(_survey, A.bounds(team), A.arrays, A.data.view(np.uint64), diagonal, radius)
         balance, disorder, distance, positive = map(sum, zip(*parts))
         coupled = max(1, np.count_nonzero(radius))
-        return cls(diagonal, radius, not disorder, balance % 2**64 == 0, distance / max(1, A.entries), positive / coupled)
+        return cls(
+            diagonal, radius, not disorder, balance % 2**64 == 0, distance / max(1, A.entries), positive / coupled
+        )
 
     @property
     def finite(self) -> bool:

@@ -66,7 +66,11 @@ class Chooser:
         """Whether a P0 that was chosen elsewhere can be built here."""
         if kind in ("none", "user"):
             return kind == self.first().kind
-        return kind in KINDS and isinstance(self.pencil.A, Stored) and (kind != "cholesky" or self.builder.analysis.affordable)
+        return (
+            kind in KINDS
+            and isinstance(self.pencil.A, Stored)
+            and (kind != "cholesky" or self.builder.analysis.affordable)
+        )
 
     def first(self) -> Plan:
         if self.kind == "user":

@@ -147,4 +147,6 @@ def incomplete_cholesky(K: Csr, diagonal: Array, drop_tol: float | None, most: i
         elif tune and drop_tol is not None:
             drop_tol = max(3 * drop_tol, 1e-12)
         else:
-            raise ValueError(f"with drop_tol={drop_tol} the factor would not fit in memory: use a larger one, or 'auto'")
+            raise ValueError(
+                f"with drop_tol={drop_tol} the factor would not fit in memory: use a larger one, or 'auto'"
+            )
