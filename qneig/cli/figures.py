@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qneig.io.result_files import SavedResult
-    from qneig.results import EigenResult
+    from qneig.results import EigenResult, Step
+
+    # From a history to the steps to draw, and the work done by the end of each.
+    Measure = Callable[[Sequence[Step]], tuple[Sequence[Step], np.ndarray]]
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -27,9 +30,12 @@ STYLE: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "axes.g
 # Open markers of different shapes stay visible where runs agree.
 MARKERS = "osD^v<>"
 
-# Characters of a name that fit in the legend, and the number of points past which markers blur into a band.
+# What fits in a legend: characters of a name, and entries.
 NAME_WIDTH = 36
-MAX_MARKERS = 60
+MAX_NAMED_PAIRS = 6
+
+# Past this many points on a line, markers blur into a band.
+MAX_MARKERS = 40
 
 
 def check_figure_path(path: str) -> None:
@@ -50,66 +56,87 @@ def write_figure(path: str, runs: Sequence[tuple[str, SavedResult]]) -> None:
 
 
 def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
-    """One run shows the residual of every pair. Several show the largest residual of each."""
+    """The residual against products with A, the residual against inner iterations, and the spectrum.
+
+    One run shows the residual of every pair. Several show the largest residual of each.
+    """
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    figure = Figure(figsize=(10, 4.6), layout="constrained")
-    profile, spectrum = figure.subplots(1, 2, width_ratios=[3, 2])
     results = [saved.result for _, saved in runs]
-    # Some ways of solving need no PCG. Their steps would all lie at zero.
-    by_inner = all(any(step.inner for step in result.history) for result in results if len(result.history) > 1)
+    panels: list[tuple[str, str, Measure]] = [("Whole run", "products with A", _by_products)]
+    if any(step.inner for result in results for step in result.history):
+        panels.append(("After the start", "cumulative inner iterations", _by_inner_iterations))
+    figure = Figure(figsize=(4.4 * len(panels) + 3.4, 4.3 + 0.12 * len(runs)), layout="constrained")
+    *profiles, spectrum = figure.subplots(1, len(panels) + 1, width_ratios=[4] * len(panels) + [3])
+    for axes, (title, unit, measure) in zip(profiles, panels):
+        if len(runs) == 1:
+            _draw_pairs(axes, results[0], measure)
+        else:
+            _draw_runs(axes, results, measure)
+        axes.set(title=title, xlabel=unit)
+        _use_log_scale(axes)
+    _draw_spectra(spectrum, results)
+    for axes in figure.axes:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
     if len(runs) == 1:
-        _draw_pairs(profile, results[0], by_inner)
-        spectrum.plot(*_spectrum(results[0]), "o", markersize=4 if len(results[0].eigenvalues) < MAX_MARKERS else 2)
         figure.suptitle(_caption(runs[0][0], results[0]))
     else:
-        _draw_runs(profile, spectrum, results, by_inner)
         legend = figure.legend(spectrum.lines, ["run"] * len(runs), loc="outside lower center", ncols=2, frameon=False)
         for text, (name, saved) in zip(legend.get_texts(), runs):
             text.set_text(_caption(name, saved.result))  # As a label, a name that begins with _ would be left out.
-        figure.set_figheight(4.6 + 0.12 * len(runs))
-    profile.set(title="Convergence", xlabel="cumulative inner iterations" if by_inner else "outer step")
-    _use_log_scale(profile)
-    spectrum.set(title="Spectrum", xlabel="number", ylabel="eigenvalue")
-    spectrum.set_xlim(0.5, max(len(result.eigenvalues) for result in results) + 0.5)
-    spectrum.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=False)
-    for axes in (profile, spectrum):
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     return figure
 
 
-def _draw_pairs(axes: Axes, result: EigenResult, by_inner: bool) -> None:
+def _by_products(history: Sequence[Step]) -> tuple[Sequence[Step], np.ndarray]:
+    return history, np.array([step.matvecs for step in history])
+
+
+def _by_inner_iterations(history: Sequence[Step]) -> tuple[Sequence[Step], np.ndarray]:
+    """The steps before the first PCG iteration would all lie at zero, so only the last of them is kept."""
+    first = next((index for index, step in enumerate(history) if step.inner), len(history))
+    steps = history[max(first - 1, 0) :]
+    return steps, np.cumsum([step.inner for step in steps])
+
+
+def _draw_pairs(axes: Axes, result: EigenResult, measure: Measure) -> None:
     from matplotlib import colormaps
 
-    work, residuals = _work(result, by_inner), _by_pair(result, "residuals")
-    targets = _by_pair(result, "targets")
+    steps, work = measure(result.history)
+    residuals, targets = _by_pair(steps, "residuals"), _by_pair(steps, "targets")
     k = residuals.shape[1]
     for pair, colour in enumerate(colormaps["viridis"](np.linspace(0.1, 0.85, k))):
-        label = f"pair {pair + 1}" if k <= 6 or pair in (0, k - 1) else None
-        marker = "." if len(work) <= MAX_MARKERS else ""
+        label = f"pair {pair + 1}" if k <= MAX_NAMED_PAIRS or pair in (0, k - 1) else None
+        marker = "." if len(steps) <= MAX_MARKERS else ""
         axes.plot(work, residuals[:, pair], marker=marker, color=colour, linewidth=1.2, label=label)
-    if len(work) and np.isfinite(last := targets[-1]).any():
+    if steps and np.isfinite(last := targets[-1]).any():
         low, high = np.nanmin(last), np.nanmax(last)
-        axes.axhspan(low, high, color="0.85", zorder=0)
+        axes.axhspan(low, high, color="0.94", zorder=0)
         axes.axhline(high, color="0.4", linestyle="--", linewidth=1, label="target" if k == 1 else "targets")
     if k:
         axes.legend(loc="upper right", fontsize="small")
     axes.set_ylabel("residual ‖Au − θMu‖")
 
 
-def _draw_runs(profile: Axes, spectrum: Axes, results: Sequence[EigenResult], by_inner: bool) -> None:
+def _draw_runs(axes: Axes, results: Sequence[EigenResult], measure: Measure) -> None:
     for index, result in enumerate(results):
-        work = _work(result, by_inner)
-        style: dict[str, Any] = {
-            "color": f"C{index % 10}",
-            "marker": MARKERS[index % len(MARKERS)],
-            "fillstyle": "none",
-        }
-        largest = np.fmax.reduce(_by_pair(result, "residuals"), axis=1, initial=np.nan)
-        profile.plot(work, largest, markersize=4, markevery=1 + len(work) // MAX_MARKERS, linewidth=1.2, **style)
-        spectrum.plot(*_spectrum(result), linestyle="", **style)
-    profile.set_ylabel("largest residual ‖Au − θMu‖")
+        steps, work = measure(result.history)
+        largest = np.fmax.reduce(_by_pair(steps, "residuals"), axis=1, initial=np.nan)
+        axes.plot(work, largest, markevery=1 + len(steps) // MAX_MARKERS, linewidth=1.2, **_style(index))
+    axes.set_ylabel("largest residual ‖Au − θMu‖")
+
+
+def _draw_spectra(axes: Axes, results: Sequence[EigenResult]) -> None:
+    for index, result in enumerate(results):
+        axes.plot(np.arange(len(result.eigenvalues)) + 1, result.eigenvalues, linestyle="", **_style(index))
+    axes.set(title="Spectrum", xlabel="number", ylabel="eigenvalue")
+    axes.set_xlim(0.5, max(len(result.eigenvalues) for result in results) + 0.5)
+    axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=False)
+
+
+def _style(run: int) -> dict[str, Any]:
+    return {"color": f"C{run % 10}", "marker": MARKERS[run % len(MARKERS)], "fillstyle": "none", "markersize": 4.5}
 
 
 def _use_log_scale(axes: Axes) -> None:
@@ -126,23 +153,13 @@ def _use_log_scale(axes: Axes) -> None:
         axes.set_axis_off()
 
 
-def _work(result: EigenResult, by_inner: bool) -> np.ndarray:
-    if by_inner:
-        return np.cumsum([step.inner for step in result.history])
-    return np.array([step.outer for step in result.history])
-
-
-def _by_pair(result: EigenResult, field: str) -> np.ndarray:
+def _by_pair(steps: Sequence[Step], field: str) -> np.ndarray:
     """A field of the history, a row for each step, with NaN wherever a logarithmic axis has nothing to show."""
-    rows = [getattr(step, field) for step in result.history]
+    rows = [getattr(step, field) for step in steps]
     table = np.full((len(rows), max(map(len, rows), default=0)), np.nan)
     for index, row in enumerate(rows):
         table[index, : len(row)] = row
     return np.where(np.isfinite(table) & (table > 0), table, np.nan)
-
-
-def _spectrum(result: EigenResult) -> tuple[np.ndarray, np.ndarray]:
-    return np.arange(1, len(result.eigenvalues) + 1), result.eigenvalues
 
 
 def _caption(name: str, result: EigenResult) -> str:

@@ -11,12 +11,21 @@ from qneig.io.result_files import SavedResult, write_result_file
 
 def test_one_run_shows_each_pair_against_cumulative_inner_iterations():
     result = made_up_result()
-    profile, spectrum = draw([("a", SavedResult(result))]).axes
+    whole, profile, spectrum = draw([("a", SavedResult(result))]).axes
+    np.testing.assert_array_equal(whole.lines[0].get_xdata(), [0, 9, 18, 27, 36])
     for pair in range(3):
         np.testing.assert_array_equal(profile.lines[pair].get_xdata(), [0, 4, 12, 24, 40])
         np.testing.assert_array_equal(profile.lines[pair].get_ydata(), [s.residuals[pair] for s in result.history])
     assert profile.get_yscale() == "log"
     np.testing.assert_array_equal(spectrum.lines[0].get_ydata(), result.eigenvalues)
+
+
+def test_a_start_without_inner_iterations_is_left_to_the_first_panel():
+    history = tuple(dataclasses.replace(step, inner=5 * (step.outer > 2)) for step in made_up_result().history)
+    whole, profile, _ = draw([("a", SavedResult(made_up_result(history=history)))]).axes
+    assert len(whole.lines[0].get_xdata()) == 5
+    assert profile.lines[0].get_xydata().tolist() == [[5 * i, history[2 + i].residuals[0]] for i in range(3)]
+    assert len(draw([("a", SavedResult(made_up_result(history=history[:3])))]).axes) == 2
 
 
 def test_runs_are_overlaid_under_their_own_names():
