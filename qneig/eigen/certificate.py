@@ -9,7 +9,6 @@ cluster that k cuts through needs no more vectors.
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 
 from qneig.eigen.solver import Observer, Solver
 from qneig.eigen.space import EPS, Pairs
@@ -20,8 +19,8 @@ from qneig.results import Certificate
 # σ keeps these multiples of the tolerance away from every θ, the next one whenever a count is void.
 _MARGINS = (4, 1e2, 3e3)
 
-# A count may cost this many flops: minutes with SuperLU.
-_MOST_FLOPS = 1e12
+# A count may cost as much as reading this many entries: a few minutes.
+_MOST_COST = 5e11
 
 # Independent random searches that have to come back empty, for evidence; and tries at finding what a count has shown.
 _SEARCHES = 3
@@ -40,20 +39,22 @@ def _shift_below_last_cluster(pairs: Pairs, margin: np.ndarray) -> tuple[float, 
 def _count(solver: Solver, pairs: Pairs, shift: float) -> int | None:
     """The eigenvalues below the shift, or None if pivoting or its rounding errors void the count."""
     pencil, analysis = solver.pencil, solver.supervisor.chooser.builder.analysis
-    K = pencil.shifted(shift).to_scipy()
-    factors = analysis.lu(sp.csr_array(K + sp.diags_array(1.0 * (abs(K).sum(axis=1) == 0))))
-    if factors is None:
+    K, k = pencil.shifted(shift), pairs.wanted
+    empty = K.indptr[1:] == K.indptr[:-1]  # A row with neither stiffness nor mass has no eigenvalue.
+    factor = analysis.factor(K, K.diagonal() + empty, definite=False)
+    if factor is None:
         return None
-    pivots, k = factors.U.diagonal(), pairs.wanted
-    # The count is exact for a matrix within about ε|L||D||Lᵀ| of K, which must not carry an eigenvalue across σ.
-    U = np.abs(solver.space.vectors(k)[analysis.order[np.argsort(factors.perm_c)]])
-    moved = EPS * np.abs(pivots) @ np.square(abs(factors.L).T @ U)
+    # The count is exact for a matrix within rounding of K, which must not carry an eigenvalue across σ.
+    moved = EPS * np.array([factor.rounding(u) for u in solver.space.vectors(k).T])
     if not (moved < np.abs(pairs.theta[:k] - shift) / 2).all():
         return None
-    count = int(np.count_nonzero(pivots < 0))
+    count = int(np.count_nonzero(factor.pivots < 0))
     if solver.constraints.size:  # The inertia of K bordered by MC, less the border's own negative eigenvalues.
-        MC = times(pencil.M, solver.constraints)[analysis.order]
-        count -= int(np.count_nonzero(np.linalg.eigvalsh(MC.T @ factors.solve(MC)) <= 0))
+        MC = np.ascontiguousarray(times(pencil.M, solver.constraints).T)
+        solved = np.empty_like(MC)
+        for column, solution in zip(MC, solved):
+            factor.solve(column[:, None], solution[:, None])
+        count -= int(np.count_nonzero(np.linalg.eigvalsh(MC @ solved.T) <= 0))
     return count
 
 
@@ -62,7 +63,7 @@ def _inertia(solver: Solver, pairs: Pairs) -> tuple[float, int, int] | str:
     chooser = solver.supervisor.chooser
     if not solver.pencil.stored:
         return "the entries of the matrix are not at hand"
-    if chooser.factor_cost(_MOST_FLOPS / 3) > _MOST_FLOPS / 3:
+    if chooser.factor_cost(_MOST_COST) > _MOST_COST:
         return "a factorisation is too dear"
     for factor in _MARGINS:
         margin = factor * np.maximum(pairs.resolution, EPS * np.abs(pairs.theta))

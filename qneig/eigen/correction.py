@@ -14,12 +14,14 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Equations, Outcome, ProjectedPCG
 from qneig.linalg import blocks
 from qneig.precond.updates import Update
-from qneig import _tune as T
 
 Array = np.ndarray
 
 # PCG aims below the target, so that the next Rayleigh-Ritz step does not lift a pair back over it.
 _AIM = 0.5
+
+# PCG that is done within this many steps has lost little by being restarted.
+_BRIEF = 6
 
 # The most pairs (s, y) that one block adds to the window in one step, so that it spans several steps.
 _PAIRS_PER_BLOCK = 2
@@ -39,6 +41,10 @@ class Corrections:
     def definite(self) -> bool:
         """Whether every equation behaved as it does near the leftmost pairs, where Newton's own step is safe."""
         return not self.met(Exit.CURVATURE, Exit.INDEFINITE, Exit.OVERFLOW)
+
+    @property
+    def brief(self) -> bool:
+        return self.definite and 0 < self.steps.max() <= _BRIEF
 
     def met(self, *exits: Exit) -> bool:
         return bool(np.isin(self.exits, exits).any())
@@ -83,12 +89,20 @@ class Corrector:
             active = norm > target
             factors = np.divide(-1, norm, out=np.zeros(len(norm)), where=active)
             blocks.scale(self.team, R, factors, pcg.g)
-            if T.OVERLAP and (np.abs(pairs.overlap[:, lanes] * factors) > 1e3 * np.finfo(self.dtype).eps).any():
+            if (np.abs(pairs.overlap[:, lanes] * factors) > 1e3 * np.finfo(self.dtype).eps).any():
                 blocks.combine(self.team, MU[space.fixed :], -pairs.overlap[:, lanes] * factors, pcg.g)
             if stride.most:
                 lead = leading[lanes] & active if (leading[lanes] & active).any() else active
                 equations = Equations(
-                    active, lead, pairs.theta[lanes], stride.eta[lanes], norm, pairs.mass[lanes], target, stride.forcing
+                    active,
+                    lead,
+                    pairs.theta[lanes],
+                    stride.eta[lanes],
+                    norm,
+                    pairs.mass[lanes],
+                    target,
+                    stride.forcing,
+                    stride.rise,
                 )
                 outcome = pcg.solve(U, MU, P, equations, stride.most, stop)
                 exits[lanes], steps[lanes] = outcome.exits, outcome.steps
@@ -111,8 +125,7 @@ class Corrector:
             return
         S, Y, Z = self.pcg.s, self.pcg.d, self.pcg.z
         blocks.scale(self.team, R, factors, Y)
-        if T.EXACTY:
-            blocks.subtract(self.team, self.pcg.g, 1.0, Y)
+        blocks.subtract(self.team, self.pcg.g, 1.0, Y)
         P.apply_initial(Y, Z, sound)
-        for lane in np.flatnonzero(sound)[-T.PPB :]:
+        for lane in np.flatnonzero(sound)[-_PAIRS_PER_BLOCK:]:
             P.learn(*(np.ascontiguousarray(block[:, lane, None]) for block in (S, Y, Z)))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qneig import _tune as T
 from qneig.eigen.space import Pairs
 
 Array = np.ndarray
@@ -17,6 +16,13 @@ _BASIN = 1e-2
 # A θ has settled when a step lowers it by less than this share of its height above the lower bound.
 _SETTLED = 0.3
 
+# With a search space PCG stops once ‖g‖ has fallen by this factor, since the pairs hold each other back beyond it.
+# The paper's method has Notay's exits alone, but float32 cannot gain more than the second factor.
+_FORCING, _SINGLE_FORCING = 1e-2, 1e-4
+
+# ‖g‖ is not monotone, and a restart loses the Krylov space: with a search space only this large a rise ends PCG.
+_RISE = 10.0
+
 # The start takes at most this many steps. Newton's method is safe from wherever it ends.
 _LONGEST_START = {"jd": 20, "newton": 300}
 
@@ -25,6 +31,7 @@ _LONGEST_START = {"jd": 20, "newton": 300}
 class Stride:
     eta: Array
     forcing: float
+    rise: float
     most: int  # inner iterations; 0 is a plain preconditioned gradient step
     newton: bool  # take the paper's step, if the operator turns out to be positive definite
 
@@ -46,12 +53,13 @@ class Pace:
         """`bound` is believed to be below every eigenvalue. `single` says that PCG runs in float32."""
         theta, bound = pairs.theta, min(bound, pairs.theta[0])
         fall = np.abs(self.previous - theta) if len(self.previous) == len(theta) else np.full(len(theta), np.inf)
-        settled = fall <= T.SETTLE * (theta - bound)
+        settled = fall <= _SETTLED * (theta - bound)
         if self.starting:
-            ready = pairs.radius <= T.NSTART * np.abs(theta) if self.method == "newton" else settled
+            ready = pairs.radius <= _BASIN * np.abs(theta) if self.method == "newton" else settled
             self.starting = not (ready | pairs.locked)[leading].all() and self.steps < _LONGEST_START[self.method]
         self.steps, self.previous = self.steps + 1, theta.tolist()
-        eta = np.where(settled, theta, np.maximum(theta - T.ETA * fall, bound))
-        forcing = T.FORCING if self.method == "jd" else 1e-4 if single else 0.0
-        most = T.START if self.starting else self.max_inner
-        return Stride(eta, forcing, most, self.method == "newton" and not self.starting)
+        eta = np.where(settled, theta, np.maximum(theta - fall, bound))
+        most = 0 if self.starting else self.max_inner
+        if self.method == "jd":
+            return Stride(eta, _FORCING, _RISE, most, newton=False)
+        return Stride(eta, _SINGLE_FORCING if single else 0.0, 1.0, most, newton=not self.starting)

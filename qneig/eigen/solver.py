@@ -35,6 +35,12 @@ class Observer(Protocol):
         """Why the solve should stop now, or nothing. Asked before every outer step and every inner iteration."""
 
 
+def _free_lanes(chooser: Chooser, options: Options) -> int:
+    """Where multigrid has long rows to read, guards cost little and take out the modes that it is worst at."""
+    long_rows = options.method != "newton" and options.precond in ("auto", "amg") and chooser.large_system
+    return 6 if long_rows else 1
+
+
 class Solver:
     """Call `start` or `qneig.eigen.snapshot.restore`, then `run`. Each eigenvalue occurs `copies` times over."""
 
@@ -44,7 +50,7 @@ class Solver:
         self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
         self.starts = Starts(pencil, options.seed)
         self.constraints = mass_orthonormal(pencil, constraints)
-        (width, block), fixed = block_shape(wanted), self.constraints.shape[1]
+        (width, block), fixed = block_shape(max(wanted, _free_lanes(chooser, options))), self.constraints.shape[1]
         self.whole = pencil.size <= WHOLE_SPACE * (block + fixed + 1)
         available = mass_rank(pencil, self.starts, pencil.size if self.whole else block + fixed + 1) - fixed
         if wanted > available:
@@ -72,6 +78,10 @@ class Solver:
         if hint is not None and not self.whole:
             self.check = Check(owed=1, hinted=True)
             self.take(hint, self.criterion.wanted)
+        elif self.supervisor.plan.kind == "amg" and not self.whole:
+            self.space.restart_from(0, self.starts.smooth(self.block, self.space.width, self.supervisor.P), self.block)
+            if self.space.live == self.block:
+                return
         self.fill()
 
     def fill(self) -> None:
@@ -102,7 +112,7 @@ class Solver:
                 continue
             stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
             step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
-            space.extract(pairs, step.corrected, stride.newton and step.definite)
+            space.extract(pairs, step.corrected, stride.newton and step.definite, step.brief)
             if space.live < self.block:
                 self._draw_guards(space.live)
 

@@ -173,11 +173,12 @@ class SearchSpace:
         target, highest = criterion.target(theta, mass, size), max(theta[self.live - 1], beyond)
         return Pairs(k, self.live, theta, residual, target, mass, size, H - G * theta, highest, orthonormal)
 
-    def extract(self, pairs: Pairs, corrected: Array, newton: bool) -> None:
+    def extract(self, pairs: Pairs, corrected: Array, newton: bool, brief: bool) -> None:
         """Take in the corrections, and restart on the new Ritz vectors.
 
         `corrected` marks the columns of U that have one. With `newton` the new vectors come from the span of U + S.
-        Otherwise they come from the whole space, which then also keeps the direction of the step.
+        Otherwise they come from the whole space, which then also keeps the direction of the step. That makes up for
+        restarting PCG, and is not worth its cost in a wide block if PCG was `brief`.
         """
         masks = [mask for mask in corrected.reshape(-1, self.width) if mask.any()]
         first, self.size = self.size, self.size + len(masks)
@@ -193,7 +194,11 @@ class SearchSpace:
             return
         ritz = self._ritz(H, G, self.live, self.live, pairs)
         thick, rest = np.split(ritz.Y[:, self.live :], [self._thick], axis=1)
-        step = rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0] if rest.size and moved.size else rest[:, :0]
+        step = (
+            rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0]
+            if rest.size and moved.size and (self._thick or not brief)
+            else rest[:, :0]
+        )
         self._rotate(ritz, self.live, np.hstack([thick, step]))
 
     def _times_mass(self, X: Array, slot: int, active: Array | None = None) -> Array:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg import dense
+from qneig.linalg import blocks, dense
 from qneig.linalg.operators import Operator
 from qneig.linalg.pencil import Pencil
+from qneig.precond.updates import Update
 
 Array = np.ndarray
 
@@ -64,7 +65,25 @@ class Starts:
 
     def random(self, count: int) -> Array:
         X = self.noise(count)
-        X *= self._weights(count)[:, None]
+        if len(weights := self._weights(count)) > 1:
+            X *= weights[:, None]
+        return X
+
+    def smooth(self, count: int, width: int, P: Update) -> Array:
+        """Random vectors after two steps of inverse iteration with P0, which cost far less than two outer steps."""
+        pencil, X = self.pencil, self.random(count)
+        G, Z = (blocks.allocate((pencil.rows, width), P.W.dtype) for _ in range(2))
+        for first in range(0, count, width):
+            columns = X[:, first : first + width]
+            Z[:, : columns.shape[1]] = columns
+            for _ in range(2):
+                if pencil.M is None:
+                    G, Z = Z, G
+                else:
+                    pencil.M.apply(Z, G)
+                P.P0.apply(G, Z)
+            if np.isfinite(pencil.team.sum(np.array([Z.min(initial=0), Z.max(initial=0)], float))).all():
+                columns[:] = Z[:, : columns.shape[1]]
         return X
 
     def _weights(self, count: int) -> Array:

@@ -17,13 +17,15 @@ from qneig.precond.auto import Chooser
 from qneig.precond.base import extreme_eigenvalues
 from qneig.precond.initial import Plan
 from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS, UPDATES, CompactSR1, Update
-from qneig import _tune as T
 
 # Progress is judged over this many sweeps.
 _WINDOW = 40
 
 # A solve that needs no more sweeps than this is left alone.
 _NEARLY_DONE = 100
+
+# The rate so far is a poor forecast, so a new P0 may cost at most this many times the work done so far.
+_TRUST = 3
 
 # A solve has stalled after this many windows in which neither θ nor the residual reached a new low.
 _PATIENCE = 25
@@ -34,6 +36,7 @@ class Progress:
     """Where the solve stood when the current window began."""
 
     sweeps: int = 0  # since then
+    spent: int = 0  # sweeps in the whole solve
     distance: float = np.inf
     theta: float = np.inf
     best_distance: float = np.inf
@@ -86,7 +89,7 @@ class Supervisor:
 
     def forget_progress(self) -> None:
         """New random vectors are further from convergence than the ones before, through no fault of P0."""
-        self.progress = Progress(idle=self.progress.idle)
+        self.progress = Progress(spent=self.progress.spent, idle=self.progress.idle)
 
     @property
     def description(self) -> str:
@@ -109,17 +112,20 @@ class Supervisor:
                 return self._change(plan, "PCG broke down")
         progress = self.progress
         progress.sweeps += int(step.steps.max()) + 1
-        if progress.sweeps < T.WINDOW and np.isfinite(progress.distance):
+        progress.spent += int(step.steps.max()) + 1
+        if progress.sweeps < _WINDOW and np.isfinite(progress.distance):
             return ""
         before, distance = replace(progress), _distance(pairs, leading)
         self._begin_window(pairs, leading, distance)
         if not np.isfinite(before.distance):
             return ""
         remaining = before.sweeps * distance / max(before.distance - distance, 1e-2 * distance, 1e-300)
-        if remaining <= T.HOPE or self.plan.kind in ("user", "none"):
+        if remaining <= _NEARLY_DONE or self.plan.kind in ("user", "none"):
             return ""
-        work = remaining * self.chooser.sweep_cost(self.P.P0.entries)
-        plan = self.chooser.stronger(self.plan, work, self._better_shift(pairs, before.theta))
+        work = min(remaining, _TRUST * progress.spent) * self.chooser.sweep_cost(self.P.P0.entries)
+        scale = float((pairs.size / pairs.mass)[: pairs.live].min())
+        condition = scale / max(pairs.highest - self.plan.shift, pairs.highest - pairs.theta[0], 1e-300)
+        plan = self.chooser.stronger(self.plan, work, self._better_shift(pairs, before.theta), scale, condition)
         return "" if plan == self.plan else self._change(plan, "progress was slow")
 
     def _begin_window(self, pairs: Pairs, leading: np.ndarray, distance: float) -> None:

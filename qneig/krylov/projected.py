@@ -34,10 +34,9 @@ from qneig.precond.base import Preconditioner
 
 Array = np.ndarray
 
-# Rows of the table that holds each lane's scalars. The first five are given.
-_ETA, _NORM, _MASS, _TARGET, _FORCING, _BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _GAIN, _LAST, _ESTIMATE, _STEPS = range(
-    15
-)
+# Rows of the table that holds each lane's scalars. _G is the lowest ‖g‖ so far.
+_ETA, _NORM, _MASS, _TARGET, _FORCING, _RISE = range(6)
+_BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _ESTIMATE, _STEPS = range(6, 14)
 
 # Notay's exits apply once ‖g‖ has fallen by this factor, and one of them when ‖g‖ is within this factor of φ.
 _FALLEN, _NEAR_PHI = math.sqrt(0.1), 15.0
@@ -109,8 +108,7 @@ def _step_lengths(sums: Array, table: Array, exits: Array) -> None:
         if rho <= 0:
             exits[j] = Exit.INDEFINITE
         gain = norm * norm * alpha * (2 * rho - alpha * curvature)
-        table[_ALPHA, j], table[_LAST, j] = alpha, gain
-        table[_GAIN, j] += gain
+        table[_ALPHA, j] = alpha
         table[_BETA, j] -= gain
         table[_TAU2, j] = abs(table[_TAU2, j] + norm * norm * alpha * (2 * sMd + alpha * dMd))
 
@@ -123,14 +121,14 @@ def _test_exits(squares: Array, table: Array, exits: Array, most: int) -> None:
         norm, target, length = table[_NORM, j], table[_TARGET, j], 1 + table[_TAU2, j]
         g, previous = norm * math.sqrt(squares[0, j]), table[_G, j]
         phi = abs(table[_BETA, j]) * math.sqrt(table[_TAU2, j]) / length * table[_MASS, j]
-        table[_G, j], table[_ESTIMATE, j] = g, math.sqrt(g * g / length + phi * phi)
+        table[_G, j], table[_ESTIMATE, j] = min(g, previous), math.sqrt(g * g / length + phi * phi)
         if table[_ESTIMATE, j] <= target:
             exits[j] = Exit.TOLERANCE
         elif g < _FALLEN * norm and g < _NEAR_PHI * phi and phi > target / 2:
             exits[j] = Exit.NONLINEAR
         elif g < table[_FORCING, j] * norm:
             exits[j] = Exit.FORCING
-        elif previous < g < _FALLEN * norm:
+        elif table[_RISE, j] * previous < g < _FALLEN * norm:
             exits[j] = Exit.RISING
         elif table[_STEPS, j] >= most:
             exits[j] = Exit.MAX_INNER
@@ -148,6 +146,7 @@ class Equations:
     mass: Array  # ‖Mu‖
     target: Array  # for ‖r_new‖
     forcing: float  # for ‖g‖ / ‖r‖
+    rise: float  # how far above its lowest value ‖g‖ may rise
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +174,7 @@ class ProjectedPCG:
         lanes, w, m, bounds = lanes_of(s), s.shape[1], U.shape[0] * U.shape[2], ranges(team, s, 3 + len(U))
         table = np.zeros((_STEPS + 1, w))
         table[:_FORCING] = equations.eta, equations.norm, equations.mass, equations.target
-        table[_FORCING] = equations.forcing
+        table[_FORCING], table[_RISE] = equations.forcing, equations.rise
         table[_BETA], table[_G] = equations.theta - equations.eta, equations.norm
         exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
         s.fill(0)

@@ -1,173 +1,249 @@
-"""Exact sparse factorisations by SuperLU or CHOLMOD, with their cost known beforehand."""
+"""The exact factorisation ``K = L D Lᵀ`` without pivoting, with its cost known beforehand.
+
+L is stored in panels of four neighbouring columns that share one list of rows, the union of theirs. A row of a panel is
+then one SIMD value, and the factorisation and the solves keep their other operand in registers.
+"""
 
 from __future__ import annotations
 
-import os
-import threading
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
+from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.jit import kernel
-from qneig.linalg.sparse import INDEX, Array, Csr
-from qneig.linalg.team import blas_libraries
+from qneig.linalg.lanes import Lanes, lanes_of, put, row
+from qneig.linalg.memory import affordable_entries
+from qneig.linalg.ordering import fill_reducing_order
+from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 
-T = TypeVar("T")
+_FOUR = (0, 0, 0, 0)
 
-# SuperLU holds L and U, grows them by copying, and we take a copy of both.
-_BYTES_PER_ENTRY = 64
-
-# SuperLU counts in 32 bits.
-_MOST_ENTRIES = 250_000_000
-
-_NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True, "Equil": False}}
-
-
-@cache
-def cholmod() -> Any:
-    """The CHOLMOD module of scikit-sparse 0.4, or None."""
-    try:
-        from sksparse import cholmod as module
-    except ImportError:
-        return None
-    blas_libraries.cache_clear()  # It may have brought a BLAS of its own.
-    return module if hasattr(module, "analyze") else None
-
-
-def machine_memory() -> int:
-    """The bytes that this process may use. Free memory would make the choice of method vary from run to run."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30]
-    try:
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2].lstrip("/"))
-            for folder in (group, *group.parents):
-                for file in (
-                    f"/sys/fs/cgroup/{folder}/memory.max",
-                    f"/sys/fs/cgroup/memory/{folder}/memory.limit_in_bytes",
-                ):
-                    if os.path.exists(file) and (text := Path(file).read_text().strip()).isdecimal():
-                        limits.append(int(text))
-    except (ImportError, OSError):
-        pass
-    return min(limit for limit in limits if limit > 0)
-
-
-def affordable_entries() -> int:
-    """The most entries that a factor may have: it then takes about half of the memory."""
-    return min(machine_memory() // (2 * _BYTES_PER_ENTRY), _MOST_ENTRIES)
-
-
-def _interruptible(call: Callable[[], T]) -> T:
-    """Make a long library call on another thread, so that this one still hears Ctrl-C."""
-    outcome: list[Any] = []
-
-    def work() -> None:
-        try:
-            outcome.append(call())
-        except BaseException as error:
-            outcome.append(error)
-
-    thread = threading.Thread(target=work, daemon=True, name="qneig")
-    thread.start()
-    while thread.is_alive():
-        thread.join(0.1)
-    if isinstance(outcome[0], BaseException):
-        raise outcome.pop()
-    return outcome.pop()
+# Rows of panels that are updated between two looks at Ctrl-C: about a tenth of a second.
+_WORK_PER_CALL = 40_000_000
 
 
 @kernel
-def _count_fill(indptr: Array, indices: Array, order: Array, position: Array, limit: int, work: Array) -> int:
-    """Count the entries in each column of L, by walking each row's subtree of the elimination tree."""
-    counts, parent, visitor = work[0], work[1], work[2]
+def _postorder(indptr: Array, indices: Array, order: Array, position: Array, work: Array) -> None:
+    """Renumber `position` so that each subtree of the elimination tree is a range: neighbours then share their rows."""
+    parent, ancestor, size, end = work[0], work[1], work[2], work[3]
+    n = len(order)
+    for i in range(n):
+        parent[i], ancestor[i], size[i] = n, n, 1
+        for p in range(indptr[order[i]], indptr[order[i] + 1]):
+            j = np.int64(position[indices[p]])
+            while j < i:
+                above, ancestor[j] = np.int64(ancestor[j]), i
+                if above == n:
+                    parent[j] = i
+                    size[i] += size[j]
+                j = above
+    end[n] = n
+    for i in range(n - 1, -1, -1):
+        end[i] = position[order[i]] = end[parent[i]] - 1
+        end[parent[i]] -= size[i]
+
+
+@kernel
+def _panel_rows(
+    indptr: Array, indices: Array, order: Array, position: Array, work: Array, ends: Array, rows: Array, limit: int
+) -> int:
+    """Walk the subtree of the elimination tree that each row of L is, and add the row to the panels that it meets.
+
+    With an empty `rows` they are only counted, until there are more than `limit`.
+    """
+    parent, visitor, latest = work[0], work[1], work[2]
     total = 0
     for i in range(len(order)):
-        counts[i], parent[i], visitor[i] = 1, i, i
-        total += 1
+        parent[i] = visitor[i] = latest[i // 4] = i
         for p in range(indptr[order[i]], indptr[order[i] + 1]):
             j = position[indices[p]]
             while j < i and visitor[j] != i:
+                visitor[j], panel = i, j >> 2
+                if latest[panel] != i:
+                    if len(rows):
+                        rows[ends[panel]] = i
+                    latest[panel] = i
+                    ends[panel] += 1
+                    total += 1
                 if parent[j] == j:
                     parent[j] = i
-                counts[j] += 1
-                visitor[j] = i
-                total += 1
                 j = parent[j]
         if total > limit:
             break
     return total
 
 
-def _minimum_degree(K: Csr) -> Array:
-    """SuperLU's order, which it only gives away with a factor: ask for one that drops everything."""
-    from scipy.sparse.linalg import spilu
+@kernel
+def _factor(
+    start: int, K: Arrays, diagonal: Array, order: Array, position: Array, L: Arrays, D: Array, links: Array, C: Array
+) -> int:
+    """Left-looking, from panel `start` on. Returns the panel to go on from.
 
-    # Minimum degree takes quadratic time over nearly full rows, and they belong at the end anyway.
-    full = np.diff(K.indptr) > 16 + 10 * K.rows**0.5
-    rest = np.flatnonzero(~full)
-    pattern = K.with_data(np.full(K.entries, 1e-9)).to_scipy()
-    pattern = sp.tril(pattern[rest][:, rest] if full.any() else pattern) + sp.eye_array(len(rest))
-    if len(rest):
-        options = {"drop_tol": 0.5, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A", **_NO_PIVOTING}
-        rest = rest[np.argsort(_interruptible(lambda: spilu(sp.csc_array(pattern), **options).perm_c))]
-    return np.concatenate([rest, np.flatnonzero(full)])
+    A panel waits, in a linked list, at the panel of its next row. `place` finds a row in the current panel. For a row
+    that is not in it `place` is stale, which does no harm: the update of such a row is exactly zero.
+    """
+    indptr, indices, data = K
+    starts, rows, V = L
+    head, following, cursor, place = links[0], links[1], links[2], links[3]
+    work = 0
+    for panel in range(start, len(starts) - 1):
+        if work > _WORK_PER_CALL:
+            return panel
+        first, stop, j0 = starts[panel], starts[panel + 1], 4 * panel
+        for t in range(first, stop):
+            place[rows[t]] = t
+        for c in range(4):
+            V[first + c, c] = 1.0
+            if j0 + c < len(order):
+                j = order[j0 + c]
+                for p in range(indptr[j], indptr[j + 1]):
+                    if position[indices[p]] > j0 + c:
+                        V[place[position[indices[p]]], c] = data[p]
+                V[first + c, c] = diagonal[j]
+        waiting = np.int64(head[panel])
+        while waiting:
+            d = waiting - 1
+            waiting, begin, end = np.int64(following[d]), np.int64(cursor[d]), starts[d + 1]
+            t = begin
+            for lane in range(4):
+                inside = t < end and rows[t] == j0 + lane
+                for c in range(4):
+                    C[c, lane] = V[t, c] * D[4 * d + c] if inside else 0.0
+                t += inside
+            if t < end:
+                cursor[d], following[d], head[rows[t] >> 2] = t, head[rows[t] >> 2], d + 1
+            c0, c1, c2, c3 = row(C, 0, _FOUR), row(C, 1, _FOUR), row(C, 2, _FOUR), row(C, 3, _FOUR)
+            for q in range(np.uint64(begin), np.uint64(end)):
+                at = place[rows[q]]
+                put(V, at, row(V, at, _FOUR) - V[q, 0] * c0 - V[q, 1] * c1 - V[q, 2] * c2 - V[q, 3] * c3)
+            work += end - begin
+        for c in range(4):
+            D[j0 + c] = V[first + c, c]
+            inverse = 1 / D[j0 + c]
+            if not math.isfinite(inverse * D[j0 + c]):
+                return -1
+            for lane in range(4):
+                C[0, lane] = V[first + lane, c] if lane > c else 0.0
+                V[first + c, lane] = V[first + c, lane] if lane < c else 1.0 * (lane == c)
+            c0 = row(C, 0, _FOUR)
+            for q in range(np.uint64(first + c + 1), np.uint64(stop)):
+                multiplier = V[q, c] * inverse
+                put(V, q, row(V, q, _FOUR) - multiplier * c0)
+                V[q, c] = multiplier
+        if first + 4 < stop:
+            t = first + 4
+            cursor[panel], following[panel], head[rows[t] >> 2] = t, head[rows[t] >> 2], panel + 1
+    return len(starts) - 1
+
+
+@kernel
+def _solve(L: Arrays, inverse: Array, order: Array, B: Array, X: Array, W: Array, lanes: Lanes) -> None:
+    starts, rows, V = L
+    for i in range(len(order)):
+        put(W, i, row(B, order[i], lanes))
+    for panel in range(len(starts) - 1):
+        t, j = starts[panel], 4 * panel
+        x0 = row(W, j, lanes)
+        x1 = row(W, j + 1, lanes) - V[t + 1, 0] * x0
+        x2 = row(W, j + 2, lanes) - V[t + 2, 0] * x0 - V[t + 2, 1] * x1
+        x3 = row(W, j + 3, lanes) - V[t + 3, 0] * x0 - V[t + 3, 1] * x1 - V[t + 3, 2] * x2
+        for q in range(np.uint64(t + 4), np.uint64(starts[panel + 1])):
+            put(W, rows[q], row(W, rows[q], lanes) - V[q, 0] * x0 - V[q, 1] * x1 - V[q, 2] * x2 - V[q, 3] * x3)
+        put(W, j, inverse[j] * x0)
+        put(W, j + 1, inverse[j + 1] * x1)
+        put(W, j + 2, inverse[j + 2] * x2)
+        put(W, j + 3, inverse[j + 3] * x3)
+    for panel in range(len(starts) - 2, -1, -1):
+        t, j = starts[panel], 4 * panel
+        x0, x1, x2, x3 = row(W, j, lanes), row(W, j + 1, lanes), row(W, j + 2, lanes), row(W, j + 3, lanes)
+        q = np.uint64(starts[panel + 1])
+        while q > np.uint64(t + 4):
+            q -= np.uint64(1)
+            x = row(W, rows[q], lanes)
+            x0, x1, x2, x3 = x0 - V[q, 0] * x, x1 - V[q, 1] * x, x2 - V[q, 2] * x, x3 - V[q, 3] * x
+        x2 -= V[t + 3, 2] * x3
+        x1 -= V[t + 3, 1] * x3 + V[t + 2, 1] * x2
+        put(W, j, x0 - V[t + 3, 0] * x3 - V[t + 2, 0] * x2 - V[t + 1, 0] * x1)
+        put(W, j + 1, x1)
+        put(W, j + 2, x2)
+        put(W, j + 3, x3)
+    for i in range(len(order)):
+        put(X, order[i], row(W, i, lanes))
+
+
+class Factor:
+    """``K[order][:, order] = L D Lᵀ``, padded with unit rows to a multiple of four."""
+
+    def __init__(self, order: Array, L: Arrays, D: Array) -> None:
+        self._order, self._L, self.pivots, self._inverse = order, L, D, 1 / D
+        self._work, self.entries = np.empty((0, 0)), L[2].size
+
+    def solve(self, B: Array, X: Array) -> None:
+        """``X = K⁻¹ B``, computed in float64 whatever the blocks' precision."""
+        if self._work.shape[1] != B.shape[1]:
+            self._work = allocate((len(self.pivots), B.shape[1]))
+        _solve(self._L, self._inverse, self._order, B, X, self._work, lanes_of(B))
+
+    def rounding(self, u: Array) -> float:
+        """``|u|ᵀ |L| |D| |Lᵀ| |u|``: rounding in the factorisation changes ``uᵀ K u`` by about ε times this."""
+        starts, rows, V = self._L
+        sizes = np.zeros(len(self.pivots))
+        sizes[: len(u)] = np.abs(u[self._order])
+        sums = [np.add.reduceat(np.abs(column) * sizes[rows], starts[:-1]) for column in V.T]
+        return float(np.abs(self.pivots) @ np.square(np.stack(sums, axis=1).ravel()))
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A fill-reducing order, and what factoring in it would cost. Counting stops where memory would run out."""
+    """An order for a pattern, and what factoring in it would cost. Counting stops where memory would run out."""
 
+    pattern: Csr
     order: Array
-    entries: int
-    flops: float
-    affordable: bool
-    symbolic: Any  # CHOLMOD's analysis, if it is installed
+    position: Array
+    lengths: Array  # the rows of each panel
 
     @classmethod
-    def of(cls, K: Csr) -> Analysis:
-        """K must have the pattern of every matrix that is to be factored."""
-        symbolic = cholmod() and cholmod().analyze(_for_cholmod(K.to_scipy()), mode="supernodal")
-        order = (symbolic.P() if symbolic else _minimum_degree(K)).astype(INDEX)
-        work, limit = np.zeros((3, K.rows), INDEX), affordable_entries()
-        entries = _count_fill(K.indptr, K.indices, order, inverse_permutation(order), limit, work)
-        return cls(order, entries, float(np.square(work[0], dtype=float).sum()), entries <= limit, symbolic)
+    def of(cls, pattern: Csr, order: Array | None = None) -> Analysis:
+        order = (fill_reducing_order(pattern) if order is None else order).astype(INDEX)
+        position, work = inverse_permutation(order), np.empty((4, pattern.rows + 1), INDEX)
+        _postorder(pattern.indptr, pattern.indices, order, position, work)
+        analysis = cls(pattern, inverse_permutation(position), position, np.full(-(-pattern.rows // 4), 4, np.int64))
+        analysis._walk(analysis.lengths, np.empty(0, INDEX))
+        return analysis
 
-    def lu(self, K: sp.csr_array) -> Any:
-        """SuperLU's ``L D Lᵀ`` of K in this order, or None if a zero pivot made it exchange rows."""
-        from scipy.sparse.linalg import splu
+    def _walk(self, ends: Array, rows: Array) -> None:
+        pattern, work = self.pattern, np.empty((3, self.pattern.rows), INDEX)
+        _panel_rows(
+            pattern.indptr, pattern.indices, self.order, self.position, work, ends, rows, affordable_entries() // 4
+        )
 
-        ordered = sp.csc_array(K[self.order][:, self.order])
-        try:
-            factors = _interruptible(lambda: splu(ordered, permc_spec="NATURAL", **_NO_PIVOTING))
-        except RuntimeError:
-            return None
-        return factors if np.array_equal(factors.perm_r, factors.perm_c) else None
+    @property
+    def entries(self) -> int:
+        return 4 * int(self.lengths.sum())
 
-    def cholesky(self, K: sp.csr_array) -> tuple[Csr, Array] | None:
-        """The columns of L, each starting with its diagonal entry, and their order; None unless K is definite."""
-        if self.symbolic:
-            try:
-                factor = _interruptible(lambda: self.symbolic.cholesky(_for_cholmod(K)))
-            except cholmod().CholmodNotPositiveDefiniteError:
+    @property
+    def flops(self) -> float:
+        return 4 * float(np.square(self.lengths, dtype=float).sum())
+
+    @property
+    def affordable(self) -> bool:
+        return self.entries <= affordable_entries()
+
+    def factor(self, K: Csr, diagonal: Array, definite: bool) -> Factor | None:
+        """Factor a matrix within the pattern, with `diagonal` in place of its own.
+
+        None if a pivot is zero; with `definite`, also if one is negative.
+        """
+        panels, starts = len(self.lengths), np.concatenate([[0], np.cumsum(self.lengths)])
+        L = starts, np.empty(starts[-1], INDEX), allocate((starts[-1], 4))
+        L[1][starts[:-1, None] + np.arange(4)] = np.arange(4 * panels).reshape(-1, 4)
+        self._walk(starts[:-1] + 4, L[1])
+        D, links, done = np.ones(4 * panels), np.zeros((4, 4 * panels), INDEX), 0
+        while done < panels:
+            done = _factor(done, K.arrays, diagonal, self.order, self.position, L, D, links, np.empty((4, 4)))
+            if done < 0 or (definite and D.min() < 0):
                 return None
-            return Csr.from_scipy(factor.L()), self.order
-        factors = self.lu(K)
-        if factors is None or not ((pivots := factors.U.diagonal()) > 0).all():
-            return None
-        L, order = factors.L, self.order[np.argsort(factors.perm_c)]
-        L.sort_indices()
-        L.data *= np.repeat(np.sqrt(pivots), np.diff(L.indptr))
-        return Csr.from_scipy(L), order
-
-
-def _for_cholmod(K: sp.csr_array) -> sp.csc_matrix:
-    return sp.csc_matrix((K.data, K.indices, K.indptr), shape=K.shape)
+        return Factor(self.order, L, D)

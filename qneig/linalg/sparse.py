@@ -29,11 +29,11 @@ def _unsigned(indices: Array, dtype: type) -> Array:
 
 
 @kernel
-def _product(lo: int, hi: int, A: Arrays, X: Array, sign: float, B: Array, add: bool, Y: Array, lanes: Lanes) -> None:
+def _product(lo: int, hi: int, A: Arrays, X: Array, add: bool, Y: Array, lanes: Lanes) -> None:
     # Each entry of A is read once for all lanes. Two partial sums halve the wait for the previous addition.
     indptr, indices, data = A
     for i in range(lo, hi):
-        even = odd = zero(Y, lanes)
+        even, odd = row(Y, i, lanes) if add else zero(Y, lanes), zero(Y, lanes)
         p, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while p + np.uint64(1) < stop:
             even += data[p] * row(X, indices[p], lanes)
@@ -41,8 +41,7 @@ def _product(lo: int, hi: int, A: Arrays, X: Array, sign: float, B: Array, add: 
             p += np.uint64(2)
         if p < stop:
             even += data[p] * row(X, indices[p], lanes)
-        total = sign * (even + odd)
-        put(Y, i, row(B, i, lanes) + total if add else total)
+        put(Y, i, even + odd)
 
 
 @kernel
@@ -125,10 +124,9 @@ class Csr:
             self._bounds[parts] = sample[np.searchsorted(work, np.linspace(0, work[-1], parts + 1))].tolist()
         return self._bounds[parts]
 
-    def multiply(self, team: Team, X: Array, Y: Array, sign: float = 1.0, plus: Array | None = None) -> None:
-        """``Y = plus + sign · A X``, where `plus` may be Y itself."""
-        B = Y if plus is None else plus
-        team.run(_product, self.bounds(team, X.shape[1]), self.arrays, X, sign, B, plus is not None, Y, lanes_of(X))
+    def multiply(self, team: Team, X: Array, Y: Array, add: bool = False) -> None:
+        """``Y = A X``, or with `add`, ``Y += A X``."""
+        team.run(_product, self.bounds(team, X.shape[1]), self.arrays, X, add, Y, lanes_of(X))
 
     def multiply_and_size(self, team: Team, X: Array, d: float, Y: Array) -> Array:
         """``Y = A X``. Returns the column norms of ``|A||X| + d|X|``, the scale of the rounding errors in Y."""

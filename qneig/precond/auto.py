@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.linalg.factor import affordable_entries, cholmod
 from qneig.linalg.intake import SCATTERED
+from qneig.linalg.memory import affordable_entries
 from qneig.linalg.operators import Stored
 from qneig.precond.incomplete import AUTO_DROP_TOL, AUTO_FILL
 from qneig.precond.initial import KINDS, Builder, Plan
@@ -23,13 +23,19 @@ _LAPLACIAN_POSITIVE_SHARE = 0.2
 _EXPANDER_FRONT = 0.12
 
 # float32 has room for the squares of this range on the diagonal.
-_SINGLE_RANGE = 1e8
+_SINGLE_RANGE = 1e12
 
-# About how many sweeps an incomplete preconditioner needs on a matrix that is not a Laplacian.
-_SWEEPS_WHEN_HARD = 300
+# Beyond this condition number the rounding in float32 limits what a correction can gain.
+_SINGLE_CONDITION = 2e6
+
+# Nothing but rounding errors is dropped below this.
+_LEAST_DROP_TOL = 1e-13
+
+# About how many sweeps IC needs on a matrix that is not a Laplacian, and multigrid on a solid.
+_SWEEPS_WHEN_HARD, _SWEEPS_WITH_MULTIGRID = 1000, 150
 
 # A factorisation this cheap, in entries read, is not worth weighing against anything.
-_NEGLIGIBLE = 3e6
+_NEGLIGIBLE = 1e8
 
 
 class Chooser:
@@ -46,7 +52,15 @@ class Chooser:
     @cached_property
     def expander(self) -> bool:
         A = self.builder.A
-        return A.rows > 500 and A.survey.distance > SCATTERED * A.rows and A.sweep.front > _EXPANDER_FRONT * A.rows
+        return A.rows > 2000 and A.survey.distance > SCATTERED * A.rows and A.sweep.front > _EXPANDER_FRONT * A.rows
+
+    @cached_property
+    def large_system(self) -> bool:
+        """A solid with several unknowns at each node, too large for a factor to be the obvious choice."""
+        A = self.pencil.A
+        return (
+            isinstance(A, Stored) and A.rows > 30_000 and A.matrix.entries > 40 * A.rows and self.builder.unknowns == 3
+        )
 
     def sweep_cost(self, preconditioner_entries: int) -> float:
         """One inner iteration on all vectors. A block shares the reading of the matrix."""
@@ -55,9 +69,11 @@ class Chooser:
 
     def factor_cost(self, budget: float) -> float:
         """The cost of a Cholesky factorisation; infinite if it is beyond memory, or clearly beyond `budget`."""
-        flops_per_entry, per_entry = (16, 30) if cholmod() else (3, 80)
-        # The last separator is a dense matrix. Its size is known long before a good order is.
-        if self.builder.A.sweep.front**3 / 3 > flops_per_entry * budget:
+        flops_per_entry, per_entry = 5, 70
+        # A good order takes long to find. The cost of a band, or of nested dissection, follows from the front alone.
+        A = self.builder.A
+        estimate = min(A.rows, 10 * A.sweep.front) * A.sweep.front**2
+        if estimate > flops_per_entry * budget * (1 if self.expander or A.matrix.entries > 2e6 else 30):
             return np.inf
         analysis = self.builder.analysis
         return analysis.flops / flops_per_entry + per_entry * analysis.entries if analysis.affordable else np.inf
@@ -91,7 +107,8 @@ class Chooser:
             return "jacobi", "the graph of A has no small separators"
         if self.laplacian and A.rows > 100:
             return "amg", "A is like a Laplacian"
-        budget = max(_NEGLIGIBLE, _SWEEPS_WHEN_HARD * self.sweep_cost(2 * A.matrix.entries))
+        sweeps = _SWEEPS_WITH_MULTIGRID if self.large_system else _SWEEPS_WHEN_HARD
+        budget = max(_NEGLIGIBLE, sweeps * self.sweep_cost(2 * A.matrix.entries))
         if self.factor_cost(budget) <= budget:
             return "cholesky", "an exact factor is cheap"
         if self.builder.unknowns > 1:
@@ -131,22 +148,36 @@ class Chooser:
             return replace(plan, shift=bound - 1e-6 * abs(bound))
         return Plan("jacobi", f"{plan.kind} broke down", plan.shift) if self.kind == "auto" else plan
 
-    def stronger(self, plan: Plan, work: float, shift: float) -> Plan:
-        """The best plan for a solve that would otherwise take this much more `work`. It may be the same plan."""
-        plan = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False)
-        if plan.kind in ("user", "none", "cholesky"):
+    def stronger(self, plan: Plan, work: float, shift: float, scale: float, condition: float) -> Plan:
+        """The best plan for a solve that would otherwise take this much more `work`. It may be the same plan.
+
+        `shift` is the best σ known, `scale` the size of A on the wanted vectors, and `condition` its ratio to θ − σ.
+        """
+        if plan.kind in ("user", "none"):
             return plan
+        moved = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False)
+        if plan.kind == "cholesky":
+            return moved if self.factor_cost(work) <= work or shift < plan.shift else plan
         if self.kind == "auto":
             if self.factor_cost(work) <= work:
-                return self._plan("cholesky", f"{plan.kind} was slow", plan.shift)
-            if plan.kind != "ic":
-                kind = "amg" if plan.kind == "jacobi" and self.laplacian and not self.expander else "ic"
-                # Multigrid that is slow has seldom met a matrix on which a first incomplete factor is fast.
-                if plan.kind == "jacobi" or work > 5 * _SWEEPS_WHEN_HARD * self.sweep_cost(0):
-                    return self._plan(kind, f"{plan.kind} was slow", plan.shift, may_be_single=False)
-        if plan.kind == "ic" and plan.fill and plan.drop_tol:
-            K = self.builder.A.matrix
-            entries = plan.fill * (K.entries + K.rows) / 2
-            if plan.drop_tol > 1e-13 and entries < affordable_entries() and entries**2 / K.rows < work:
-                return replace(plan, drop_tol=plan.drop_tol / 30, fill=3 * plan.fill)
-        return plan
+                return self._plan("cholesky", f"{plan.kind} was slow", moved.shift)
+            if plan.kind != "ic" and (kind := self._after(plan.kind, work)):
+                return self._plan(kind, f"{plan.kind} was slow", moved.shift, may_be_single=False)
+        if plan.fill and plan.drop_tol and plan.drop_tol > _LEAST_DROP_TOL and self._ic_cost(3 * plan.fill) <= work:
+            return replace(moved, drop_tol=plan.drop_tol / 30, fill=3 * plan.fill)
+        # An approximate P0 does not notice a change of σ that is small beside its own error.
+        noticed = abs(moved.shift - plan.shift) > 1e-2 * (plan.drop_tol or 0.1) * scale or moved.shift < plan.shift
+        return moved if noticed or (plan.single and condition > _SINGLE_CONDITION) else plan
+
+    def _after(self, kind: str, work: float) -> str | None:
+        if kind == "jacobi" and self.laplacian and not self.expander:
+            return "amg"
+        # Where multigrid is slow, or the graph has no structure, a first incomplete factor is seldom much faster.
+        doubtful = kind == "amg" or self.expander
+        return "ic" if work > max(self._ic_cost(AUTO_FILL), doubtful * _SWEEPS_WHEN_HARD * self.sweep_cost(0)) else None
+
+    def _ic_cost(self, fill: float) -> float:
+        """With the attempts that fail on a pivot or on the bound on fill."""
+        K = self.builder.A.matrix
+        entries = min(fill * (K.entries + K.rows) / 2, K.rows * (1 + self.builder.A.sweep.front))
+        return 10 * entries * (entries / K.rows + 10) if entries < affordable_entries() else np.inf

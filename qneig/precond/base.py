@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qneig.linalg import blocks
+from qneig.linalg.factor import Factor
 from qneig.linalg.operators import Operator
 from qneig.linalg.team import Team
 
@@ -40,6 +41,15 @@ class Jacobi(Preconditioner):
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
         blocks.scale_rows(self._team, self._inverse, G, Z)
+
+
+class Exact(Preconditioner):
+    def __init__(self, factor: Factor) -> None:
+        self._factor, self.entries = factor, factor.entries
+        self.description = f"a Cholesky factor with {factor.entries:,} entries"
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        self._factor.solve(G, Z)
 
 
 class External(Preconditioner):

@@ -8,18 +8,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.factor import Analysis, affordable_entries
+from qneig.linalg.factor import Analysis
+from qneig.linalg.memory import affordable_entries
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.sparse import Array
+from qneig.linalg.sparse import Array, Csr
 from qneig.precond.aggregation import unknowns_per_node
-from qneig.precond.base import Identity, Jacobi, Preconditioner
+from qneig.precond.base import Exact, Identity, Jacobi, Preconditioner
 from qneig.precond.incomplete import incomplete_cholesky
 from qneig.precond.multigrid import Multigrid
-from qneig.precond.triangular import Triangular
 
 KINDS = ("ic", "jacobi", "amg", "cholesky", "none")
 
@@ -72,11 +71,10 @@ class Builder:
 
     @cached_property
     def analysis(self) -> Analysis:
-        """For every shift. Columns need not be sorted, so the pattern is taken as it is when it cannot change."""
+        """For every shift."""
         pattern, M = self.A.matrix, self.pencil.M
-        if isinstance(M, Stored) and M.survey.radius.any() or not self.A.survey.diagonal.all():
-            both = abs(pattern.to_scipy()) + sp.eye_array(pattern.rows)
-            pattern = pattern.from_scipy(both + abs(M.matrix.to_scipy()) if isinstance(M, Stored) else both)
+        if isinstance(M, Stored) and M.survey.radius.any():
+            pattern = Csr.from_scipy(abs(pattern.to_scipy()) + abs(M.matrix.to_scipy()))
         return Analysis.of(pattern)
 
     @cached_property
@@ -125,24 +123,23 @@ class Builder:
             return Jacobi(team, diagonal, plan.dtype), plan
         K = self.pencil.shifted(plan.shift)
         if plan.kind == "cholesky":
-            return self._cholesky(K.to_scipy(), diagonal), plan
+            return self._cholesky(K, diagonal), plan
         if plan.kind == "amg":
             return Multigrid(team, K, diagonal, self.unknowns, plan.dtype), plan
         most = min(affordable_entries(), (plan.fill or np.inf) * (K.entries + K.rows) / 2)
         factor = incomplete_cholesky(K, diagonal, plan.drop_tol, int(most), tune=plan.fill is not None)
         return factor.preconditioner(plan.dtype), replace(plan, drop_tol=factor.drop_tol)
 
-    def _cholesky(self, K: sp.csr_array, diagonal: Array) -> Preconditioner:
+    def _cholesky(self, K: Csr, diagonal: Array) -> Preconditioner:
         analysis = self.analysis
         if not analysis.affordable:
             raise ValueError(
                 f"a Cholesky factor would have over {analysis.entries:,} entries, too many for this machine's memory: "
                 "use precond='auto'"
             )
-        empty = (K.diagonal() == 0) & (self.A.survey.radius == 0)
+        own = K.diagonal()
+        empty = (own == 0) & (self.A.survey.radius == 0)
         for share in _REGULARISATIONS:
-            if factor := analysis.cholesky(sp.csr_array(K + sp.diags_array(np.where(empty, 1, share) * diagonal))):
-                L, order = factor
-                library = "CHOLMOD" if analysis.symbolic else "SuperLU"
-                return Triangular(L, np.float64, f"{library}'s factor with {L.entries:,} entries", order)
+            if factor := analysis.factor(K, own + np.where(empty, 1, share) * diagonal, definite=True):
+                return Exact(factor)
         raise NotDefiniteError

@@ -1,10 +1,9 @@
-"""The preconditioner ``(L Lᵀ)⁻¹``, for an exact or an incomplete factor."""
+"""The preconditioner ``(L Lᵀ)⁻¹`` for an incomplete factor."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg.blocks import allocate
 from qneig.linalg.jit import kernel
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
 from qneig.linalg.sparse import Array, Arrays, Csr
@@ -35,22 +34,12 @@ def _solve(L: Arrays, inverse_diagonal: Array, X: Array, lanes: Lanes) -> None:
 
 
 class Triangular(Preconditioner):
-    """Row j of `L` holds column j of the factor, its diagonal entry first. The factor is of ``K[order][:, order]``."""
+    """Row j of `L` holds column j of the factor, its diagonal entry first."""
 
-    def __init__(self, L: Csr, dtype: type, description: str, order: Array | None = None) -> None:
+    def __init__(self, L: Csr, dtype: type, description: str) -> None:
         self._inverse_diagonal = (1 / L.data[L.indptr[:-1]]).astype(dtype)
         self._L, self.description, self.entries = L.astype(dtype), description, 2 * L.entries
-        self._order = None if order is None else order.astype(np.intp)
-        self._position = None if order is None else np.argsort(order)
-        self._ordered = np.empty(0)
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        if self._order is None or self._position is None:
-            np.copyto(Z, G)
-            _solve(self._L.arrays, self._inverse_diagonal, Z, lanes_of(Z))
-            return
-        if self._ordered.shape != G.shape:
-            self._ordered = allocate(G.shape, G.dtype)
-        np.take(G, self._order, axis=0, out=self._ordered, mode="clip")
-        _solve(self._L.arrays, self._inverse_diagonal, self._ordered, lanes_of(Z))
-        np.take(self._ordered, self._position, axis=0, out=Z, mode="clip")
+        np.copyto(Z, G)
+        _solve(self._L.arrays, self._inverse_diagonal, Z, lanes_of(Z))
