@@ -20,6 +20,8 @@ _HOMES = {
     "fetch": "qneig.io.collection",
     "load_result": "qneig.io.result_files",
     "EigenResult": "qneig.results",
+    "NewtonResult": "qneig.results",
+    "LinearResult": "qneig.results",
     "ConvergenceError": "qneig.results",
 }
 

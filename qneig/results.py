@@ -146,6 +146,90 @@ class EigenResult:
             array.flags.writeable = False
 
 
+@dataclass(frozen=True)
+class NewtonStep:
+    """One step of `inexact_newton`: the state that it reached, and what that took.
+
+    Attributes
+    ----------
+    outer : int
+        The number of the step. Step 0 is the start.
+    residual, target : float
+        ‖F‖, and the value that it has to fall below.
+    forcing : float
+        The relative residual that PCG was asked for.
+    length : float
+        The share of the Newton step that was taken: 1 unless it backtracked.
+    inner : int
+        PCG iterations in this step.
+    exit : str
+        Why PCG stopped.
+    matvecs, evaluations : int
+        Products with Jacobians, and calls of F, since the solve began.
+    seconds : float
+        Time since the solve began.
+    event : str
+        A change of preconditioner, a pair that was left out, or a recovery in this step. Usually empty.
+    """
+
+    outer: int
+    residual: float
+    target: float
+    forcing: float
+    length: float
+    inner: int
+    exit: str
+    matvecs: int
+    evaluations: int
+    seconds: float
+    event: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonResult:
+    """A solution of ``F(x) = 0``.
+
+    Attributes
+    ----------
+    x : ndarray
+        In the shape of x0.
+    residual : float
+        ``‖F(x)‖``.
+    converged : bool
+        False only in the result that a `ConvergenceError` holds.
+    history : tuple of NewtonStep
+        One record for each step.
+    stats : Stats
+        What ran, and how much work it took.
+    """
+
+    x: np.ndarray = field(repr=False)
+    residual: float
+    converged: bool
+    history: tuple[NewtonStep, ...] = field(repr=False)
+    stats: Stats
+
+
+@dataclass(frozen=True, eq=False)
+class LinearResult:
+    """A solution of ``A x = b``.
+
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+    residual : float
+        ``‖b − Ax‖``, computed from the returned x.
+    converged : bool
+        False only in the result that a `ConvergenceError` holds.
+    iterations : int
+    """
+
+    x: np.ndarray = field(repr=False)
+    residual: float
+    converged: bool
+    iterations: int
+
+
 class ConvergenceError(RuntimeError):
     """A solve stopped before it converged. The message says why, and what to try.
 
@@ -158,3 +242,7 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class UnsuitableProblemError(ConvergenceError, ValueError):
+    """Bad input that showed only during a solve, such as a Jacobian that is not positive definite."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from qneig.cli.console import clip
 from qneig.io.atomic import atomic_write, check_writable
+from qneig.results import NewtonResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,6 +65,8 @@ def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
     from matplotlib.ticker import MaxNLocator
 
     results = [saved.result for _, saved in runs]
+    if any(isinstance(result, NewtonResult) for result in results):
+        return _draw_newton(runs)
     panels: list[tuple[str, str, Measure]] = [("Whole run", "products with A", _by_products)]
     if any(step.inner for result in results for step in result.history):
         panels.append(("After the start", "cumulative inner iterations", _by_inner_iterations))
@@ -80,10 +83,36 @@ def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
     for axes in figure.axes:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
+    return _titled(figure, runs, spectrum)
+
+
+def _draw_newton(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
+    """‖F‖ against Newton steps, and against inner iterations."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    if not all(isinstance(saved.result, NewtonResult) for _, saved in runs):
+        raise ValueError("results of `qneig newton` and of `qneig leftmost` do not share a picture: plot them apart")
+    figure = Figure(figsize=(9.5, 4.3 + 0.12 * len(runs)), layout="constrained")
+    by_step, by_inner = figure.subplots(1, 2)
+    for index, (_, saved) in enumerate(runs):
+        history = saved.result.history
+        residuals = [step.residual if 0 < step.residual < np.inf else np.nan for step in history]
+        by_step.plot([step.outer for step in history], residuals, linewidth=1.2, **_style(index))
+        by_inner.plot(np.cumsum([step.inner for step in history]), residuals, linewidth=1.2, **_style(index))
+    for axes, unit in ((by_step, "Newton step"), (by_inner, "cumulative inner iterations")):
+        axes.set(xlabel=unit, ylabel="residual ‖F‖")
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+        _use_log_scale(axes)
+    return _titled(figure, runs, by_step)
+
+
+def _titled(figure: Figure, runs: Sequence[tuple[str, SavedResult]], axes: Axes) -> Figure:
+    """Name one run in a title, or several in a legend. `axes` has one line for each."""
     if len(runs) == 1:
-        figure.suptitle(_caption(runs[0][0], results[0]))
+        figure.suptitle(_caption(runs[0][0], runs[0][1].result))
     else:
-        legend = figure.legend(spectrum.lines, ["run"] * len(runs), loc="outside lower center", ncols=2, frameon=False)
+        legend = figure.legend(axes.lines, ["run"] * len(runs), loc="outside lower center", ncols=2, frameon=False)
         for text, (name, saved) in zip(legend.get_texts(), runs):
             text.set_text(_caption(name, saved.result))  # As a label, a name that begins with _ would be left out.
     return figure
@@ -162,7 +191,7 @@ def _by_pair(steps: Sequence[Step], field: str) -> np.ndarray:
     return np.where(np.isfinite(table) & (table > 0), table, np.nan)
 
 
-def _caption(name: str, result: EigenResult) -> str:
+def _caption(name: str, result: EigenResult | NewtonResult) -> str:
     stats = result.stats
     short = name if len(name) <= NAME_WIDTH else "..." + name[3 - NAME_WIDTH :]  # Paths differ at their ends.
     warning = "" if result.converged else ", NOT CONVERGED"

@@ -21,7 +21,7 @@ from qneig.cli.outputs import Outputs
 def plot_command(results: tuple[str, ...], output: str) -> None:
     """Draw the residual against the inner iterations, and the eigenvalues. Several runs are overlaid.
 
-    Each RESULT is a file from `qneig leftmost -o`.
+    Each RESULT is a file from `qneig leftmost -o`, or each is one from `qneig newton -o`.
     """
     from qneig.cli.figures import write_figure
     from qneig.io.result_files import read_result_file

@@ -10,14 +10,16 @@ import numpy as np
 from qneig.cli import console
 from qneig.cli.console import count, paragraph
 from qneig.io.result_files import SavedResult
-from qneig.results import EigenResult
+from qneig.results import EigenResult, NewtonResult, Stats
 
 GAP = "   "
 
 
 def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> None:
     """Print a result on standard output."""
-    if as_json:
+    if isinstance(saved.result, NewtonResult):
+        _show_solution(saved, as_json)
+    elif as_json:
         console.show_json(_as_object(saved, hz))
     else:
         console.show("\n\n".join([_heading(saved), _table(saved, hz), _footer(saved.result, hz)]))
@@ -63,28 +65,62 @@ def _table(saved: SavedResult, hz: bool) -> str:
     if hz:
         table["frequency (Hz)"] = [f"{value:#.7g}".rstrip(".") for value in frequencies(result.eigenvalues)]
     table["residual"] = [f"{value:.1e}" for value in result.residuals]
-    columns = [[title, *cells] for title, cells in table.items()]
-    widths = [max(map(len, column)) for column in columns]
-    lines = ["  " + GAP.join(map(str.rjust, row, widths)) for row in zip(*columns)]
+    lines = _aligned(table)
     if labels := _largest_at(saved):
         room = console.WIDTH - len(lines[0] + GAP)
         lines = [line + GAP + console.clip(label, room) for line, label in zip(lines, ["largest at", *labels])]
     return "\n".join(lines)
 
 
-def _footer(result: EigenResult, hz: bool) -> str:
-    stats = result.stats
+def _aligned(table: dict[str, list[str]]) -> list[str]:
+    columns = [[title, *cells] for title, cells in table.items()]
+    widths = [max(map(len, column)) for column in columns]
+    return ["  " + GAP.join(map(str.rjust, row, widths)) for row in zip(*columns)]
+
+
+def _what_ran(stats: Stats, matrix: str) -> list[tuple[str, str]]:
     work = [count(stats.outer, "step"), count(stats.inner, "inner iteration"), count(stats.matvecs, "product")]
-    entries = [
+    return [
         ("Method", f"{stats.method}, preconditioner {stats.precond}, update {stats.update}"),
         ("Why", stats.reason),
         *(("Event", event) for event in stats.events),
-        ("Work", f"{', '.join(work)} with A"),
+        ("Work", f"{', '.join(work)} with {matrix}"),
         ("Time", f"{stats.seconds:.2f} s ({stats.setup_seconds:.2f} s of set-up) on {count(stats.threads, 'thread')}"),
     ]
+
+
+def _footer(result: EigenResult, hz: bool) -> str:
+    entries = _what_ran(result.stats, "A")
     if result.certificate is not None:
         entries.append(("Proof" if result.certificate.proof else "Check", result.certificate.statement))
     entries += [("Note", note) for note in result.notes]
     if hz and np.any(result.eigenvalues < 0):
         entries.append(("Note", "A negative frequency is a negative eigenvalue: a zero's rounding, or an instability."))
+    return _listed(entries)
+
+
+def _listed(entries: list[tuple[str, str]]) -> str:
     return "\n".join(paragraph(text, f"{title:8}") for title, text in entries if text)
+
+
+def _show_solution(saved: SavedResult, as_json: bool) -> None:
+    """The result of ``qneig newton``: its steps, and the range of x."""
+    result: NewtonResult = saved.result
+    x, steps = result.x, result.history
+    if as_json:
+        document = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "x"}
+        console.show_json(document | {"problem": saved.problem, "rows": x.size, "min": x.min(), "max": x.max()})
+        return
+    state = "converged" if result.converged else "NOT CONVERGED. The last iterate is no solution."
+    table = {
+        "step": [str(step.outer) for step in steps],
+        "residual": [f"{step.residual:.2e}" for step in steps],
+        "inner": [str(step.inner) if step.outer else "" for step in steps],
+        "length": [f"{step.length:.2g}" if step.outer else "" for step in steps],
+    }
+    parts = [
+        paragraph(f"{saved.problem or 'A system'} ({count(x.size, 'unknown')}): {state}"),
+        "\n".join(line.rstrip() for line in _aligned(table)),
+        _listed([("Range", f"u from {x.min():.7g} to {x.max():.7g}"), *_what_ran(result.stats, "J")]),
+    ]
+    console.show("\n\n".join(parts))

@@ -21,14 +21,14 @@ from qneig import __version__
 from qneig.io.atomic import atomic_write, check_writable
 from qneig.io.containers import Members, hdf5, matlab, matrix_market, npz
 from qneig.io.records import field_types, from_plain, to_plain
-from qneig.results import EigenResult
+from qneig.results import EigenResult, NewtonResult
 
 FORMAT = "qneig result"
 
 # Raised only for a change that an older reader would misread. New members and new fields need no new version.
 FORMAT_VERSION = 1
 
-KINDS: dict[str, type] = {"eigen": EigenResult}
+KINDS: dict[str, type] = {"eigen": EigenResult, "newton": NewtonResult}
 
 CONTAINERS: dict[str, ModuleType] = {".h5": hdf5, ".hdf5": hdf5, ".npz": npz, ".mat": matlab, ".mtx": matrix_market}
 
@@ -57,7 +57,7 @@ def load_result(path: PathLike) -> Any:
 
     Returns
     -------
-    EigenResult
+    EigenResult or NewtonResult
         Every field as it was saved, bit for bit. Look at ``converged``: a run that stopped early is saved too.
 
     Raises

@@ -1,0 +1,148 @@
+"""`pcg`: one positive definite linear system."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qneig.api.preconditioners import as_preconditioner
+from qneig.arguments import check_choice, check_integer, check_number
+from qneig.krylov.exits import Exit
+from qneig.krylov.plain import PlainPCG, norm
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.intake import as_square, is_complex, is_matrix_free
+from qneig.linalg.operators import Operator
+from qneig.linalg.pencil import Frame
+from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.nonlinear.initial import check_diagonal, initial_preconditioner
+from qneig.nonlinear.system import as_operator, as_vector
+from qneig.precond.base import Preconditioner
+from qneig.precond.initial import KINDS
+from qneig.results import ConvergenceError, LinearResult, UnsuitableProblemError
+
+Array = np.ndarray
+
+# PCG's own residual drifts from the true one, so one run aims no lower than this. Another may follow.
+_DEEPEST = 1e-15
+
+_BREAKDOWNS = {
+    Exit.CURVATURE: "A is not positive definite: PCG found a direction with dᴴAd ≤ 0",
+    Exit.INDEFINITE: "the preconditioner M is not positive definite",
+    Exit.OVERFLOW: "PCG overflowed: rescale A and M",
+}
+
+
+def pcg(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    M: Any = "auto",
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    callback: Callable[[float], object] | None = None,
+    threads: int | None = None,
+) -> LinearResult:
+    """Solve ``A x = b`` by preconditioned conjugate gradients, until ``‖b − Ax‖ ≤ max(rtol·‖b‖, atol)``.
+
+    The test is made on the true residual, not on the one that the iteration carries along.
+
+    Parameters
+    ----------
+    A : sparse matrix or array, ndarray, or LinearOperator
+        Real symmetric or complex Hermitian, and positive definite.
+    b : array of shape (n,)
+    x0 : array of shape (n,), optional
+        The start. By default zero.
+    M : {"auto", "amg", "cholesky", "ic", "jacobi", "none"}, None, or LinearOperator
+        The preconditioner: one to build from A, or a positive definite approximation of A⁻¹ such as an `LBFGS`.
+    rtol, atol : float
+        The relative and the absolute tolerance on the residual.
+    maxiter : int, optional
+        The most iterations. By default 10 n.
+    callback : callable, optional
+        Gets the norm of the residual after each iteration.
+    threads : int, optional
+        As for `newton_grassmann`.
+
+    Returns
+    -------
+    LinearResult
+
+    Raises
+    ------
+    ValueError
+        For bad input, with the cause.
+    ConvergenceError
+        When the tolerance is not reached. Its ``result`` holds the last iterate. If PCG finds that A or M is not
+        positive definite, the error is a ValueError too.
+
+    Examples
+    --------
+    >>> import qneig
+    >>> qneig.pcg([[2, -1], [-1, 2]], [1, 1]).x.round(12)
+    array([1., 1.])
+    """
+    named = isinstance(M, str) or M is None
+    if isinstance(M, str):
+        check_choice("M", M, ("auto", *KINDS))
+    check_number("rtol", rtol, below=1)
+    check_number("atol", atol)
+    if maxiter is not None:
+        check_integer("maxiter", maxiter, 0)
+    if threads is not None:
+        check_integer("threads", threads, 1)
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
+    A = as_square(A, "A")
+    n, frame = A.shape[0], Frame(is_complex(A) or is_complex(M) or np.iscomplexobj(b) or np.iscomplexobj(x0))
+    b = frame.inward(as_vector(b, "b", n, frame)[:, None])
+    x = frame.inward(as_vector(np.zeros(n) if x0 is None else x0, "x0", n, frame)[:, None])
+    if not b.any():
+        x.fill(0)
+
+    with Team(threads or default_threads()) as team, contextlib.nullcontext() if is_matrix_free(A) else quiet_blas():
+        operator = as_operator(team, A, "A", n, frame)
+        try:
+            check_diagonal(operator, "A")
+            P = initial_preconditioner(operator, "A", M or "none", "auto")[0] if named else None
+        except NotDefiniteError as error:
+            raise ValueError(str(error)) from None
+        P, target = P or as_preconditioner(M, "M", n, frame), max(rtol * norm(b), atol)
+        reason, residual, steps = _solve(operator, P, b, x, target, 10 * n if maxiter is None else maxiter, callback)
+
+    result = LinearResult(frame.outward(x)[:, 0], residual, residual <= target, steps)
+    if result.converged:
+        return result
+    if reason in _BREAKDOWNS:
+        raise UnsuitableProblemError(_BREAKDOWNS[reason], result)
+    state = f"the residual is {residual:.2e}, and has to reach {target:.2e}"
+    if reason == Exit.MAX_INNER:
+        raise ConvergenceError(f"maxiter = {steps} was reached: {state}. Allow more, or use a stronger M", result)
+    raise ConvergenceError(f"rounding errors have stalled PCG: {state}. Loosen rtol", result)
+
+
+def _solve(
+    A: Operator, P: Preconditioner, b: Array, x: Array, target: float, most: int, callback: Any
+) -> tuple[Exit, float, int]:
+    """Improve the block x in place, starting again from the true residual for as long as that helps."""
+    solver, Ax = PlainPCG(A.team, A.rows), np.empty_like(x)
+    reason, residual, steps = Exit.TOLERANCE, np.inf, 0
+
+    def report(reduction: float) -> None:
+        if callback:
+            callback(reduction * residual)
+
+    while True:
+        A.apply(x, Ax)
+        r = (b - Ax)[:, 0]
+        before, residual = residual, norm(r)
+        if residual <= target or reason != Exit.TOLERANCE or not residual < before:
+            return reason, residual, steps
+        solution = solver.solve(A, P, r, max(target / residual / (2 if steps else 1), _DEEPEST), most - steps, report)
+        x[:, 0] += solution.s
+        reason, steps = solution.exit, steps + solution.steps

@@ -1,0 +1,120 @@
+"""`inexact_newton`: checks the arguments, and wires the solver to them."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qneig.api.preconditioners import as_preconditioner
+from qneig.arguments import check_integer
+from qneig.linalg.pencil import Frame
+from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.nonlinear.keeper import Keeper
+from qneig.nonlinear.options import Options
+from qneig.nonlinear.solver import Solver
+from qneig.nonlinear.system import System, as_vector
+from qneig.results import NewtonResult, NewtonStep
+
+
+def inexact_newton(
+    F: Callable[[np.ndarray], Any],
+    x0: Any,
+    jac: Any = None,
+    *,
+    tol: float = 1e-10,
+    atol: float = 0.0,
+    forcing: float | str = "auto",
+    precond: Any = "auto",
+    drop_tol: float | str | None = "auto",
+    refresh: int | str = "auto",
+    update: str = "auto",
+    memory: int = 4,
+    scale: float | str = "auto",
+    max_inner: int = 2000,
+    max_outer: int = 200,
+    max_time: float | None = None,
+    callback: Callable[[NewtonStep], object] | None = None,
+    threads: int | None = None,
+) -> NewtonResult:
+    """Solve ``F(x) = 0``, where the Jacobian J is symmetric positive definite, by Newton's method with PCG.
+
+    It has converged when ``‖F‖ ≤ atol``, or when ``‖F‖ ≤ tol·‖F(x0)‖`` and the estimated error of x is below ``√tol``
+    times the largest entry of x and x0. A residual at the rounding floor ``4ε ‖|J||x|‖`` counts as small enough.
+
+    Parameters
+    ----------
+    F : callable
+        Maps a real array in the shape of `x0` to as many real numbers.
+    x0 : array or NewtonResult
+        The start. Steps from a poor one are shortened by backtracking.
+    jac : callable or matrix, optional
+        Maps x to the Jacobian: a sparse matrix, an ndarray or a LinearOperator. Without it, products with the Jacobian
+        are finite differences of F, which suit unknowns of size one or more.
+    tol, atol : float
+        The relative and the absolute tolerance on ‖F‖.
+    forcing : float or "auto"
+        The relative residual to which each linear system is solved. "auto" is Eisenstat and Walker's choice.
+    precond : {"auto", "amg", "cholesky", "ic", "jacobi", "none"} or LinearOperator
+        The initial preconditioner P0. An operator must be a positive definite approximation of J⁻¹.
+    drop_tol : float, None or "auto"
+        For "ic": the drop tolerance, or None for IC(0).
+    refresh : int, "auto", "memory" or "never"
+        When P0 is rebuilt from the current Jacobian: every so many steps, every `memory` steps, or with "auto" once
+        the old one has wasted as much work as a new one costs.
+    update : {"auto", "bfgs", "sr1", "none"}
+        The quasi-Newton update that improves P0 with the pair ``s = x₊ − x``, ``y = F₊ − F`` of each step.
+    memory : int
+        How many pairs the update keeps.
+    scale : float or "auto"
+        The factor on the Cholesky factor of P0 that keeps "sr1" positive definite. 1.0 turns it off.
+    max_inner, max_outer : int
+        The most PCG iterations in one step, and the most steps.
+    max_time : float, optional
+        The most seconds.
+    callback : callable, optional
+        Gets each record of the history as it is made.
+    threads : int, optional
+        As for `newton_grassmann`.
+
+    Returns
+    -------
+    NewtonResult
+
+    Raises
+    ------
+    ValueError
+        For bad input, with the cause.
+    ConvergenceError
+        When the solve runs out of steps or time, or stalls. Its ``result`` holds the last iterate. If F is not finite
+        at x0, or a Jacobian is not symmetric positive definite, the error is a ValueError too.
+
+    Examples
+    --------
+    >>> import qneig
+    >>> problem = qneig.gallery.bratu((198, 198))
+    >>> result = qneig.inexact_newton(problem.F, problem.x0, jac=problem.jac)
+    >>> print(f"{result.x.min():.4f}")
+    -7.2989
+    """
+    began, named = time.perf_counter(), isinstance(precond, str) or precond is None
+    options = Options(
+        tol, atol, forcing, (precond or "none") if named else "user", drop_tol, refresh, update, memory, scale,
+        max_inner, max_outer, max_time,
+    )  # fmt: skip
+    if threads is not None:
+        check_integer("threads", threads, 1)
+    if not callable(F):
+        raise ValueError(f"F must be a function, not {type(F).__name__}")
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
+    x0 = np.atleast_1d(x0.x if isinstance(x0, NewtonResult) else x0)
+    x = as_vector(x0, "x0")
+    keeper = Keeper(options, None if named else as_preconditioner(precond, "precond", len(x), Frame()))
+
+    # Without a Jacobian the work is in F, which may well need BLAS's threads.
+    with Team(threads or default_threads()) as team, contextlib.nullcontext() if jac is None else quiet_blas():
+        return Solver(System(team, F, jac, x0.shape), keeper, began, callback).run(x)

@@ -1,0 +1,74 @@
+"""P0 for a linear system, as opposed to an eigenproblem: never shifted, and applied to vectors in float64."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from qneig.linalg import blocks
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.operators import Operator, Stored
+from qneig.linalg.pencil import Pencil
+from qneig.linalg.team import Team
+from qneig.precond.auto import Chooser
+from qneig.precond.base import Array, Preconditioner, extreme_eigenvalues
+from qneig.precond.initial import Builder, Plan
+from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS
+
+# With rows of a size in this range, P0 applied to a residual between 1e-16 and 1 stays within float32.
+_SINGLE_SIZES = (1e-12, 1e12)
+
+
+class _Rounded(Preconditioner):
+    """A P0 in float32. PCG itself stays in float64, where it can reach any tolerance."""
+
+    def __init__(self, team: Team, P0: Preconditioner, rows: int) -> None:
+        self._team, self._P0, self.entries = team, P0, P0.entries
+        self._G, self._Z = (blocks.allocate((rows, 1), np.float32) for _ in range(2))
+        self.description = f"{P0.description}, in float32"
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        blocks.scale(self._team, G, 1.0, self._G)
+        self._P0.apply(self._G, self._Z)
+        blocks.scale(self._team, self._Z, 1.0, Z)
+
+
+def check_diagonal(J: Operator, name: str) -> None:
+    """Raise NotDefiniteError if a glance shows that J is not positive definite."""
+    if isinstance(J, Stored) and (diagonal := J.survey.diagonal).min() <= 0:
+        raise NotDefiniteError(
+            f"{name} is not positive definite: it has {diagonal.min():.6g} on its diagonal, in row {diagonal.argmin()}"
+        )
+
+
+def initial_preconditioner(
+    J: Operator, name: str, kind: str, drop_tol: float | str | None, sweeps: float = 0, single: bool = True
+) -> tuple[Preconditioner, Plan]:
+    """P0 of the given kind, or "auto". Raises NotDefiniteError if building it shows that J is not positive definite.
+
+    `sweeps` is how many iterations the first choice is known to need; a stronger one is taken if that pays.
+    `single` allows float32.
+    """
+    if not isinstance(J, Stored) and kind not in ("auto", "none"):
+        raise ValueError(
+            f"the preconditioner {kind!r} needs the entries of {name}, which is matrix-free: "
+            "give a sparse matrix, or a LinearOperator as the preconditioner"
+        )
+    chooser = Chooser(Builder(Pencil(J, None, J.rows)), kind, drop_tol)
+    plan = replace(chooser.first(), shift=0.0)
+    if sweeps and isinstance(J, Stored):
+        plan = chooser.stronger(plan, sweeps * chooser.sweep_cost(2 * J.matrix.entries), 0.0)
+    single = single and isinstance(J, Stored) and _SINGLE_SIZES[0] < J.survey.typical_size() < _SINGLE_SIZES[1]
+    # Rounding pays only where P0 is much more to read than the two vectors.
+    P0, plan = chooser.builder.build(replace(plan, single=plan.single and single and plan.kind != "jacobi"))
+    if plan.shift:
+        raise NotDefiniteError(f"{name} is not positive definite: building {plan.kind!r} met a negative pivot")
+    return (_Rounded(J.team, P0, J.rows) if plan.single else P0), plan
+
+
+def safe_scale(J: Operator, P0: Preconditioner) -> float:
+    """The factor on L, for ``P0 = (L Lᵀ)⁻¹``, that brings λmax(P0 J) just below 1."""
+    noise = np.random.default_rng(0).standard_normal((J.rows, 1))
+    largest = extreme_eigenvalues(J.team, J.apply, P0.apply, noise, SCALING_STEPS)[1]
+    return (SCALING_MARGIN * largest) ** 0.5 if largest > 0 else 1.0

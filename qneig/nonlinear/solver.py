@@ -1,0 +1,205 @@
+"""The outer loop: solve ``J s = −F`` to a relative residual η, backtrack along s, and update the preconditioner."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from qneig.krylov.exits import Exit
+from qneig.krylov.plain import PlainPCG, Solution
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.operators import Operator
+from qneig.nonlinear.keeper import Keeper
+from qneig.nonlinear.search import backtrack
+from qneig.nonlinear.system import Array, Breakdown, System
+from qneig.results import ConvergenceError, NewtonResult, NewtonStep, Stats, UnsuitableProblemError
+
+_EPSILON = float(np.finfo(float).eps)
+
+# Eisenstat and Walker's second choice is η = γ (‖F‖ / ‖F_old‖)². With this cap their safeguard never applies.
+_GAMMA, _LOOSEST = 0.9, 0.1
+
+# Rounding x alone changes F by about ε ‖|J||x|‖, so nothing much below that can be asked.
+_FLOOR = 4 * _EPSILON
+
+# A solve has stalled after this many steps without a new low of ‖F‖.
+_PATIENCE = 20
+
+_NO_SOLUTION = "There may be no solution, as past a turning point; otherwise start closer to it"
+
+
+class Solver:
+    """`began` is the `time.perf_counter` reading when the call was made."""
+
+    def __init__(
+        self, system: System, keeper: Keeper, began: float, callback: Callable[[NewtonStep], object] | None
+    ) -> None:
+        self.system, self.keeper, self.options = system, keeper, keeper.options
+        self.began, self.callback = began, callback
+        self.pcg = PlainPCG(system.team, system.rows)
+        self.history: list[NewtonStep] = []
+        self.J: Operator | None = None
+        self.floor, self._inner, self._products = 0.0, 0, 0
+
+    def run(self, x0: Array) -> NewtonResult:
+        self.here = self.start = self.system.at(x0)
+        try:
+            self._record()
+            if self.start.residual == math.inf:
+                entry = np.isfinite(self.start.F).argmin()
+                raise Breakdown(f"F is not finite at x0: NaN or infinity in entry {entry}")
+            failure = self._iterate()
+        except NotDefiniteError as error:
+            message = f"{error}, at step {len(self.history)}. {_NO_SOLUTION}. Check the signs of F and jac too"
+            raise UnsuitableProblemError(message, self._result(False)) from None
+        except Breakdown as error:
+            raise UnsuitableProblemError(str(error), self._result(False)) from None
+        if failure:
+            raise ConvergenceError(failure, self._result(False))
+        return self._result(True)
+
+    def _iterate(self) -> str:
+        """Why the solve failed, or nothing."""
+        error = 0.0  # in x, as the last step suggests
+        while not self._converged(error):
+            if limit := self._limit():
+                return f"{limit}: {self._state()}. Allow more, and carry on with this result as x0"
+            here, J = self.here, self._linearise()
+            if self._converged(error):  # The rounding floor is known only now.
+                break
+            forcing = self._forcing()
+            solution = self._solve(J, forcing)
+            found = None if self._stalled() else backtrack(self.system, here, solution.s)
+            if found is None:
+                self.system.check_differences(J)
+                return "" if self._converged(np.abs(solution.s).max()) else self._stall()
+            self.here, length = found
+            self.keeper.learn(self.here.x - here.x, self.here.F - here.F)
+            error = np.abs(solution.s).max() * (self.here.residual / here.residual)
+            self._record(forcing, length, solution.exit.label)
+        return ""
+
+    @property
+    def target(self) -> float:
+        return max(self.options.tol * self.start.residual, self.options.atol, self.floor)
+
+    def _converged(self, error: float) -> bool:
+        """A wild start makes ``tol ‖F(x0)‖`` easy to meet far from the solution, so x must have settled as well."""
+        if self.here.residual <= self.options.atol:
+            return True
+        if self.here.residual > self.target or self.J is None:
+            return False
+        size = max(np.abs(self.here.x).max(), np.abs(self.start.x).max())
+        allowed = math.sqrt(max(self.options.tol, _EPSILON)) * size
+        if error > allowed:
+            return False
+        # One PCG iteration sees what the last step could not: rows that were hidden by much larger ones.
+        probe = self.pcg.solve(self.J, self.keeper.P or self.keeper.preconditioner(self.J), self.here.F, 0, 1, _never)
+        return bool(np.abs(probe.s).max() <= allowed)
+
+    def _linearise(self) -> Operator:
+        self._products, self.J = self._matvecs(), None
+        self.J = self.system.jacobian(self.here)
+        if unit := np.abs(self.here.x).max():
+            X = self.here.x[:, None] / unit
+            size = self.J.apply_and_size(X, np.empty_like(X), np.ones(1, bool))[0]
+            self.floor = float(_FLOOR * unit * size) if size < math.inf else 0.0
+        return self.J
+
+    def _forcing(self) -> float:
+        if not isinstance(self.options.forcing, str):
+            return float(self.options.forcing)
+        residual = self.here.residual
+        fall = min(residual / self.history[-2].residual, 1) if len(self.history) > 1 else 1
+        enough = 0.5 * self.target / residual if residual > self.target else _EPSILON
+        return min(max(_GAMMA * fall**2, enough, _EPSILON), _LOOSEST)
+
+    def _solve(self, J: Operator, forcing: float) -> Solution:
+        keeper = self.keeper
+        while True:
+            P = keeper.preconditioner(J)
+            solution = self.pcg.solve(J, P, -self.here.F, forcing, keeper.patience(forcing), lambda _: self._late())
+            self._inner += solution.steps
+            if solution.exit not in (Exit.INDEFINITE, Exit.OVERFLOW):
+                break
+            if not keeper.repair(solution.exit):
+                raise Breakdown(
+                    "PCG overflowed: rescale F and x"
+                    if solution.exit == Exit.OVERFLOW
+                    else "the preconditioner is not positive definite: precond must approximate the inverse Jacobian"
+                )
+        if solution.exit in (Exit.CURVATURE, Exit.MAX_INNER):
+            self.system.check_differences(J)
+        if solution.exit == Exit.CURVATURE:
+            raise NotDefiniteError("the Jacobian is not positive definite: PCG found a direction with dᵀJd ≤ 0")
+        keeper.review(solution)
+        return solution
+
+    def _late(self) -> bool:
+        return self.options.max_time is not None and time.perf_counter() - self.began >= self.options.max_time
+
+    def _limit(self) -> str:
+        if len(self.history) > self.options.max_outer:
+            return f"max_outer = {self.options.max_outer} was reached"
+        return f"max_time = {self.options.max_time:g} s was reached" if self._late() else ""
+
+    def _stalled(self) -> bool:
+        return len(self.history) - np.argmin([step.residual for step in self.history]) > _PATIENCE
+
+    def _state(self) -> str:
+        if self.here.residual <= self.target:
+            return f"‖F‖ is {self.here.residual:.2e}, but x is still moving"
+        return f"‖F‖ is {self.here.residual:.2e}, and has to reach {self.target:.2e}"
+
+    def _stall(self) -> str:
+        return (
+            f"progress has stalled: {self._state()}. If that is as accurate as F can be computed, set atol above it. "
+            f"If not, check that F is finite nearby and that jac is its derivative. {_NO_SOLUTION}"
+        )
+
+    def _matvecs(self) -> int:
+        return self._products + (self.J.products if self.J else 0)
+
+    def _record(self, forcing: float = 0.0, length: float = 0.0, reason: str = "") -> None:
+        record = NewtonStep(
+            outer=len(self.history),
+            residual=self.here.residual,
+            target=self.target,
+            forcing=forcing,
+            length=length,
+            inner=self._inner - sum(step.inner for step in self.history),
+            exit=reason,
+            matvecs=self._matvecs(),
+            evaluations=self.system.evaluations,
+            seconds=time.perf_counter() - self.began,
+            event="; ".join(self.keeper.events),
+        )
+        self.keeper.events.clear()
+        self.history.append(record)
+        if self.callback:
+            self.callback(record)
+
+    def _result(self, converged: bool) -> NewtonResult:
+        keeper, team, here = self.keeper, self.system.team, self.here
+        stats = Stats(
+            outer=len(self.history) - 1,
+            inner=self._inner,
+            matvecs=self._matvecs(),
+            seconds=time.perf_counter() - self.began,
+            setup_seconds=keeper.setup_seconds,
+            method="newton",
+            precond=keeper.plan.kind,
+            update=keeper.P.name if keeper.P else "none",
+            reason=f"{keeper.plan.reason}: {keeper.P.P0.description}" if keeper.P else "",
+            events=(*(step.event for step in self.history if step.event), *keeper.events),
+            reductions=team.reductions,
+            threads=team.threads,
+        )
+        return NewtonResult(here.x.reshape(self.system.shape), here.residual, converged, tuple(self.history), stats)
+
+
+def _never(reduction: float) -> bool:
+    return False

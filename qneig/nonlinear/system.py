@@ -1,0 +1,118 @@
+"""The user's F and Jacobian, with everything that they return checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qneig.krylov.plain import norm
+from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, stored, user_function
+from qneig.linalg.operators import MatrixFree, Operator
+from qneig.linalg.pencil import Frame
+from qneig.linalg.team import Team
+from qneig.nonlinear.initial import check_diagonal
+
+Array = np.ndarray
+
+# Forward differences keep about eight digits. An asymmetry this large is not their error.
+_DIFFERENCE_ASYMMETRY = 1e-3
+
+
+class Breakdown(Exception):
+    """The problem is not of the kind that the method solves, at least where the iteration has got to."""
+
+
+def as_vector(x: Any, name: str, rows: int | None = None, frame: Frame | None = None) -> Array:
+    """A flat, finite copy in double precision. Only a complex `frame` admits complex numbers."""
+    x, dtype = np.asarray(x), complex if frame and frame.is_complex else float
+    if x.dtype.kind == "c" and dtype is float:
+        raise ValueError(f"{name} is complex, but only real vectors can be used here")
+    if x.dtype.kind not in "biufc" or not x.size:
+        raise ValueError(f"{name} must be an array of numbers, not {x.dtype} in the shape {x.shape}")
+    if rows is not None and x.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"{name} must have the shape ({rows},), not {x.shape}")
+    if not np.isfinite(x).all():
+        raise ValueError(f"{name} is not finite: NaN or infinity in entry {np.isfinite(x).argmin()}")
+    return np.array(x, dtype, order="C").ravel()
+
+
+def as_operator(team: Team, A: Any, name: str, rows: int, frame: Frame) -> Operator:
+    """A user's matrix or LinearOperator, once it has been found symmetric, finite and of the right size."""
+    A = as_square(A, name)
+    if A.shape[0] != rows:
+        raise ValueError(f"{name} has {A.shape[0]} rows, but the problem has {rows}: their sizes must agree")
+    if is_complex(A) and not frame.is_complex:
+        raise ValueError(f"{name} is complex, but only a real one can be used here")
+    if not is_matrix_free(A):
+        return stored(team, A, name, frame.is_complex)
+    make_pencil(team, A)  # For its test of symmetry.
+    return MatrixFree(team, rows * frame.copies, user_function(A, name, frame))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    x: Array
+    F: Array
+    residual: float  # ‖F‖; infinite if F is not finite
+
+
+class System:
+    """`jac` is a function of x, a constant matrix, or None for differences. Both see x in the user's `shape`."""
+
+    def __init__(self, team: Team, F: Callable[[Array], Any], jac: Any, shape: tuple[int, ...]) -> None:
+        self.team, self._F, self._jac, self.shape, self.rows = team, F, jac, shape, math.prod(shape)
+        self.evaluations = 0
+
+    def at(self, x: Array) -> Point:
+        self.evaluations += 1
+        try:
+            with np.errstate(all="ignore"):  # A trial step may well overflow. It is then shortened.
+                value = np.asarray(self._F(x.reshape(self.shape).copy()))
+        except OverflowError:
+            value = np.full(self.rows, np.inf)
+        if value.dtype.kind not in "biuf" or value.size != self.rows:
+            raise ValueError(
+                f"F must return {self.rows} real numbers, one for each unknown, "
+                f"not {value.dtype} in the shape {value.shape}"
+            )
+        value = np.array(value, float, order="C").ravel()  # F may reuse its array.
+        return Point(x, value, norm(value))
+
+    def jacobian(self, point: Point) -> Operator:
+        if self._jac is None:
+            return MatrixFree(self.team, self.rows, self._differences(point))
+        constant = not callable(self._jac) or is_matrix_free(self._jac)
+        matrix = self._jac if constant else self._jac(point.x.reshape(self.shape).copy())
+        try:
+            J = as_operator(self.team, matrix, "J", self.rows, Frame())
+        except ValueError as error:
+            raise Breakdown(f"the Jacobian cannot be used: {error}") from None
+        check_diagonal(J, "the Jacobian")
+        return J
+
+    def check_differences(self, J: Operator) -> None:
+        """Test a Jacobian by differences for symmetry. Noise in F can fail it, so it only explains other trouble."""
+        if self._jac is not None:
+            return
+        u, v = np.random.default_rng(0).standard_normal((2, self.rows, 1))
+        Ju, Jv = np.empty_like(u), np.empty_like(v)
+        J.apply(u, Ju)
+        J.apply(v, Jv)
+        if abs(np.vdot(u, Jv) - np.vdot(v, Ju)) > _DIFFERENCE_ASYMMETRY * (norm(Ju) + norm(Jv)):
+            raise Breakdown("the Jacobian is not symmetric, or F is too rough for finite differences: pass jac")
+
+    def _differences(self, point: Point) -> Callable[[Array], Array]:
+        reach = math.sqrt(np.finfo(float).eps) * (math.sqrt(self.rows) + norm(point.x))
+
+        def product(V: Array) -> Array:
+            h = reach / (norm(V) or 1.0)
+            near = self.at(point.x + h * V[:, 0])
+            if near.residual == math.inf:
+                raise Breakdown("F is not finite right beside the iterate, so finite differences fail: pass jac")
+            return ((near.F - point.F) / h)[:, None]
+
+        return product
