@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qneig.api.journal import Journal
-from qneig.arguments import check_integer
+from qneig.arguments import check_integer, check_number
 from qneig.eigen.answer import answer
 from qneig.eigen.certificate import certify as find_certificate
 from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
+from qneig.eigen.space import Pairs
 from qneig.eigen.start import block_shape
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
 from qneig.linalg.operators import MatrixFree
@@ -25,6 +27,9 @@ from qneig.precond.auto import Chooser
 from qneig.precond.base import External
 from qneig.precond.initial import Builder
 from qneig.results import ConvergenceError, EigenResult, Step
+
+if TYPE_CHECKING:
+    from qneig.api.keeper import Keeper
 
 
 def newton_grassmann(
@@ -90,7 +95,9 @@ def newton_grassmann(
     max_time : float, optional
         The most seconds.
     checkpoint : path, optional
-        A file to save the solve to, and to resume from if it exists.
+        An HDF5 file to save the solve to: at intervals, on any stop (KeyboardInterrupt included), and at the end. If
+        it exists the solve carries on from it, in place of `x0`, also to a larger k or a tighter `tol`. The history
+        and the counts then cover all runs, while `max_outer` and `max_time` apply to each.
     checkpoint_every : float
         The seconds between saves. 0 saves at every step.
     certify : bool
@@ -109,7 +116,7 @@ def newton_grassmann(
     Raises
     ------
     ValueError
-        For bad input, with the cause.
+        For bad input, with the cause. That includes a checkpoint that is damaged, in use, or another problem's.
     ConvergenceError
         When the solve runs out of steps or time, or stalls. Its ``result`` holds the best pairs so far.
 
@@ -128,32 +135,64 @@ def newton_grassmann(
         check_integer("threads", threads, 1)
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function, not {type(callback).__name__}")
-    A = as_square(A, "A")
+    if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
+        raise ValueError(f"checkpoint must be the path of a file, not {checkpoint!r}")
+    if checkpoint_every != math.inf:
+        check_number("checkpoint_every", checkpoint_every)
+    A, M = as_square(A, "A"), None if M is None else as_square(M, "M")
     n, matrix_free = A.shape[0], is_matrix_free(A) or is_matrix_free(M)
     if k > n:
         raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
     hint, fixed = _columns(getattr(x0, "eigenvectors", x0), n, "x0"), _columns(constraints, n, "constraints")
 
-    # A matrix-free operator may well be what needs BLAS's threads.
-    with Team(threads or default_threads()) as team, contextlib.nullcontext() if matrix_free else quiet_blas():
+    with (
+        _keeping(checkpoint, checkpoint_every) as keeper,
+        Team(threads or default_threads()) as team,
+        # A matrix-free operator may well be what needs BLAS's threads.
+        contextlib.nullcontext() if matrix_free else quiet_blas(),
+    ):
         pencil, frame = make_pencil(team, A, M, is_complex(fixed) or (not named and is_complex(precond)))
         builder = Builder(pencil, None if named else _external(precond, pencil, frame))
         solver = Solver(Chooser(builder, options.precond, drop_tol), options, frame.span(fixed), frame.copies)
-        solver.start(None if x0 is None else frame.span(hint))
-        return _finish(solver, Journal(solver, frame, began, callback), frame)
+        journal = Journal(solver, frame, began, callback)
+        if keeper:
+            keeper.attach(journal, A, M)
+            if result := keeper.finished():
+                return result
+        if not (keeper and keeper.resume()):
+            solver.start(None if x0 is None else frame.span(hint))
+        with keeper.guarding() if keeper else contextlib.nullcontext():
+            pairs, result = _finish(solver, journal, keeper)
+    if not result.converged:
+        raise ConvergenceError(journal.failure(pairs, keeper.advice if keeper else ""), result)
+    return result
 
 
-def _finish(solver: Solver, journal: Journal, frame: Frame) -> EigenResult:
-    (pairs, done), certificate = solver.run(journal), None
+def _keeping(
+    checkpoint: str | os.PathLike[str] | None, every: float
+) -> contextlib.AbstractContextManager[Keeper | None]:
+    if checkpoint is None:
+        return contextlib.nullcontext()
+    from qneig.api.keeper import Keeper  # A solve with no checkpoint is spared the imports.
+
+    return Keeper(checkpoint, every)
+
+
+def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pairs, EigenResult]:
+    observer, frame = keeper or journal, journal.frame
+    (pairs, done), certificate = solver.run(observer), None
     if done and solver.options.certify:
-        pairs, certificate = find_certificate(solver, journal, pairs, frame)
+        if keeper:  # A factorisation can take minutes, in which no signal is heard, or all the memory.
+            keeper.save_progress()
+        if not (keeper and keeper.interrupted):
+            pairs, certificate = find_certificate(solver, observer, pairs, frame)
         done = certificate is not None
     solver.release()
     found = answer(solver, pairs, frame)
     result = journal.result(found, done and found.accurate, certificate)
-    if not result.converged:
-        raise ConvergenceError(journal.failure(pairs), result)
-    return result
+    if keeper:
+        keeper.save(pairs, result)
+    return pairs, result
 
 
 def _columns(X: Any, n: int, name: str) -> np.ndarray:

@@ -21,11 +21,29 @@ class Journal:
     def __init__(self, solver: Solver, frame: Frame, began: float, callback: Callable[[Step], object] | None) -> None:
         self.solver, self.frame, self.began, self.callback = solver, frame, began, callback
         self.history: list[Step] = []
-        self.steps = 0
+        self.steps = 0  # in this run
+        self._earlier = Stats(0, 0, 0, 0.0, 0.0, "", "", "")
+
+    def follow(self, earlier: EigenResult) -> None:
+        """Carry on the history and the counts of earlier runs."""
+        self.history, self._earlier = list(earlier.history), earlier.stats
+
+    @property
+    def matvecs(self) -> int:
+        return self._earlier.matvecs + self.solver.pencil.A.products
+
+    @property
+    def seconds(self) -> float:
+        return self._earlier.seconds + time.perf_counter() - self.began
 
     def __call__(self, pairs: Pairs, step: Corrections | None, event: str) -> None:
+        if record := self.record(pairs, step, event):
+            self.tell(record)
+
+    def record(self, pairs: Pairs, step: Corrections | None, event: str) -> Step | None:
+        """Add to the history. Pairs that no step led to are news only at the very start."""
         if step is None and self.history:
-            return
+            return None
         self.steps += step is not None
         frame, count = self.frame, min(pairs.wanted, pairs.live)
 
@@ -41,11 +59,14 @@ class Journal:
             locked=int(pairs.locked[:count].sum()) // frame.copies,
             inner=int(step.steps.sum()) if step else 0,
             exit=step.exit if step else "",
-            matvecs=self.solver.pencil.A.products,
-            seconds=time.perf_counter() - self.began,
+            matvecs=self.matvecs,
+            seconds=self.seconds,
             event=event,
         )
         self.history.append(record)
+        return record
+
+    def tell(self, record: Step) -> None:
         if self.callback:
             self.callback(record)
 
@@ -62,15 +83,15 @@ class Journal:
         stats = Stats(
             outer=len(self.history) - 1,
             inner=sum(step.inner for step in self.history),
-            matvecs=solver.pencil.A.products,
-            seconds=time.perf_counter() - self.began,
-            setup_seconds=supervisor.setup_seconds,
+            matvecs=self.matvecs,
+            seconds=self.seconds,
+            setup_seconds=self._earlier.setup_seconds + supervisor.setup_seconds,
             method=solver.pace.method,
             precond=supervisor.plan.kind,
             update=supervisor.P.name,
             reason=f"{supervisor.plan.reason}: {supervisor.description}",
             events=tuple(step.event for step in self.history if step.event),
-            reductions=solver.pencil.team.reductions,
+            reductions=self._earlier.reductions + solver.pencil.team.reductions,
             threads=solver.pencil.team.threads,
         )
         history = tuple(self.history)
@@ -78,8 +99,8 @@ class Journal:
             answer.values, answer.vectors, answer.residuals, converged, certificate, history, stats, answer.notes
         )
 
-    def failure(self, pairs: Pairs) -> str:
-        """Why the solve ended with these pairs, and what to try."""
+    def failure(self, pairs: Pairs, advice: str = "") -> str:
+        """Why the solve ended with these pairs, and what to try. `advice` is for one that only met its limits."""
         options, k, copies = self.solver.options, pairs.wanted, self.frame.copies
         behind = (pairs.residual / np.maximum(pairs.target, 1e-300))[:k].max()
         state = f"{pairs.locked[: min(k, pairs.live)].sum() // copies} of {options.k} pairs converged"
@@ -89,7 +110,7 @@ class Journal:
             else (f", and the worst residual is {behind:.2g} times its target")
         )
         if why := self.stop():
-            return f"{why}: {state}. Allow more, and carry on from a checkpoint or with this result as x0"
+            return f"{why}: {state}. {advice or 'Allow more, and carry on from a checkpoint or with this result as x0'}"
         if self.solver.supervisor.plan.kind in ("none", "user") and options.precond != "none":
             advice = "Pass a symmetric positive definite approximation of A⁻¹ as precond, or A as a sparse matrix"
         elif (options.precond, options.method, options.drop_tol) != ("auto", "auto", "auto"):

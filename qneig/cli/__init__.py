@@ -10,7 +10,9 @@ from qneig.cli.collection import fetch, search
 from qneig.cli.errors import GuardedGroup
 from qneig.cli.info import info_command
 from qneig.cli.leftmost import leftmost_command
+from qneig.cli.newton import newton_command
 from qneig.cli.plot import plot_command
+from qneig.cli.resume import resume_command
 
 __all__ = ["main"]
 
@@ -18,7 +20,7 @@ __all__ = ["main"]
 @click.group(
     "qneig",
     cls=GuardedGroup,
-    commands=[leftmost_command, info_command, plot_command, fetch, search],
+    commands=[leftmost_command, resume_command, newton_command, info_command, plot_command, fetch, search],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Start with `qneig leftmost matrix.mtx -k 5`. Each command has a --help.",
 )

@@ -21,7 +21,7 @@ BAD_INPUT = 2
 NOT_CONVERGED = 3
 
 # Each of these raises KeyboardInterrupt in the main thread, and the exit status is 128 plus its number.
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
 
 # Seconds before a swallowed interrupt is raised again: long enough to have left the callback that swallowed it.
 RETRY_DELAY = 0.02

@@ -1,4 +1,4 @@
-"""``qneig info``: what a matrix file or a result file holds."""
+"""``qneig info``: what a matrix file, a result file or a checkpoint holds."""
 
 from __future__ import annotations
 
@@ -8,18 +8,23 @@ import click
 
 from qneig.cli import console
 from qneig.cli.inputs import load_problem, matrix_options
+from qneig.cli.leftmost import how_to_carry_on
 from qneig.cli.options import hz_option, json_option
 
 
-@click.command("info", short_help="Describe a matrix or show a saved result.")
+@click.command("info", short_help="Describe a matrix, or show a result or a checkpoint.")
 @click.argument("file")
 @matrix_options
 @hz_option
 @json_option
 def info_command(file: str, hz: bool, as_json: bool, **reading: Any) -> None:
-    """Describe the matrix in FILE, or show the result that was saved in it."""
+    """Describe the matrix in FILE, or show the result or the checkpoint in it, even while its run goes on."""
+    from qneig.io.checkpoint_files import is_checkpoint
     from qneig.io.result_files import is_result_file, read_result_file
 
+    if is_checkpoint(file):
+        _show_checkpoint(file, as_json, hz)
+        return
     if is_result_file(file):
         from qneig.cli.report import show_result
 
@@ -33,3 +38,19 @@ def info_command(file: str, hz: bool, as_json: bool, **reading: Any) -> None:
         console.show_json(description)
     else:
         print_matrix_info(description)
+
+
+def _show_checkpoint(path: str, as_json: bool, hz: bool) -> None:
+    """All of it is read, so whatever would keep a run from resuming shows here."""
+    from qneig.cli.report import show_result
+    from qneig.io.checkpoint_files import read_checkpoint, read_summary
+
+    summary, checkpoint = read_summary(path), read_checkpoint(path)
+    result, k = checkpoint.result, checkpoint.options["k"]
+    show_result(checkpoint.origin.present(result), as_json, hz)
+    if as_json:
+        return
+    state = f"This checkpoint, for k = {k} and tol = {checkpoint.options['tol']:g}, was written at {summary.written}."
+    console.show("\n" + console.paragraph(state))
+    if not result.converged:
+        console.show(console.paragraph(how_to_carry_on(path, summary.command)))

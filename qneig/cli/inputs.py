@@ -26,6 +26,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
     "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
     "--laplacian": {"is_flag": True, "help": "Take FILE as a graph, and use its Laplacian."},
+    "--drop-decoupled": {"is_flag": True, "help": "Leave out the rows that have nothing off the diagonal."},
     "--layout": {
         "type": click.Choice(["triplets", "edges", "dense", "abaqus"]),
         "help": "What the rows of a text table are.",
@@ -56,6 +57,8 @@ class Problem:
         Plain data such that ``load_problem(**source)`` reads the problem again from any folder. None for a pipe.
     format : str
         The name of the format that A was in.
+    kept : ndarray of bool or None
+        If rows were left out of A and M, marks those of the files that remain. `labels` has them all.
     """
 
     A: Any
@@ -64,6 +67,7 @@ class Problem:
     name: str
     source: dict[str, Any] | None
     format: str = ""
+    kept: Any = None
 
 
 def matrix_options(command: Command) -> Command:
@@ -73,7 +77,9 @@ def matrix_options(command: Command) -> Command:
     return command
 
 
-def load_problem(file: str, *, mass: str | None = None, mass_var: str | None = None, **options: Any) -> Problem:
+def load_problem(
+    file: str, *, mass: str | None = None, mass_var: str | None = None, drop_decoupled: bool = False, **options: Any
+) -> Problem:
     """Read the problem that a command's FILE and `matrix_options` describe. What was assumed goes to standard error.
 
     `file` and `mass` are each a path, "-" for standard input, or a name in the collection.
@@ -95,12 +101,33 @@ def load_problem(file: str, *, mass: str | None = None, mass_var: str | None = N
     if all(path is not None and os.path.isfile(path) for path in paths.values()):
         given = {"file": paths[file], "mass": mass and paths[mass], "mass_var": mass_var, **options}
         source = {name: value for name, value in given.items() if value is not None}
+        source |= {"drop_decoupled": True} if drop_decoupled else {}
     name = _title(file, hints.var)
     if hints.laplacian:
         name = f"Laplacian of {name}"
     if mass_name is not None:
         name += f" with mass {mass_var if mass_name == file and mass_var else _title(mass_name, mass_var)}"
-    return Problem(pencil.A, pencil.M, pencil.labels, name, source, pencil.format)
+    problem = Problem(pencil.A, pencil.M, pencil.labels, name, source, pencil.format)
+    return _without_decoupled_rows(problem) if drop_decoupled else problem
+
+
+def _without_decoupled_rows(problem: Problem) -> Problem:
+    import numpy as np
+
+    A, M = problem.A, problem.M
+    if A.shape[0] != A.shape[1]:
+        return problem  # The solver says what is wrong with it.
+    kept = np.zeros(A.shape[0], bool)
+    for matrix in (A,) if M is None else (A, M):
+        rows, columns = matrix.nonzero()
+        kept[rows[rows != columns]] = kept[columns[rows != columns]] = True
+    if not kept.any():
+        raise ValueError("every row is decoupled, so --drop-decoupled leaves nothing to solve.")
+    if kept.all():
+        return problem
+    dropped = console.count(int(np.count_nonzero(~kept)), "decoupled row")
+    console.say(f"left out {dropped} of {len(kept):,}. The eigenvectors are zero there.", "Note: ")
+    return replace(problem, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], kept=kept)
 
 
 def _locate(name: str) -> str | None:

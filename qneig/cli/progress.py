@@ -30,6 +30,11 @@ class Progress:
         """Change the text. This costs next to nothing, so it may be called at every step."""
         self._activity = activity
 
+    def say(self, message: str) -> None:
+        """A line of progress that stays."""
+        if not self._quiet:
+            console.say(console.printable(message))
+
     @contextmanager
     def showing(self, activity: str) -> Iterator[None]:
         """Show progress until the block ends, and leave no trace on a terminal."""

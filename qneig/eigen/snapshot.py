@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from qneig.eigen.check import Check
 from qneig.eigen.solver import Solver
 from qneig.precond.updates import CompactSR1
 
@@ -29,10 +30,16 @@ def _load(instance: Any, saved: dict[str, Any]) -> Any:
     return replace(instance, **{field.name: saved[field.name] for field in fields(instance) if field.name in saved})
 
 
-def take(solver: Solver) -> Snapshot:
+def take(solver: Solver, guards_in_doubt: bool = False) -> Snapshot:
+    """The state between two steps, or at a product that failed within one.
+
+    Such a failure may have caught new guards before they became Ritz vectors: `guards_in_doubt` says so.
+    """
     space, supervisor, P = solver.space, solver.supervisor, solver.supervisor.P
     record = {
         "wanted": solver.criterion.wanted,
+        "tol": solver.options.tol,
+        "guards_in_doubt": guards_in_doubt,
         "width": space.width,
         "live": space.live,
         "draws": solver.starts.draws,
@@ -50,7 +57,8 @@ def take(solver: Solver) -> Snapshot:
             "small": P.small.tolist(),
         },
     }
-    return Snapshot(space.vectors(space.size * space.width), P.window[:, :, 0].T, record)
+    size = min(space.size, len(space.V) - space.panels)  # Within a step, corrections fill the room for residuals.
+    return Snapshot(space.vectors(size * space.width), P.window[:, :, 0].T, record)
 
 
 def restore(solver: Solver, snapshot: Snapshot) -> None:
@@ -64,6 +72,8 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
     if same_precond:
         plan, supervisor.progress = _load(plan, record["plan"]), _load(supervisor.progress, record["progress"])
         supervisor.progress.idle = 0
+    if record["tol"] != options.tol:  # Progress is measured against the target.
+        supervisor.forget_progress()
     same_scale = (
         same_precond and update["name"] == options.update == "sr1" and options.scale in ("auto", update["scale"])
     )
@@ -71,6 +81,7 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
     P = supervisor.P
     if (
         same_precond
+        and supervisor.plan == plan
         and update["slots"]
         and (P.name, P.memory, P.scale) == tuple(map(update.get, ("name", "memory", "scale")))
     ):
@@ -82,11 +93,11 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
 
     solver.check = _load(solver.check, record["check"])
     same_shape = (record["wanted"], record["width"]) == (solver.criterion.wanted, space.width)
-    if same_shape and space.resume(snapshot.basis, record["live"]):
+    if same_shape and not record["guards_in_doubt"] and space.resume(snapshot.basis, record["live"]):
         solver.pace = _load(solver.pace, record["pace"])
         return
     # After a start from a user's vectors only the wanted ones were checked, and a guard may stand above a gap.
-    solver.check.before, solver.check.owed = [], max(solver.check.owed, solver.check.hinted)
+    solver.check = Check(owed=max(solver.check.owed, int(solver.check.hinted)), hinted=solver.check.hinted)
     supervisor.forget_progress()
     solver.take(snapshot.basis[:, : record["live"]], solver.block)
     solver.fill()

@@ -34,7 +34,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """
     with _blaming(path):
         target = _target(path)
-        _clear_stale(target)
+        clear_stale(target)
         with _temporary(target) as file:
             with suppress(OSError):
                 shutil.copymode(target, file.name)
@@ -98,8 +98,9 @@ def _temporary(target: Path) -> Iterator[BinaryIO]:
                 name.unlink()
 
 
-def _clear_stale(target: Path) -> None:
-    """Remove the temporary files that no living writer has locked."""
+def clear_stale(path: str | os.PathLike[str]) -> None:
+    """Remove the temporary files of `path` that no living writer has locked."""
+    target = Path(os.path.realpath(path))
     ours = re.compile(re.escape(_prefix(target)) + r"[0-9a-f]{12}\.tmp")
     with suppress(OSError), os.scandir(target.parent) as entries:
         for entry in entries:

@@ -1,0 +1,71 @@
+"""Tells whether a checkpoint belongs to the problem at hand."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from qneig.eigen.solver import Solver
+from qneig.eigen.start import times
+from qneig.io.checkpoint_files import Checkpoint
+from qneig.io.fingerprints import Fingerprint, probe_vectors, sparse_digest
+from qneig.linalg.intake import is_matrix_free
+from qneig.linalg.pencil import Frame
+
+# How far a row of an operator's product may move: a sum in another order, or an inner solve, with room to spare.
+_ROUNDING = {False: 1e-9, True: 1e-5}
+
+_TITLES = {"A": "matrix", "M": "mass matrix", "constraints": "set of constraints"}
+
+
+class Identity:
+    """The fingerprints of a problem. A and M are as `qneig.linalg.intake.as_square` returns them."""
+
+    def __init__(self, A: Any, M: Any, solver: Solver, frame: Frame) -> None:
+        self.solver, self.frame, self.rows = solver, frame, A.shape[0]
+        self.rounding = _ROUNDING[any(is_matrix_free(B) and B.dtype in (np.float32, np.complex64) for B in (A, M))]
+        self.fingerprints: dict[str, Fingerprint] = {}
+        pencil, X, C = solver.pencil, probe_vectors(self.rows), solver.constraints
+        for name, given, operator, unit in (("A", A, pencil.A, frame.unit), ("M", M, pencil.M, frame.mass_unit)):
+            if is_matrix_free(given):
+                self.fingerprints[name] = Fingerprint(unit * frame.outward(times(operator, frame.inward(X))))
+            elif given is not None:
+                product = (given @ X).astype(complex if given.dtype.kind == "c" else float, copy=False)
+                self.fingerprints[name] = Fingerprint(product, sparse_digest(given))
+        if C.size:  # C Cᵀ is the same for every M-orthonormal basis of their span.
+            product = frame.outward(C @ pencil.team.sum(C.T @ frame.inward(X))) / frame.mass_unit
+            self.fingerprints["constraints"] = Fingerprint(product)
+
+    def difference(self, saved: Checkpoint) -> str:
+        """What else the checkpoint was made for, or nothing if it was made for this problem."""
+        if len(saved.basis) != self.rows:
+            return f"a different matrix, with {len(saved.basis):,} rows where this one has {self.rows:,}"
+        for name, title in _TITLES.items():
+            theirs, ours = saved.fingerprints.get(name), self.fingerprints.get(name)
+            if theirs and ours:
+                if not (
+                    self._same_span(theirs, ours) if name == "constraints" else theirs.matches(ours, self.rounding)
+                ):
+                    return f"a different {title}"
+            elif theirs or ours:
+                return f"a different problem, {'with' if theirs else 'without'} a {title}"
+        return ""
+
+    def confirms(self, saved: Checkpoint) -> bool:
+        """Whether the saved pairs are as good as they were. A probe misses a small change, but a residual does not."""
+        both = (*saved.fingerprints.items(), *self.fingerprints.items())
+        if all(fingerprint.digest is not None for name, fingerprint in both if name != "constraints"):
+            return True
+        pencil, frame, result, C = self.solver.pencil, self.frame, saved.result, self.solver.constraints
+        X, theta = frame.inward(result.eigenvectors) * frame.mass_unit**0.5, result.eigenvalues / frame.value_unit
+        MX = times(pencil.M, X)
+        R = times(pencil.A, X) - MX * theta
+        R -= times(pencil.M, C) @ pencil.team.sum(C.T @ R)
+        residual, mass = np.sqrt(pencil.team.sum(np.array([np.square(block).sum(axis=0) for block in (R, MX)])))
+        allowed = np.maximum(self.solver.options.tol * np.abs(theta) * mass, result.residuals / frame.residual_unit)
+        return bool((residual <= allowed).all())
+
+    def _same_span(self, theirs: Fingerprint, ours: Fingerprint) -> bool:
+        # Orthonormalising spreads rounding errors over all rows, so these are compared as a whole.
+        return bool(np.abs(theirs.probe - ours.probe).max() <= self.rounding * np.abs(theirs.probe).max())

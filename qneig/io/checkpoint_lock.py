@@ -1,0 +1,78 @@
+"""Keeps a second run off a checkpoint that a live one is using.
+
+Every save replaces the checkpoint, so the lock is on a file beside it. It is a POSIX record lock: that works over NFS,
+ends with its process however that dies, and is not inherited by forked workers that might outlive it.
+"""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from qneig.io.atomic import NAME_LENGTH
+
+if sys.platform != "win32":
+    import fcntl
+
+# Record locks do not keep one process's threads apart, so each process also lists its own: (process, lock file).
+_held: dict[tuple[int, Path], int] = {}
+
+
+@contextmanager
+def sole_use(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Hold `path` for the block, or raise ValueError if another run does."""
+    target = Path(os.path.realpath(path))
+    tag = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]
+    lock = target.with_name(f".{target.name[:NAME_LENGTH]}.qneig-{tag}.lock")
+    key, token = (os.getpid(), lock), threading.get_ident()
+    if key in _held or _held.setdefault(key, token) != token:
+        raise _in_use(path)
+    try:
+        descriptor = _acquire(lock, path)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()
+            os.close(descriptor)
+    finally:
+        del _held[key]
+
+
+def _acquire(lock: Path, path: str | os.PathLike[str]) -> int:
+    while True:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            _lock(descriptor, path)
+            # The last holder may have removed the file between the opening and the locking.
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                    return descriptor
+        except BaseException:
+            os.close(descriptor)
+            raise
+        os.close(descriptor)
+
+
+def _lock(descriptor: int, path: str | os.PathLike[str]) -> None:
+    if sys.platform != "win32":
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise _in_use(path) from None
+    warnings.warn(
+        f"{path} cannot be locked on this system, so take care that no other run uses it", RuntimeWarning, stacklevel=2
+    )
+
+
+def _in_use(path: str | os.PathLike[str]) -> ValueError:
+    return ValueError(f"{path} is in use by another run. Wait until that one ends, or name another checkpoint file.")

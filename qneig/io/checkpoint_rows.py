@@ -1,0 +1,58 @@
+"""Writes an HDF5 file whose tall arrays never pass through the HDF5 library.
+
+The library does not recover from a failed write, and an image of the whole file would double the memory. So it only
+lays the file out, in memory, with a gap for each tall array. Plain writes fill the gaps, in any order of row ranges.
+"""
+
+from __future__ import annotations
+
+import io
+from typing import BinaryIO
+
+import numpy as np
+
+from qneig.io.containers import Members, hdf5
+
+# Room for all of HDF5's own records ahead of the first gap, which keeps the gaps out of the image.
+_METADATA_BYTES = 1 << 15
+
+# Rows are put in C order about this many bytes at a time.
+_BLOCK_BYTES = 1 << 20
+
+
+def write_members(file: BinaryIO, members: Members) -> None:
+    """Store each member as a dataset. A name may begin with a group's."""
+    tall = {name: value for name, value in members.items() if isinstance(value, np.ndarray) and value.ndim == 2}
+    small = {name: value for name, value in members.items() if name not in tall}
+    offsets = lay_out(file, small, {name: (X.shape, X.dtype) for name, X in tall.items()})
+    for name, offset in offsets.items():
+        write_rows(file, offset, 0, tall[name])
+
+
+def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...], np.dtype]]) -> dict[str, int]:
+    """Write everything but the tall arrays, of which the shapes and types are given. Returns where their gaps begin."""
+    import h5py
+
+    image, offsets = io.BytesIO(), {}
+    with h5py.File(image, "w", meta_block_size=_METADATA_BYTES) as root:
+        hdf5.write_group(root, small)
+        for name, (shape, dtype) in tall.items():
+            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            dataset = root.create_dataset(name, shape, dtype, dcpl=settings)
+            if dataset.size:
+                offsets[name] = dataset.id.get_offset()
+        size = root.id.get_filesize()
+    file.write(image.getbuffer())
+    file.truncate(max(size, file.tell()))
+    return offsets
+
+
+def write_rows(file: BinaryIO, offset: int, first_row: int, rows: np.ndarray) -> None:
+    """Fill the gap at `offset`, from `first_row` on."""
+    row_bytes = rows.shape[1] * rows.itemsize
+    step = max(1, _BLOCK_BYTES // row_bytes)
+    file.seek(offset + first_row * row_bytes)
+    for lo in range(0, len(rows), step):
+        file.write(np.ascontiguousarray(rows[lo : lo + step]).data)
