@@ -152,7 +152,10 @@ def nonlinear(A: Any, problem: str, **options: Any) -> Run:
 
 
 def compare_updates(lab: Lab, title: str, matrix: Any, **settings: Any) -> dict[tuple[str, int], Run]:
-    cases = [("none", 0), *((update, k) for update in ("bfgs", "sr1") for k in ([2] if lab.quick else [1, 2, 3, 4]))]
+    cases = [
+        ("none", 0),
+        *((update, k) for update in ("bfgs", "sr1") for k in ([2] if lab.quick else lab.arguments.memory)),
+    ]
     runs = {(update, k): lab.run(nonlinear, matrix, update=update, memory=k, **settings) for update, k in cases}
     plain = runs["none", 0]
     rows = [
@@ -254,6 +257,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that everything runs")
     parser.add_argument("--matrix", help="a file, or GROUP/NAME in the SuiteSparse collection, in place of the model")
     parser.add_argument("--drop-tol", type=float, help="in place of the paper's")
+    parser.add_argument("--memory", type=int, nargs="+", default=[1, 2, 3, 4], help="k_max for phi2 and fem")
     parser.add_argument("--scale", type=float, default=4.4, help="the size of emilia's stand-in (default: 4.4)")
     parser.add_argument("--out", default="build/paper", help="the folder for runs and pictures (default: build/paper)")
     arguments = parser.parse_args()

@@ -43,7 +43,7 @@ def inexact_newton(
     """Solve ``F(x) = 0``, where the Jacobian J is symmetric positive definite, by Newton's method with PCG.
 
     It has converged when ``‖F‖ ≤ atol``, or when ``‖F‖ ≤ tol·‖F(x0)‖`` and the estimated error of x is below ``√tol``
-    times the largest entry of x and x0. A residual at the rounding floor ``4ε ‖|J||x|‖`` counts as small enough.
+    times the largest entry of the last two iterates. The rounding floor ``4ε ‖|J||x|‖`` also counts as small enough.
 
     Parameters
     ----------

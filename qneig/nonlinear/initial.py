@@ -58,7 +58,8 @@ def initial_preconditioner(
     chooser = Chooser(Builder(Pencil(J, None, J.rows)), kind, drop_tol)
     plan = replace(chooser.first(), shift=0.0)
     if sweeps and isinstance(J, Stored):
-        plan = chooser.stronger(plan, sweeps * chooser.sweep_cost(2 * J.matrix.entries), 0.0)
+        work = sweeps * chooser.sweep_cost(2 * J.matrix.entries)
+        plan = chooser.stronger(plan, work, shift=0.0, scale=J.survey.typical_size(), condition=np.inf)
     single = single and isinstance(J, Stored) and _SINGLE_SIZES[0] < J.survey.typical_size() < _SINGLE_SIZES[1]
     # Rounding pays only where P0 is much more to read than the two vectors.
     P0, plan = chooser.builder.build(replace(plan, single=plan.single and single and plan.kind != "jacobi"))

@@ -56,7 +56,7 @@ class Keeper:
             self._waste += max(solution.steps - self._pace * foldings, 0)
             return
         self._pace = solution.steps / foldings
-        if solution.steps >= _SLOW and _SOLVES_AHEAD * solution.steps > self._sweeps:
+        if self.options.refresh == "auto" and solution.steps >= max(_SLOW, self._sweeps // _SOLVES_AHEAD + 1):
             self._sweeps, self._outgrown = _SOLVES_AHEAD * solution.steps, True
 
     def learn(self, s: Array, y: Array) -> None:

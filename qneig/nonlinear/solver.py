@@ -45,7 +45,7 @@ class Solver:
         self.floor, self._inner, self._products = 0.0, 0, 0
 
     def run(self, x0: Array) -> NewtonResult:
-        self.here = self.start = self.system.at(x0)
+        self.here = self.before = self.start = self.system.at(x0)
         try:
             self._record()
             if self.start.residual == math.inf:
@@ -76,7 +76,7 @@ class Solver:
             if found is None:
                 self.system.check_differences(J)
                 return "" if self._converged(np.abs(solution.s).max()) else self._stall()
-            self.here, length = found
+            self.before, (self.here, length) = here, found
             self.keeper.learn(self.here.x - here.x, self.here.F - here.F)
             error = np.abs(solution.s).max() * (self.here.residual / here.residual)
             self._record(forcing, length, solution.exit.label)
@@ -92,8 +92,9 @@ class Solver:
             return True
         if self.here.residual > self.target or self.J is None:
             return False
-        size = max(np.abs(self.here.x).max(), np.abs(self.start.x).max())
-        allowed = math.sqrt(max(self.options.tol, _EPSILON)) * size
+        # The iterate before counts too, or a solution of zero would leave no room for error.
+        size = max(np.abs(self.here.x).max(), np.abs(self.before.x).max())
+        allowed = math.sqrt(max(self.options.tol, _EPSILON)) * size + _EPSILON * np.abs(self.start.x).max()
         if error > allowed:
             return False
         # One PCG iteration sees what the last step could not: rows that were hidden by much larger ones.
@@ -147,7 +148,7 @@ class Solver:
         return f"max_time = {self.options.max_time:g} s was reached" if self._late() else ""
 
     def _stalled(self) -> bool:
-        return len(self.history) - np.argmin([step.residual for step in self.history]) > _PATIENCE
+        return len(self.history) - min(self.history, key=lambda step: step.residual).outer > _PATIENCE
 
     def _state(self) -> str:
         if self.here.residual <= self.target:
