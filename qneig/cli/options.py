@@ -103,7 +103,7 @@ PRECONDITIONER_NAMES = ("precond", "drop_tol", "update", "memory", "scale")
 preconditioner_options = together(
     click.option(
         "--precond",
-        type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "fsai", "none"]),
+        type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "none"]),
         help="The initial preconditioner P0.  [default: auto]",
     ),
     click.option(
@@ -116,7 +116,7 @@ preconditioner_options = together(
         type=click.Choice(["auto", "bfgs", "sr1", "none"]),
         help="The quasi-Newton update of P0.  [default: auto]",
     ),
-    click.option("--memory", type=Count(0), help="Pairs of vectors that the update keeps.  [default: 10; 4 in newton]"),
+    click.option("--memory", type=Count(0), help="Pairs of vectors that the update keeps (4 in newton).  [default: 10]"),
     click.option(
         "--scale",
         type=Number("auto"),

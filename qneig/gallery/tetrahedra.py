@@ -21,7 +21,7 @@ class Discretisation:
 
 
 def darcy(conductivity: np.ndarray, rng: np.random.Generator) -> Discretisation:
-    """``−div(k grad u)`` on the unit cube, with u = 0 on the faces x = 0 and x = 1, and no flow through the others.
+    """``−div(k grad u)`` on the unit cube, with u = 0 on the face x = 0 and no flow through the others.
 
     Each cell has its own k, and is cut into six tetrahedra along its diagonal, so an inner node has 14 neighbours.
     """
@@ -38,7 +38,7 @@ def darcy(conductivity: np.ndarray, rng: np.random.Generator) -> Discretisation:
         places = np.repeat(corners, 4, 1).ravel(), np.tile(corners, 4).ravel()
         stiffness += sp.csr_array((elements.ravel(), places), stiffness.shape)
         volumes += np.bincount(corners.ravel(), np.repeat(volume / 4, 4), nodes.size)
-    free = slice(nodes[0].size, -nodes[0].size)
+    free = slice(nodes[0].size, None)
     stiffness = stiffness[free, free]
     return Discretisation(sp.csr_array((stiffness + stiffness.T) / 2), points[free], volumes[free])
 

@@ -29,10 +29,10 @@ def error_of_manufactured_solution(cells):
     """−div(k grad u) + exp(u) = f, with k = exp(x) and a u that meets the boundary conditions."""
     centres = (np.arange(cells) + 0.5) / cells
     mesh = darcy(np.broadcast_to(np.exp(centres)[:, None, None], (cells,) * 3), np.random.default_rng(0))
-    assert mesh.volumes.sum() == pytest.approx(1 - 1 / cells, rel=0.01)
+    assert mesh.volumes.sum() == pytest.approx(1 - 0.5 / cells, rel=0.01)
     (x, y, z), A, mass = np.pi * mesh.points.T, mesh.stiffness, mesh.volumes
-    exact, slope = (np.cos(y) * np.cos(z) * factor for factor in (np.sin(x), np.pi * np.cos(x)))
-    f = np.exp(x / np.pi) * (3 * np.pi**2 * exact - slope) + np.exp(exact)
+    exact, slope = (np.cos(y) * np.cos(z) * factor for factor in (np.sin(x / 2), np.pi / 2 * np.cos(x / 2)))
+    f = np.exp(x / np.pi) * (2.25 * np.pi**2 * exact - slope) + np.exp(exact)
     u = qneig.inexact_newton(
         lambda u: A @ u + mass * (np.exp(u) - f), 0 * f, lambda u: A + sp.diags_array(mass * np.exp(u))
     ).x
