@@ -9,7 +9,7 @@ import numpy as np
 from qneig.eigen.solver import Solver
 from qneig.eigen.space import Pairs
 from qneig.eigen.start import times
-from qneig.linalg.pencil import Frame, Pencil
+from qneig.linalg.pencil import Frame
 
 Array = np.ndarray
 
@@ -55,11 +55,10 @@ def _complex_pairs(solver: Solver, X: Array, frame: Frame) -> tuple[Array, Array
     return theta[order], X[:, order], residual[order], bool((residual <= target)[order].all())
 
 
-def _decoupled_note(pencil: Pencil, X: Array, copies: int) -> tuple[str, ...]:
-    discs, mass_discs = pencil.A.discs(), pencil.mass_discs()
-    if discs is None or mass_discs is None:
+def _decoupled_note(solver: Solver, X: Array, copies: int) -> tuple[str, ...]:
+    pencil, alone = solver.pencil, solver.starts.decoupled
+    if (mass_discs := pencil.mass_discs()) is None:
         return ()
-    alone = (discs[1] == 0) & (mass_discs[1] == 0)
     rows, *shares = pencil.team.sum(np.array([np.count_nonzero(alone), *(mass_discs[0][alone] @ np.square(X[alone]))]))
     count = round(sum(shares))
     if not count or rows == pencil.size:
@@ -91,7 +90,7 @@ def answer(solver: Solver, pairs: Pairs, frame: Frame) -> Answer:
         order = np.argsort(theta, kind="stable")
         moved = np.flatnonzero(order != np.arange(count))
         theta, residual, X[:, moved] = theta[order], residual[order], X[:, order[moved]]
-    notes = _decoupled_note(solver.pencil, X, frame.copies)
+    notes = _decoupled_note(solver, X, frame.copies)
     X = frame.outward(X)
     _fix_phases(X)
     if frame.mass_unit != 1:

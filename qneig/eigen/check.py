@@ -17,10 +17,14 @@ from qneig.eigen.space import Pairs
 # would by then have raised that share a long way, from the about even one in a random vector.
 _SETTLED = 1e-2
 
+# Searches that have to come back empty for a certificate.
+SEARCHES = 3
+
 
 @dataclass
 class Check:
     owed: int = 0  # searches that have yet to come back empty
+    empty: int = 0  # searches that have, since the last one that found something
     hinted: bool = False  # the start was a user's
     before: list[float] = field(default_factory=list)  # the wanted θ when the running search began, if one is running
 
@@ -38,10 +42,13 @@ class Check:
             return True
         return bool(pairs.locked[k] or pairs.radius[k] <= _SETTLED * (pairs.theta[k] - pairs.theta[k - 1]))
 
-    def again(self, pairs: Pairs) -> bool:
-        """Close the running search on these converged pairs, and open another if one is owed."""
-        theta = pairs.theta[: pairs.wanted]
-        if self.running and (theta >= self.before - pairs.resolution[: pairs.wanted]).all():
-            self.owed -= 1
-        self.before = theta.tolist() if self.owed else []
-        return self.running
+    def open(self, pairs: Pairs) -> None:
+        self.before = pairs.theta[: pairs.wanted].tolist()
+
+    def close(self, pairs: Pairs) -> bool:
+        """End the running search, if any, on these converged pairs. Returns whether another is owed."""
+        if self.running:
+            k = pairs.wanted
+            empty = bool((pairs.theta[:k] >= self.before - pairs.resolution[:k]).all())
+            self.owed, self.empty, self.before = self.owed - empty, (self.empty + 1) * empty, []
+        return self.owed > 0

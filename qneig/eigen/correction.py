@@ -89,8 +89,8 @@ class Corrector:
             active = norm > target
             factors = np.divide(-1, norm, out=np.zeros(len(norm)), where=active)
             blocks.scale(self.team, R, factors, pcg.g)
-            if (np.abs(pairs.overlap[:, lanes] * factors) > 1e3 * np.finfo(self.dtype).eps).any():
-                blocks.combine(self.team, MU[space.fixed :], -pairs.overlap[:, lanes] * factors, pcg.g)
+            # Uᵀr is only rounding error, but on a singular matrix P would raise it above all the rest.
+            blocks.combine(self.team, MU, -blocks.grams(self.team, U, pcg.g)[0], pcg.g)
             if stride.most:
                 lead = leading[lanes] & active if (leading[lanes] & active).any() else active
                 equations = Equations(
@@ -101,6 +101,7 @@ class Corrector:
                     norm,
                     pairs.mass[lanes],
                     target,
+                    space.penalties.rows,
                     stride.forcing,
                     stride.rise,
                 )
@@ -109,6 +110,7 @@ class Corrector:
                 self._teach(P, R, factors, outcome, lead)
             else:
                 P.apply(pcg.g, pcg.s, active)
+                pcg.s[space.penalties.rows] = 0
                 C = blocks.grams(self.team, MU, pcg.s)[0]
                 blocks.combine(self.team, U, -C, pcg.s)
                 if not np.isfinite(C).all():

@@ -23,6 +23,9 @@ _FORCING, _SINGLE_FORCING = 1e-2, 1e-4
 # ‖g‖ is not monotone, and a restart loses the Krylov space: with a search space only this large a rise ends PCG.
 _RISE = 10.0
 
+# A residual that grows by this factor is taken as a sign of a tie, and answered with this many of Newton's steps.
+_SETBACK, _POLISHING_STEPS = 5.0, 12
+
 # The start takes at most this many steps. Newton's method is safe from wherever it ends.
 _LONGEST_START = {"jd": 20, "newton": 300}
 
@@ -45,21 +48,37 @@ class Pace:
     starting: bool = True
     steps: int = 0
     previous: list[float] = field(default_factory=list)  # θ before the last step
+    best: float = np.inf  # the lowest ratio of residual to target so far, for the worst pair
+    polishing: int = 0  # Newton steps that are left before the search space is used again
 
     def restart(self) -> None:
-        self.starting, self.steps, self.previous = True, 0, []
+        self.starting, self.steps, self.previous, self.best, self.polishing = True, 0, [], np.inf, 0
 
     def next(self, pairs: Pairs, leading: Array, bound: float, single: bool) -> Stride:
         """`bound` is believed to be below every eigenvalue. `single` says that PCG runs in float32."""
         theta, bound = pairs.theta, min(bound, pairs.theta[0])
         fall = np.abs(self.previous - theta) if len(self.previous) == len(theta) else np.full(len(theta), np.inf)
-        settled = fall <= _SETTLED * (theta - bound)
+        still = fall <= pairs.rounding
+        settled = still | (fall <= _SETTLED * (theta - bound))
         if self.starting:
-            ready = pairs.radius <= _BASIN * np.abs(theta) if self.method == "newton" else settled
+            ready = still | (pairs.radius <= _BASIN * np.abs(theta)) if self.method == "newton" else settled
             self.starting = not (ready | pairs.locked)[leading].all() and self.steps < _LONGEST_START[self.method]
         self.steps, self.previous = self.steps + 1, theta.tolist()
+        self._watch_for_ties(float(pairs.excess[leading].max()), bool(still[leading & ~pairs.locked].all()))
+        # η stays clear of θ's rounding errors, or further copies of the eigenvalue would make J singular.
         eta = np.where(settled, theta, np.maximum(theta - fall, bound))
+        tied = np.abs(theta - theta[:, None]) <= pairs.rounding
+        eta -= 2 * (tied * pairs.rounding).max(axis=1)
         most = 0 if self.starting else self.max_inner
         if self.method == "jd":
-            return Stride(eta, _FORCING, _RISE, most, newton=False)
+            return Stride(eta, _FORCING, _RISE, most, newton=self.polishing > 0 and not self.starting)
         return Stride(eta, _SINGLE_FORCING if single else 0.0, 1.0, most, newton=not self.starting)
+
+    def _watch_for_ties(self, excess: float, still: bool) -> None:
+        """Rayleigh-Ritz cannot tell a converged vector from a rough copy whose θ is the same to rounding, and mixes
+        them. Newton's own step makes no such choice, so it takes over when a residual jumps while θ stands still.
+        """
+        if not self.polishing and still and excess > _SETBACK * self.best:
+            self.polishing, self.best = _POLISHING_STEPS, excess
+        else:
+            self.polishing, self.best = max(0, self.polishing - 1), min(excess, self.best) if still else excess

@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from qneig.eigen.audit import Audit
 from qneig.eigen.check import Check
 from qneig.eigen.correction import Corrections, Corrector
 from qneig.eigen.mass import mass_rank
@@ -63,7 +64,7 @@ class Solver:
         self.supervisor = Supervisor(chooser, options, self.starts, self._block)
         self.corrector = Corrector(self.space)
         self.pace = Pace("newton" if options.method == "newton" else "jd", options.max_inner)
-        self.check = Check()
+        self.check, self.audit = Check(), Audit(self.space, self.supervisor, self.constraints)
 
     @property
     def phase(self) -> str:
@@ -79,7 +80,9 @@ class Solver:
             self.check = Check(owed=1, hinted=True)
             self.take(hint, self.criterion.wanted)
         elif self.supervisor.plan.kind == "amg" and not self.whole:
-            self.space.restart_from(0, self.starts.smooth(self.block, self.space.width, self.supervisor.P), self.block)
+            steps = 2 if self.supervisor.chooser.even("amg") else 1
+            X = self.starts.smooth(self.block, self.space.width, self.supervisor.P, steps)
+            self.space.restart_from(0, X, self.block)
             if self.space.live == self.block:
                 return
         self.fill()
@@ -101,20 +104,19 @@ class Solver:
             leading, done = check.leading(pairs), pairs.converged and check.settled(pairs)
             event = supervisor.review(pairs, leading, step) if step and not done else ""
             observer(pairs, step, event)
-            if done and not check.again(pairs):
+            if done and not check.close(pairs) and self.audit.passes(pairs, check):
                 return pairs, True
-            if observer.stop() or supervisor.stalled:
-                check.before = [] if done else check.before
+            if observer.stop() or supervisor.stalled or self.audit.failed:
                 return pairs, False
             if done:
                 step = None
-                self._draw_guards(pairs.wanted)
+                self._search_again(pairs)
                 continue
             stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
             step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
             space.extract(pairs, step.corrected, stride.newton and step.definite, step.brief)
-            if space.live < self.block:
-                self._draw_guards(space.live)
+            if space.live < self._block:
+                space.restart_from(space.live, self._fresh(self._block - space.live), self._block)
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
@@ -123,7 +125,15 @@ class Solver:
     def _fresh(self, count: int) -> Array:
         return np.eye(self.pencil.size) if self.whole else self.starts.random(count)
 
-    def _draw_guards(self, keep: int) -> None:
-        self.space.restart_from(keep, self._fresh(self.block - keep), self.block)
+    def _search_again(self, pairs: Pairs) -> None:
+        """Go on from vectors that are known to be lower, or else with new guards."""
+        if (leads := self.audit.leads(self.starts.noise(self._block))) is not None:
+            self.take(leads, self._block)
+        else:
+            self.check.open(pairs)
+            guards = self._fresh(self.block - pairs.wanted)
+            if self.check.empty % 2:  # P0 is exact on decoupled rows, so they would draw every search to themselves.
+                guards[self.starts.decoupled] = 0
+            self.space.restart_from(pairs.wanted, guards, self.block)
         self.pace.restart()
         self.supervisor.forget_progress()

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qneig.eigen.penalties import Penalties
 from qneig.linalg import blocks, dense
 from qneig.linalg.pencil import Pencil
 
@@ -57,7 +58,6 @@ class Pairs:
     target: Array
     mass: Array  # ‖Mu‖
     size: Array  # ‖|A||u| + d|u|‖
-    overlap: Array  # Uᵀr, which is rounding error
     highest: float  # the highest Ritz value that is kept
     orthonormal: bool
 
@@ -68,6 +68,16 @@ class Pairs:
     @property
     def converged(self) -> bool:
         return self.orthonormal and self.live >= self.wanted and bool(self.locked[: self.wanted].all())
+
+    @property
+    def excess(self) -> Array:
+        """The residual as a multiple of its target."""
+        return self.residual / np.maximum(self.target, 1e-200)
+
+    @property
+    def rounding(self) -> Array:
+        """The rounding floor in the units of θ."""
+        return _ROUNDING_FLOOR * self.size / self.mass
 
     @property
     def radius(self) -> Array:
@@ -93,7 +103,7 @@ class SearchSpace:
         self.V = self._stack[self.fixed :]
         self.H, self.G = (np.zeros((len(self.V) * width,) * 2) for _ in range(2))
         self.live = self.size = 0  # Ritz vectors in U, and blocks in the basis
-        self._drift = np.inf
+        self._drift, self.penalties = np.inf, Penalties(pencil)
         blocks.set_columns(self._stack, 0, constraints)
         for panel in range(self.fixed if pencil.M else 0):
             self._times_mass(self._stack[panel], panel)
@@ -153,11 +163,13 @@ class SearchSpace:
             for panel in range(self.panels, self.size):
                 self._project(panel, self.size, None)
         m = self.panels * self.width
+        self.penalties.select(np.abs(self.H.diagonal()[: self.live]).max())
         theta, residual, mass, size = np.zeros((4, m))
         for panel in range(self.panels):
             lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
             active = np.arange(m)[lanes] < self.live
             self._constrain(U)
+            self.penalties.relax(U, R, self.H.diagonal()[lanes], active)
             size[lanes] = self.pencil.A.apply_and_size(U, R, active)
             MU = self._times_mass(U, self.fixed + panel, active)
             self._record(panel, self.size, R, MU)
@@ -167,11 +179,11 @@ class SearchSpace:
                 blocks.combine(self.team, self._mass[: self.fixed], -C, R)
             residual[lanes], mass[lanes] = blocks.subtract(self.team, MU, theta[lanes], R)
         mass[self.live :] = 1
-        H, G, k = self.H[:m, :m], self.G[:m, :m], criterion.wanted
+        G, k = self.G[:m, :m], criterion.wanted
         orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < _ORTHONORMAL)
         beyond = self.H[m, m] / self.G[m, m] if self._thick and self.size > m and self.G[m, m] > 0 else -np.inf
         target, highest = criterion.target(theta, mass, size), max(theta[self.live - 1], beyond)
-        return Pairs(k, self.live, theta, residual, target, mass, size, H - G * theta, highest, orthonormal)
+        return Pairs(k, self.live, theta, residual, target, mass, size, highest, orthonormal)
 
     def extract(self, pairs: Pairs, corrected: Array, newton: bool, brief: bool) -> None:
         """Take in the corrections, and restart on the new Ritz vectors.

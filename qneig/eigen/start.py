@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from qneig.linalg import blocks, dense
@@ -57,6 +59,12 @@ class Starts:
     def __init__(self, pencil: Pencil, seed: int) -> None:
         self.pencil, self.seed, self.draws = pencil, seed, 0
 
+    @cached_property
+    def decoupled(self) -> Array:
+        """Marks the rows that have nothing off the diagonal, as far as that is known."""
+        discs, mass_discs = self.pencil.A.discs(), self.pencil.mass_discs()
+        return (discs[1] == 0) & (mass_discs[1] == 0) if discs and mass_discs else np.zeros(self.pencil.rows, bool)
+
     def noise(self, count: int) -> Array:
         self.draws += 1
         X = np.random.default_rng([self.seed, self.pencil.team.rank, self.draws]).random((self.pencil.rows, count))
@@ -69,14 +77,14 @@ class Starts:
             X *= weights[:, None]
         return X
 
-    def smooth(self, count: int, width: int, P: Update) -> Array:
-        """Random vectors after two steps of inverse iteration with P0, which cost far less than two outer steps."""
+    def smooth(self, count: int, width: int, P: Update, steps: int) -> Array:
+        """Random vectors after inverse iteration with P0, whose steps cost far less than outer ones."""
         pencil, X = self.pencil, self.random(count)
         G, Z = (blocks.allocate((pencil.rows, width), P.W.dtype) for _ in range(2))
         for first in range(0, count, width):
             columns = X[:, first : first + width]
             Z[:, : columns.shape[1]] = columns
-            for _ in range(2):
+            for _ in range(steps):
                 if pencil.M is None:
                     G, Z = Z, G
                 else:

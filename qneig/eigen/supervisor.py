@@ -46,8 +46,7 @@ class Progress:
 
 def _distance(pairs: Pairs, leading: np.ndarray) -> float:
     """The e-foldings that the residuals have yet to fall, on average over the pairs that are being worked for."""
-    ratios = pairs.residual[leading] / np.maximum(pairs.target[leading], 1e-300)
-    return float(np.log(np.clip(ratios, 1, 1e100)).mean())
+    return float(np.log(np.clip(pairs.excess[leading], 1, 1e100)).mean())
 
 
 class Supervisor:

@@ -145,6 +145,7 @@ class Equations:
     norm: Array  # ‖r‖
     mass: Array  # ‖Mu‖
     target: Array  # for ‖r_new‖
+    held: Array  # rows that are left out
     forcing: float  # for ‖g‖ / ‖r‖
     rise: float  # how far above its lowest value ‖g‖ may rise
 
@@ -181,12 +182,15 @@ class ProjectedPCG:
 
         while (running := exits == Exit.RUNNING)[equations.leading].any() and not stop():
             P.apply(g, z, running)
+            z[equations.held] = 0
             sums = team.total(_products, bounds, (m + 1, w), MU, z, (g,), (z,), lanes)
             _ratios(sums, table, exits)
             team.run(_direction, bounds, U, -sums[:m], z, table, d, lanes)
             A.apply(d, Ad, running)
+            Ad[equations.held] = 0
             if M is not None:
                 M.apply(d, Md, running)
+                Md[equations.held] = 0
             sums = team.total(_products, bounds, (m + 3, w), U, Ad, (d, d, s), (Ad, Md, Md), lanes)
             _step_lengths(sums, table, exits)
             if not np.isfinite(sums).all():

@@ -140,18 +140,20 @@ def _factor(
 
 
 @kernel
-def _solve(L: Arrays, inverse: Array, order: Array, B: Array, X: Array, W: Array, lanes: Lanes) -> None:
+def _solve(L: Arrays, inverse: Array, order: Array, B: Array, X: Array, W: Array, both: bool, lanes: Lanes) -> None:
+    """``X = L⁻ᵀ diag(inverse) L⁻¹ B``, or without `both`, the same less ``L⁻¹``."""
     starts, rows, V = L
     for i in range(len(order)):
         put(W, i, row(B, order[i], lanes))
     for panel in range(len(starts) - 1):
         t, j = starts[panel], 4 * panel
-        x0 = row(W, j, lanes)
-        x1 = row(W, j + 1, lanes) - V[t + 1, 0] * x0
-        x2 = row(W, j + 2, lanes) - V[t + 2, 0] * x0 - V[t + 2, 1] * x1
-        x3 = row(W, j + 3, lanes) - V[t + 3, 0] * x0 - V[t + 3, 1] * x1 - V[t + 3, 2] * x2
-        for q in range(np.uint64(t + 4), np.uint64(starts[panel + 1])):
-            put(W, rows[q], row(W, rows[q], lanes) - V[q, 0] * x0 - V[q, 1] * x1 - V[q, 2] * x2 - V[q, 3] * x3)
+        x0, x1, x2, x3 = row(W, j, lanes), row(W, j + 1, lanes), row(W, j + 2, lanes), row(W, j + 3, lanes)
+        if both:
+            x1 -= V[t + 1, 0] * x0
+            x2 -= V[t + 2, 0] * x0 + V[t + 2, 1] * x1
+            x3 -= V[t + 3, 0] * x0 + V[t + 3, 1] * x1 + V[t + 3, 2] * x2
+            for q in range(np.uint64(t + 4), np.uint64(starts[panel + 1])):
+                put(W, rows[q], row(W, rows[q], lanes) - V[q, 0] * x0 - V[q, 1] * x1 - V[q, 2] * x2 - V[q, 3] * x3)
         put(W, j, inverse[j] * x0)
         put(W, j + 1, inverse[j + 1] * x1)
         put(W, j + 2, inverse[j + 2] * x2)
@@ -185,7 +187,15 @@ class Factor:
         """``X = K⁻¹ B``, computed in float64 whatever the blocks' precision."""
         if self._work.shape[1] != B.shape[1]:
             self._work = allocate((len(self.pivots), B.shape[1]))
-        _solve(self._L, self._inverse, self._order, B, X, self._work, lanes_of(B))
+        _solve(self._L, self._inverse, self._order, B, X, self._work, True, lanes_of(B))
+
+    def negative_directions(self, noise: Array) -> Array:
+        """``L⁻ᵀ |D|^-½ noise`` with the noise on the negative pivots alone: K is negative definite on their span."""
+        weights = np.where(self.pivots < 0, np.abs(self._inverse) ** 0.5, 0)
+        columns, work = np.ascontiguousarray(noise.T)[:, :, None], np.zeros((len(weights), 1))
+        for x in columns:
+            _solve(self._L, weights, self._order, x, x, work, False, lanes_of(x))
+        return columns[:, :, 0].T
 
     def rounding(self, u: Array) -> float:
         """``|u|ᵀ |L| |D| |Lᵀ| |u|``: rounding in the factorisation changes ``uᵀ K u`` by about ε times this."""

@@ -146,7 +146,8 @@ def _unit(size: float) -> float:
 
 def _matrix_free(team: Team, operator: Any, name: str, frame: Frame) -> tuple[Operator, float]:
     rows = operator.shape[0] * frame.copies
-    X = np.random.default_rng(0).standard_normal((rows, 2))
+    X = np.random.default_rng(0).uniform(-0.5, 0.5, (rows, 3))
+    X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
     Y = user_function(operator, name, frame)(X)
     sizes = np.abs(Y).max(axis=1)
     unit = _unit(float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)

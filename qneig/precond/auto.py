@@ -62,6 +62,13 @@ class Chooser:
             isinstance(A, Stored) and A.rows > 30_000 and A.matrix.entries > 40 * A.rows and self.builder.unknowns == 3
         )
 
+    def even(self, kind: str) -> bool:
+        """Whether this P0 can be trusted to treat all low modes of the matrix about alike."""
+        A = self.pencil.A
+        if kind in ("cholesky", "none", "user") or not isinstance(A, Stored):
+            return kind in ("cholesky", "none", "user")
+        return kind == "amg" and not (A.survey.radius == 0).any() and (A.survey.positive == 0 or self.large_system)
+
     def sweep_cost(self, preconditioner_entries: int) -> float:
         """One inner iteration on all vectors. A block shares the reading of the matrix."""
         A = self.builder.A.matrix

@@ -1,0 +1,94 @@
+"""Decides whether converged pairs may be taken for the leftmost ones.
+
+Descent from a random start finds the leftmost pairs unless the preconditioner favours others. An incomplete one can:
+it is exact on a decoupled row or a soft inclusion, and may lift that mode so far above a lower one of the stiff part
+that the lower one's share falls under the tolerance. Where P0 is uneven enough for that, and whenever a certificate is
+asked for, the eigenvalues are counted. Where counting is too dear, random searches stand in for it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.eigen.check import SEARCHES, Check
+from qneig.eigen.inertia import Count, count_below
+from qneig.eigen.space import Pairs, SearchSpace
+from qneig.eigen.supervisor import Supervisor
+from qneig.linalg import blocks
+
+Array = np.ndarray
+
+# A mode whose share is cut by no more than this stays far above the tolerance. Multigrid has the root of the
+# unevenness that a diagonal has, so it is allowed the square.
+_HARMLESS = 1e4
+
+# A count for a certificate may cost as much as reading this many entries, a few minutes. One that was not asked for
+# may cost the second figure, or the third as a multiple of the solve.
+_ASKED, _UNASKED, _UNASKED_SHARE = 5e11, 3e9, 3
+
+# Counts in a row that may show a miss with nothing lower found in between.
+_MOST_FRUITLESS = 3
+
+
+class Audit:
+    def __init__(self, space: SearchSpace, supervisor: Supervisor, constraints: Array) -> None:
+        self.space, self.supervisor, self.constraints = space, supervisor, constraints
+        self.count: Count | None = None
+        self.obstacle = ""  # why there is no count
+        self._fruitless, self._total = 0, np.inf
+
+    @property
+    def failed(self) -> bool:
+        """A missed eigenvalue is known to exist, and cannot be found."""
+        return self._fruitless >= _MOST_FRUITLESS
+
+    def passes(self, pairs: Pairs, check: Check) -> bool:
+        """If not, either `check` is owed a search, or `leads` has vectors below the answer."""
+        asked = self.supervisor.options.certify
+        self.count = None
+        if not (asked or self._uneven(pairs)):
+            return True
+        if not self.obstacle:
+            self.obstacle = self._count(pairs, asked)
+        if self.count is None:
+            check.owed = max(0, (SEARCHES if asked else 2) - check.empty)
+            return not check.owed
+        total = float(pairs.theta[: pairs.wanted].sum())
+        lower = total < self._total - pairs.resolution[: pairs.wanted].max()
+        missed = self.count.counted > self.count.returned
+        self._fruitless, self._total = self._fruitless + 1 if missed and not lower else 0, total
+        return not missed
+
+    def leads(self, noise: Array) -> Array | None:
+        """Random vectors on which ``A − σM`` is negative, if the last count showed a miss."""
+        count, self.count = self.count, None
+        return None if count is None or count.factor is None else count.factor.negative_directions(noise)
+
+    def _count(self, pairs: Pairs, asked: bool) -> str:
+        supervisor, chooser = self.supervisor, self.supervisor.chooser
+        if not self.space.pencil.stored:
+            return "the entries of the matrix are not at hand"
+        spent = supervisor.progress.spent * chooser.sweep_cost(supervisor.P.P0.entries)
+        budget = _ASKED if asked else max(_UNASKED, _UNASKED_SHARE * spent)
+        if chooser.factor_cost(budget) > budget:
+            return "a factorisation is too dear"
+        self.count = count_below(self.space, chooser.builder.analysis, self.constraints, pairs)
+        return "" if self.count else "every factorisation was too unstable to count with"
+
+    def _uneven(self, pairs: Pairs) -> bool:
+        """P0 lifts a mode u by ``(Mu)ᵀ P0 Mu``, and no mode by much less than the least ``m_ii / a_ii``."""
+        space, supervisor, pencil = self.space, self.supervisor, self.space.pencil
+        discs, mass_discs, kind = pencil.A.discs(), pencil.mass_discs(), supervisor.plan.kind
+        if not (discs and mass_discs) or supervisor.chooser.even(kind) or pairs.live == pencil.size:
+            return False
+        counted = (mass_discs[0] > 0) & (discs[1] > 0)
+        counted[space.penalties.rows] = False
+        stiffest = (np.abs(discs[0][counted]) / mass_discs[0][counted]).max(initial=0) + abs(supervisor.plan.shift)
+        G, Z = (blocks.allocate(space.V[0].shape, supervisor.plan.dtype) for _ in range(2))
+        lift = []
+        for MU in space.deflation[1][space.fixed :]:
+            blocks.scale(pencil.team, MU, 1.0, G)
+            supervisor.P.P0.apply(G, Z)
+            lift += blocks.grams(pencil.team, G[None], Z)[0].diagonal().tolist()
+        uneven = not stiffest * max(lift[: pairs.wanted]) <= _HARMLESS ** (2 if kind == "amg" else 1)
+        return bool(pencil.team.sum(np.array([float(uneven)]))[0])

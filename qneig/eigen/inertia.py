@@ -1,0 +1,68 @@
+"""Counts the eigenvalues below the answer.
+
+By Sylvester's law of inertia, the negative pivots of ``A − σM = L D Lᵀ`` count the eigenvalues below σ. With σ just
+under the last cluster of the answer, that count has to be the number of returned values below σ. The others are then
+right too: the eigenvalues that they stand for are above σ, and a Ritz value is never below its eigenvalue. So a
+cluster that k cuts through needs no more vectors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qneig.eigen.space import EPS, Pairs, SearchSpace
+from qneig.eigen.start import times
+from qneig.linalg.factor import Analysis, Factor
+
+Array = np.ndarray
+
+# σ keeps these multiples of the tolerance away from every θ, the next one whenever a count is void.
+_MARGINS = (4, 1e2, 3e3)
+
+
+@dataclass(frozen=True, eq=False)
+class Count:
+    shift: float
+    counted: int  # eigenvalues below the shift
+    returned: int  # wanted Ritz values below it
+    factor: Factor | None  # kept if one was missed, since it shows where
+
+
+def _shift_below_last_cluster(pairs: Pairs, margin: np.ndarray) -> tuple[float, int]:
+    """σ, and how many of the wanted θ are below it."""
+    theta, below = pairs.theta, pairs.wanted - 1
+    shift = theta[below] - margin[below]
+    while below and theta[below - 1] + margin[below - 1] > shift:
+        below -= 1
+        shift = min(shift, theta[below] - margin[below])
+    return float(shift), below
+
+
+def _negative_inside(factor: Factor, border: Array) -> int:
+    """The negative eigenvalues of K orthogonal to `border`: those of the bordered K, less the border's own."""
+    columns = np.ascontiguousarray(border.T)
+    solved = np.empty_like(columns)
+    for column, solution in zip(columns, solved):
+        factor.solve(column[:, None], solution[:, None])
+    return int(np.count_nonzero(factor.pivots < 0) - np.count_nonzero(np.linalg.eigvalsh(columns @ solved.T) <= 0))
+
+
+def count_below(space: SearchSpace, analysis: Analysis, constraints: Array, pairs: Pairs) -> Count | None:
+    """None if a zero pivot, or the growth that small ones cause, voids every attempt."""
+    pencil, k = space.pencil, pairs.wanted
+    for multiple in _MARGINS:
+        margin = multiple * np.maximum(pairs.resolution, EPS * np.abs(pairs.theta))
+        shift, below = _shift_below_last_cluster(pairs, np.where(margin > 0, margin, EPS))
+        K = pencil.shifted(shift)
+        empty = K.indptr[1:] == K.indptr[:-1]  # A row with neither stiffness nor mass has no eigenvalue.
+        factor = analysis.factor(K, K.diagonal() + empty, definite=False)
+        if factor is None:
+            continue
+        # The count is exact for a matrix within rounding of K, which must not carry an eigenvalue across σ.
+        moved = EPS * np.array([factor.rounding(u) for u in space.vectors(k).T])
+        count = _negative_inside(factor, times(pencil.M, constraints))
+        if (moved < np.abs(pairs.theta[:k] - shift) / 2).all() and count >= below:
+            return Count(shift, count, below, factor if count > below else None)
+    return None
