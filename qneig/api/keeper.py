@@ -31,6 +31,10 @@ from qneig.io.checkpoint_lock import sole_use
 from qneig.linalg.operators import MatrixFree
 from qneig.results import EigenResult
 
+# A new run whose Ritz vectors hold at most this many numbers saves at once, so that there is a file to look at and to
+# resume. That save holds no work yet, and for a larger run it would cost a good part of a second.
+_SMALL = 2_000_000
+
 
 class Keeper:
     """The solver's observer when there is a checkpoint. As a context, it holds the file's lock.
@@ -89,6 +93,8 @@ class Keeper:
     def resume(self) -> bool:
         """Put the saved state into the solver, if there is one."""
         saved, self._saved, frame = self._saved, None, self.frame
+        is_small = self.solver.pencil.size * self.solver.block <= _SMALL
+        self._due = time.monotonic() + (0 if saved is None and is_small else self.every)
         if saved is None:
             return False
         self.destination.tell(f"Resuming {self.name} from step {saved.result.stats.outer:,}.")
@@ -104,7 +110,6 @@ class Keeper:
         else:  # Only the span of the Ritz vectors means the same in all units.
             self.solver.start(frame.span(saved.basis[:, : saved.solver["live"]]))
         self.journal.follow(saved.result)
-        self._due = time.monotonic() + self.every
         return True
 
     @contextmanager

@@ -7,17 +7,46 @@ lays the file out, in memory, with a gap for each tall array. Plain writes fill 
 from __future__ import annotations
 
 import io
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from qneig.io.containers import Members, hdf5
 
-# Room for all of HDF5's own records ahead of the first gap, which keeps the gaps out of the image.
-_METADATA_BYTES = 1 << 15
-
 # Rows are put in C order about this many bytes at a time.
 _BLOCK_BYTES = 1 << 20
+
+
+class _Image(io.RawIOBase):
+    """A file in memory that keeps only what was written, so that a gap costs nothing."""
+
+    def __init__(self) -> None:
+        self.pieces: list[tuple[int, bytes]] = []  # Where they overlap, the later one counts.
+        self.position = self.size = 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self.position if size is None else size
+        return self.size
+
+    def write(self, data: Any) -> int:
+        piece = bytes(data)
+        self.pieces.append((self.position, piece))
+        self.size = max(self.size, self.seek(len(piece), io.SEEK_CUR))
+        return len(piece)
+
+    def readinto(self, buffer: Any) -> int:
+        data = bytearray(len(buffer))
+        for offset, piece in self.pieces:
+            start = offset - self.position
+            if (lo := max(start, 0)) < (hi := min(start + len(piece), len(data))):
+                data[lo:hi] = piece[lo - start : hi - start]
+        memoryview(buffer).cast("B")[:] = data
+        self.position += len(data)
+        return len(data)
 
 
 def write_members(file: BinaryIO, members: Members) -> None:
@@ -33,8 +62,8 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
     """Write everything but the tall arrays, of which the shapes and types are given. Returns where their gaps begin."""
     import h5py
 
-    image, offsets = io.BytesIO(), {}
-    with h5py.File(image, "w", meta_block_size=_METADATA_BYTES) as root:
+    image, offsets = _Image(), {}
+    with h5py.File(image, "w") as root:
         hdf5.write_group(root, small)
         for name, (shape, dtype) in tall.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -43,9 +72,10 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
             dataset = root.create_dataset(name, shape, dtype, dcpl=settings)
             if dataset.size:
                 offsets[name] = dataset.id.get_offset()
-        size = root.id.get_filesize()
-    file.write(image.getbuffer())
-    file.truncate(max(size, file.tell()))
+    for offset, piece in image.pieces:
+        file.seek(offset)
+        file.write(piece)
+    file.truncate(image.size)
     return offsets
 
 
