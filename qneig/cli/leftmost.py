@@ -208,7 +208,10 @@ def _read_columns(path: str) -> Any:
     from qneig.io.result_files import is_result_file, load_result
 
     if is_result_file(path):
-        return load_result(path).eigenvectors
+        result = load_result(path)
+        if not hasattr(result, "eigenvectors"):
+            raise ValueError(f"{path} holds no eigenvectors. Give a result of `qneig leftmost`.")
+        return result.eigenvectors
     columns = read_matrix(path)
     if columns.shape[0] == columns.shape[-1] > 1:
         raise ValueError(f"{path} holds a square matrix. Give a result, or a file with one column for each vector.")
