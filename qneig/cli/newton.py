@@ -31,9 +31,11 @@ GRIDS = {"bratu": (2, 198), "phi2": (2, 198), "fem": (3, 30)}
 # A generous count of what assembling and solving take for each unknown, in two and three dimensions.
 BYTES_PER_UNKNOWN = {2: 600, 3: 1500}
 
+EIGEN_ONLY = ("mass", "mass_var", "drop_decoupled")
+
 SECTIONS = {
     "Reading --matrix (an error names the one that is needed)": set(OPTION_NAMES),
-    "Steering the solver": {"forcing", "refresh", "max_inner", "max_outer", *PRECONDITIONER_NAMES},
+    "Steering the solver": {"x0", "forcing", "refresh", "max_inner", "max_outer", *PRECONDITIONER_NAMES},
 }
 
 EXAMPLES = """\b
@@ -64,6 +66,7 @@ def _refresh(value: str) -> int | str:
 @click.option("--atol", type=Number(zero=True), help="A residual that is small enough in any case.  [default: 0]")
 @limit_options
 @matrix_options
+@click.option("--x0", metavar="FILE", help="Start from an earlier result of this command.")
 @click.option("--forcing", type=Number("auto"), help="PCG's relative tolerance.  [default: auto, Eisenstat-Walker]")
 @preconditioner_options
 @click.option(
@@ -73,7 +76,7 @@ def _refresh(value: str) -> int | str:
     help="Rebuild P0 after this many steps, or 'memory', or 'never'.  [default: auto]",
 )
 @click.option("--max-inner", type=Count(1), help="PCG iterations in one outer step.  [default: 2000]")
-def newton_command(name: str, size: int | None, matrix: str | None, lam: float, **options: Any) -> None:
+def newton_command(name: str, size: int | None, matrix: str | None, lam: float, x0: str | None, **options: Any) -> None:
     """Solve A u = lambda g(u) by the inexact Newton method, from u = 0.1.
 
     \b
@@ -99,21 +102,22 @@ def newton_command(name: str, size: int | None, matrix: str | None, lam: float, 
         else:
             source = load_problem(matrix, **reading)
             problem, title, labels = _on_matrix(name, source.A, lam), f"{name} on {source.name}", source.labels
+    start = problem.x0 if x0 is None else _read_start(x0, len(problem.x0))
     outputs.check(vector_bytes=problem.x0.nbytes)
     try:
         with progress.solving():
             from qneig import inexact_newton
 
             result = inexact_newton(
-                problem.F, problem.x0, problem.jac, callback=lambda step: progress.update(_line(step)), **given(options)
+                problem.F, start, problem.jac, callback=lambda step: progress.update(_line(step)), **given(options)
             )
     except ConvergenceError as error:
         result, failure = error.result, error
     outputs.deliver(SavedResult(result, title, labels), failure)
 
 
-# These problems have no mass matrix.
-newton_command.params = [param for param in newton_command.params if param.name not in ("mass", "mass_var")]
+# These problems have no mass matrix, and every row is an equation.
+newton_command.params = [param for param in newton_command.params if param.name not in EIGEN_ONLY]
 
 
 def _on_grid(name: str, size: int | None, lam: float) -> tuple[NonlinearProblem, str]:
@@ -137,6 +141,15 @@ def _on_matrix(name: str, A: Any, lam: float) -> NonlinearProblem:
     problem = (gallery.phi2 if name == "phi2" else gallery.bratu)(A, lam)
     stored(Team(), problem.A, "A")  # A fault of the file is bad input, not a failure to converge.
     return problem
+
+
+def _read_start(path: str, rows: int) -> Any:
+    from qneig.io.result_files import load_result
+
+    x = getattr(load_result(path), "x", None)
+    if x is None or len(x) != rows:
+        raise ValueError(f"{path} is not a result of `qneig newton` with {rows:,} unknowns")
+    return x
 
 
 def _line(step: NewtonStep) -> str:

@@ -32,6 +32,14 @@ def test_no_solution_exits_3_and_keeps_the_last_iterate(tmp_path):
     assert not qneig.load_result(tmp_path / "u.h5").converged
 
 
+def test_a_run_carries_on_from_a_result_of_its_own_size(tmp_path):
+    path = tmp_path / "u.h5"
+    assert run("newton", "bratu", "--size", 12, "--max-outer", 3, "-o", path).status == 3
+    done = run("newton", "bratu", "--size", 12, "--x0", path, "--json")
+    assert done.status == 0 and done.json["history"][0]["residual"] == qneig.load_result(path).residual
+    assert run("newton", "bratu", "--size", 13, "--x0", path).status == 2
+
+
 def test_pictures(tmp_path):
     newton, eigen, picture = (tmp_path / name for name in ("$u$.h5", "modes.h5", "both.svg"))
     assert run("newton", "bratu", "--size", 8, "-o", newton, "--plot", tmp_path / "u.png").status == 0
