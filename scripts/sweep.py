@@ -1,0 +1,38 @@
+"""Solve thousands of random eigenproblems whose answers are known, and list those that come out wrong or not at all.
+
+python scripts/sweep.py FIRST_SEED LAST_SEED
+"""
+
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import qneig
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+from spectra import random_case
+
+
+def main(first: int, last: int) -> int:
+    warnings.simplefilter("error", RuntimeWarning)
+    tally: Counter[str] = Counter()
+    for seed in range(first, last + 1):
+        case = random_case(seed)
+        case.options |= {"max_time": 20, "threads": 1}
+        try:
+            detail = case.fault()
+            verdict = "wrong" if detail else "right"
+        except qneig.ConvergenceError as error:
+            verdict, detail = "not converged", f"{error} ({error.result.stats.reason})"
+        except Exception as error:
+            verdict, detail = "raised", repr(error)
+        tally[verdict] += 1
+        if detail:
+            print(f"seed {seed}: {verdict}: {case.label}\n    {detail[:300]}", flush=True)
+    print(", ".join(f"{count} {verdict}" for verdict, count in tally.most_common()))
+    return tally["right"] != tally.total()
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])) if len(sys.argv) == 3 else __doc__)
