@@ -163,7 +163,8 @@ def test_a_finished_checkpoint_returns_at_once(path, kind):
     before, operator = path.read_bytes(), kind(A)
     again = newton_grassmann(operator, 3, tol=1e-6, checkpoint=path, callback=pytest.fail)
     assert np.array_equal(again.eigenvectors, first.eigenvectors) and again.stats == first.stats
-    assert path.read_bytes() == before and getattr(operator, "count", 0) <= 7
+    assert path.read_bytes() == before
+    assert getattr(operator, "count", 0) <= 3 + 2 + 3  # The test of symmetry, the probe, and a residual for each pair.
 
 
 def test_a_change_too_small_for_the_probe_is_not_answered_from_the_file(path):
