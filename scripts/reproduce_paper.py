@@ -245,7 +245,8 @@ def monte_carlo(lab: Lab) -> None:
 
 def emilia(lab: Lab) -> None:
     matrix = lab.matrix(qneig.gallery.benchmark, "elasticity3d", 0.005 if lab.quick else lab.arguments.scale)
-    eigen_table(lab, "emilia", matrix, lab.drop_tol(1e-2 if lab.quick else 1e-5), [10])
+    # On the stand-in the paper's 1e-5 would drop next to nothing.
+    eigen_table(lab, "emilia", matrix, lab.drop_tol(1e-5 if lab.arguments.matrix else 1e-2), [10])
 
 
 EXPERIMENTS = {run.__name__.replace("_", "-"): run for run in (spectrum, compact, phi2, fem, monte_carlo, emilia)}

@@ -116,7 +116,9 @@ preconditioner_options = together(
         type=click.Choice(["auto", "bfgs", "sr1", "none"]),
         help="The quasi-Newton update of P0.  [default: auto]",
     ),
-    click.option("--memory", type=Count(0), help="Pairs of vectors that the update keeps (4 in newton).  [default: 10]"),
+    click.option(
+        "--memory", type=Count(0), help="Pairs of vectors that the update keeps (4 in newton).  [default: 10]"
+    ),
     click.option(
         "--scale",
         type=Number("auto"),
