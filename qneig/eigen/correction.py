@@ -20,6 +20,9 @@ Array = np.ndarray
 # PCG aims below the target, so that the next Rayleigh-Ritz step does not lift a pair back over it.
 _AIM = 0.5
 
+# Until a residual is within this factor of the rounding floor, float32 cannot even hold its rounding errors.
+_NEAR_FLOOR = 1e3
+
 # PCG that is done within this many steps has lost little by being restarted.
 _BRIEF = 6
 
@@ -90,7 +93,8 @@ class Corrector:
             factors = np.divide(-1, norm, out=np.zeros(len(norm)), where=active)
             blocks.scale(self.team, R, factors, pcg.g)
             # Uᵀr is only rounding error, but on a singular matrix P would raise it above all the rest.
-            blocks.combine(self.team, MU, -blocks.grams(self.team, U, pcg.g)[0], pcg.g)
+            if self.dtype == np.float64 or (pairs.radius < _NEAR_FLOOR * pairs.rounding)[lanes][active].any():
+                blocks.combine(self.team, MU, -blocks.grams(self.team, U, pcg.g)[0], pcg.g)
             if stride.most:
                 lead = leading[lanes] & active if (leading[lanes] & active).any() else active
                 equations = Equations(

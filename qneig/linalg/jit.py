@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import caching, serialize
 
@@ -46,6 +47,19 @@ def _stamp(source: str) -> bytes:
     return digest.digest()
 
 
+def _without_bodies(data: Any) -> Any:
+    """Beside the machine code Numba saves bitcode for callers to inline, and loading it takes most of the time.
+
+    No compiled code calls a kernel, so only the names of its functions are kept, by which Numba finds the machine code.
+    """
+    match data:
+        case ((name, "object", (machine_code, bytes(bitcode))), *rest):
+            names = [function.name for function in llvm.parse_bitcode(bitcode).functions if not function.is_declaration]
+            outline = llvm.parse_assembly("\n".join(f'define void @"{each}"() {{ ret void }}' for each in names))
+            return ((name, "object", (machine_code, outline.as_bitcode())), *rest)
+    return data
+
+
 class _Store:
     """One atomically written file for each signature. A file that cannot be read or written is a cache miss."""
 
@@ -65,6 +79,7 @@ class _Store:
         return None
 
     def save(self, key: Any, data: Any) -> None:
+        data = _without_bodies(data)
         temporary = self._folder / f"{uuid.uuid4().hex}.tmp"
         try:
             temporary.write_bytes(_stamp(self._source) + serialize.dumps(data))

@@ -10,29 +10,33 @@ from qneig.linalg.team import Team
 
 
 @kernel
-def _multiply(lo: int, hi: int, A: Arrays, B: Arrays, slot: Array, C: Arrays) -> tuple[int, int]:
-    # One pass, with no count beforehand: it stops before a row that might not fit. slot[j] is one more than the
-    # place of column j's latest entry, so whether it is in the current row needs no clearing between rows.
+def _multiply(lo: int, hi: int, A: Arrays, B: Arrays, seen: Array, sums: Array, C: Arrays) -> tuple[int, int]:
+    # One pass, with no count beforehand: it stops before a row that might not fit. Whether a column is new to the row
+    # cannot be predicted, so it is appended in any case, and the end of the list moves on only if it is.
     a_indptr, a_indices, a_data = A
     b_indptr, b_indices, b_data = B
     lengths, indices, data = C
     one, used = np.uint64(1), np.uint64(0)
     for i in range(lo, hi):
-        if np.int64(used) + len(slot) > len(data):
+        if np.int64(used) + len(seen) >= len(data):
             return i, np.int64(used)
         first = used
         for p in range(a_indptr[i], a_indptr[i + 1]):
-            k, a = a_indices[p], a_data[p]
+            k, a = np.uint64(a_indices[p]), a_data[p]
             if a != 0.0:
-                for q in range(b_indptr[k], b_indptr[k + 1]):
+                q, stop = np.uint64(b_indptr[k]), np.uint64(b_indptr[k + one])
+                while q < stop:
                     j = b_indices[q]
-                    if slot[j] > first:
-                        data[slot[j] - one] += a * b_data[q]
-                    else:
-                        indices[used], data[used] = j, a * b_data[q]
-                        used += one
-                        slot[j] = used
+                    indices[used] = j
+                    used += one - np.uint64(seen[j])
+                    seen[j] = 1
+                    sums[j] += a * b_data[q]
+                    q += one
         lengths[i] = used - first
+        while first < used:
+            j = indices[first]
+            data[first], sums[j], seen[j] = sums[j], 0.0, 0
+            first += one
     return hi, np.int64(used)
 
 
@@ -62,11 +66,11 @@ def multiply(team: Team, A: Csr, B: Csr) -> Csr:
     lengths = np.empty(A.rows, INDEX)
 
     def rows(lo: int, hi: int) -> list[tuple[Array, Array]]:
-        pieces = []
+        pieces, seen, sums = [], np.zeros(B.columns, np.uint8), np.zeros(B.columns)
         while lo < hi:
-            room = min(int(A.indptr[hi]) - int(A.indptr[lo]), 1 << 24) + 2 * B.columns
+            room = min(int(A.indptr[hi]) - int(A.indptr[lo]), 1 << 24) + 2 * B.columns + 1
             indices, data = np.empty(room, INDEX), np.empty(room)
-            lo, used = _multiply(lo, hi, A.arrays, B.arrays, np.zeros(B.columns, INDEX), (lengths, indices, data))
+            lo, used = _multiply(lo, hi, A.arrays, B.arrays, seen, sums, (lengths, indices, data))
             pieces.append((indices[:used], data[:used]))
         return pieces
 

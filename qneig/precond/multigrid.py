@@ -16,7 +16,8 @@ from qneig.precond.base import Preconditioner
 from qneig.precond.smoother import GaussSeidel
 
 # A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry.
-_FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 150
+# Systems are allowed more flops: each further level represents their rotations worse.
+_FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 30
 
 # Coarsening stops at a level with this many times the entries of the one above, or that takes this many multiply-adds
 # for each fine entry: the graph is not a mesh.
@@ -56,7 +57,7 @@ class Multigrid(Preconditioner):
             if (diagonal < -_NEGATIVE * weight).any():
                 raise NotDefiniteError
             diagonal = np.abs(diagonal) + least * weight
-            self._coarsest = _factor_if_cheap(K, diagonal, weight, fine_entries)
+            self._coarsest = _factor_if_cheap(K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
         nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
         self.description = f"multigrid{nodes} on {' > '.join(map(str, sizes))} rows"
@@ -82,11 +83,12 @@ class Multigrid(Preconditioner):
         self._smoothers[depth].backward(B, X)
 
 
-def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int) -> Factor | None:
+def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int) -> Factor | None:
     if K.entries > _FACTOR_ENTRIES * fine_entries:
         return None
     band = Sweep.of(K)
-    if K.rows * band.front > _FACTOR_ENTRIES * fine_entries or K.rows * band.front**2 > _FACTOR_FLOPS * fine_entries:
+    entries, flops = K.rows * band.front, K.rows * band.front**2 / unknowns**2
+    if entries > _FACTOR_ENTRIES * fine_entries or flops > _FACTOR_FLOPS * fine_entries:
         return None
     analysis = Analysis.of(K, band.order[::-1])
     for extra in (0, 1e-3 * _NEGATIVE, _NEGATIVE):
