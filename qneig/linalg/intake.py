@@ -138,7 +138,7 @@ def user_function(operator: Any, name: str, frame: Frame, unit: float = 1.0) -> 
     return apply
 
 
-def _unit(size: float) -> float:
+def nearest_unit(size: float) -> float:
     """The power of four nearest to `size`; 1 if that is near enough for products in float32."""
     exponent = round(math.log2(size) / 2) if size else 0
     return 4.0 ** max(-500, min(exponent, 500)) if abs(exponent) > 5 else 1.0
@@ -150,7 +150,7 @@ def _matrix_free(team: Team, operator: Any, name: str, frame: Frame) -> tuple[Op
     X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
     Y = user_function(operator, name, frame)(X)
     sizes = np.abs(Y).max(axis=1)
-    unit = _unit(float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
+    unit = nearest_unit(float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
     Y, sizes = Y / unit, sizes / unit
     forward, backward = X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0]
     if abs(forward - backward) > _OPERATOR_ASYMMETRY * np.linalg.norm(Y):
@@ -169,7 +169,7 @@ def _operator(team: Team, A: Any, name: str, frame: Frame) -> tuple[Operator, fl
         return _matrix_free(team, A, name, frame)
     operator = stored(team, A, name, frame.is_complex)
     survey = operator.survey
-    unit = _unit(survey.typical_size())
+    unit = nearest_unit(survey.typical_size())
     if unit != 1:
         scaled = replace(survey, diagonal=survey.diagonal / unit, radius=survey.radius / unit)
         operator = Stored(team, operator.matrix.with_data(operator.matrix.data / unit), scaled)

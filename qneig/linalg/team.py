@@ -49,11 +49,11 @@ def _serve(tasks: SimpleQueue[Any], replies: SimpleQueue[Any]) -> None:
 class Team:
     """Runs kernels on ranges of rows. The ranges depend on the thread count alone, so results are reproducible.
 
-    Threads start when first needed, and end with the ``with`` block. A distributed team overrides `rank` and
-    `sum_over_ranks`.
+    Threads start when first needed, and end with the ``with`` block. A distributed team overrides `rank`, `ranks`,
+    `sum_over_ranks`, `gather`, `heard` and `together`. Every rank has to make the same calls of these, in one order.
     """
 
-    rank = 0
+    rank, ranks = 0, 1
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
@@ -77,6 +77,27 @@ class Team:
         """The global sum, through which every inner product goes."""
         self.reductions += 1
         return self.sum_over_ranks(values)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each rank's small value, in the order of the ranks."""
+        return [value]
+
+    def any(self, flags: Any) -> bool:
+        return any(self.gather(bool(np.any(flags))))
+
+    def min(self, values: Any) -> float:
+        return min(self.gather(float(np.min(values, initial=np.inf))))
+
+    def max(self, values: Any) -> float:
+        return max(self.gather(float(np.max(values, initial=-np.inf))))
+
+    def heard(self, alarm: str, raised: bool) -> bool:
+        """Whether any rank has raised the alarm "time" or "signal". Other ranks hear of it with the next sum."""
+        return raised
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """For a block with no communication in it: an error on one rank is raised on all."""
+        return contextlib.nullcontext()
 
     def parts(self, traffic: int) -> int:
         """How many threads are worth waking to stream this many bytes."""

@@ -101,19 +101,29 @@ def unknowns_per_node(K: Csr) -> int:
     return 1
 
 
-def prolongator(team: Team, K: Csr, diagonal: Array, unknowns: int) -> Csr | None:
-    """P, or None if no node needs a coarse level."""
-    n, data, isolated = K.rows, np.empty(K.entries), np.empty(K.rows, bool)
+def smoothing(team: Team, K: Csr, diagonal: Array, unknowns: int) -> tuple[Csr, Array]:
+    """``I − ω D⁻¹ K``, and a mask of the isolated rows. `diagonal` has an entry for each column of K."""
+    data, isolated = np.empty(K.entries), np.empty(K.rows, bool)
     share = STRONG if unknowns == 1 else 0.0  # Single entries say little about the coupling of two nodes.
     team.run(_smoother, K.bounds(team, 8), K.arrays, diagonal, diagonal**-0.5, share, OMEGA, data, isolated)
-    S = K.with_data(data)
+    return K.with_data(data), isolated
+
+
+def tentative(S: Csr, isolated: Array, unknowns: int) -> Csr:
+    """T, for the strong couplings in the square matrix S."""
+    n = S.rows
     labels = np.full(n // unknowns, _FREE, np.int32)
     labels[isolated.reshape(-1, unknowns).all(axis=1)] = _LEFT_OUT
     count = _aggregate(S.arrays, np.arange(n, dtype=INDEX) // INDEX(unknowns), unknowns, labels)
-    if count == 0:
-        return None
     columns = (labels[:, None] * unknowns + np.arange(unknowns, dtype=np.int32)).ravel()
     member = (columns >= 0) & ~isolated
     indptr = np.zeros(n + 1, INDEX)
     np.cumsum(member, out=indptr[1:], dtype=INDEX)
-    return multiply(team, S, Csr(indptr, columns[member].view(INDEX), np.ones(indptr[-1]), count * unknowns))
+    return Csr(indptr, columns[member].view(INDEX), np.ones(indptr[-1]), count * unknowns)
+
+
+def prolongator(team: Team, K: Csr, diagonal: Array, unknowns: int) -> Csr | None:
+    """P, or None if no node needs a coarse level."""
+    S, isolated = smoothing(team, K, diagonal, unknowns)
+    T = tentative(S, isolated, unknowns)
+    return multiply(team, S, T) if T.columns else None
