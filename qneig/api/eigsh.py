@@ -37,7 +37,8 @@ def eigsh(
     - ``which="SM"`` with no `sigma`, if no eigenvalue turns out to be negative;
     - ``which="LM"`` or ``"LA"`` with ``sigma ≤ 0`` and ``mode="normal"``, if no eigenvalue turns out to be below sigma.
 
-    Every other call goes to SciPy unchanged.
+    Every other call goes to SciPy unchanged, and so does one with k above the size of A, with Lagrange multipliers
+    among the unknowns, or with an operator in single precision.
 
     Parameters
     ----------
@@ -58,13 +59,14 @@ def eigsh(
         With the pairs that did converge.
     """
     bound = _lower_bound(sigma, which, mode)
-    if bound is not None and not _plainly_below(A, M, bound):
+    if bound is not None and _suits_qneig(A, k, M, bound):
+        steps = None if maxiter is None else int(maxiter)
         precond = OPinv if OPinv is not None and sigma is not None and is_matrix_free(A) else "auto"
         seed = (
             0 if rng is None else int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
         )
         try:
-            result = newton_grassmann(A, k, M=M, tol=max(tol, 0), x0=v0, precond=precond, max_outer=maxiter, seed=seed)
+            result = newton_grassmann(A, k, M=M, tol=max(tol, 0), x0=v0, precond=precond, max_outer=steps, seed=seed)
         except ConvergenceError as error:
             if not _is_below(error.result, bound):
                 raise _no_convergence(error) from error
@@ -84,13 +86,18 @@ def _lower_bound(sigma: float | None, which: str, mode: str) -> float | None:
     return float(sigma) if leftmost else None
 
 
-def _plainly_below(A: Any, M: Any, bound: float) -> bool:
-    """Whether the diagonal shows an eigenvalue below the bound, which saves finding one."""
-    if bound == -np.inf or is_matrix_free(A) or is_matrix_free(M):
+def _suits_qneig(A: Any, k: int, M: Any, bound: float) -> bool:
+    """False if the diagonals already show an eigenvalue below the bound, or for what only SciPy accepts."""
+    A, M = as_square(A, "A"), None if M is None else as_square(M, "M")
+    operators = [matrix for matrix in (A, M) if is_matrix_free(matrix)]
+    if k > A.shape[0] or any(operator.dtype in (np.float32, np.complex64) for operator in operators):
         return False
-    diagonal = as_square(A, "A").diagonal().real
-    mass = np.ones(len(diagonal)) if M is None else as_square(M, "M").diagonal().real
-    return len(mass) == len(diagonal) and bool((diagonal < bound * mass).any())
+    if operators or (M is not None and M.shape != A.shape):
+        return True
+    diagonal = A.diagonal().real
+    mass = np.ones(len(diagonal)) if M is None else M.diagonal().real
+    multipliers = (mass == 0) & (diagonal <= 0) & (np.diff(A.indptr) > 0)
+    return not (multipliers.any() or (bound > -np.inf and (diagonal < bound * mass).any()))
 
 
 def _is_below(result: EigenResult, bound: float) -> bool:

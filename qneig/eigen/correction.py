@@ -58,6 +58,7 @@ class Corrector:
 
     def __init__(self, space: SearchSpace) -> None:
         self.space, self.team = space, space.team
+        self.excluded = np.empty(0, np.intp)  # rows on which no correction is made, besides those under a penalty
         self._use(np.float64)
 
     def _use(self, dtype: DTypeLike) -> None:
@@ -83,7 +84,7 @@ class Corrector:
         space, pcg, m = self.space, self.pcg, len(pairs.theta)
         U, MU = self._deflation()
         corrected, exits, steps = np.zeros(m, bool), np.full(m, Exit.IDLE), np.zeros(m, int)
-        placed = 0
+        placed, held = 0, np.union1d(space.penalties.rows, self.excluded)
         for panel in range(space.panels):
             lanes = space.lanes(panel)
             if pairs.locked[lanes].all() or (space.width == 1 and not leading[panel]) or (placed and stop()):
@@ -105,7 +106,7 @@ class Corrector:
                     norm,
                     pairs.mass[lanes],
                     target,
-                    space.penalties.rows,
+                    held,
                     stride.forcing,
                     stride.rise,
                 )
@@ -114,7 +115,7 @@ class Corrector:
                 self._teach(P, R, factors, outcome, lead)
             else:
                 P.apply(pcg.g, pcg.s, active)
-                pcg.s[space.penalties.rows] = 0
+                pcg.s[held] = 0
                 C = blocks.grams(self.team, MU, pcg.s)[0]
                 blocks.combine(self.team, U, -C, pcg.s)
                 if not np.isfinite(C).all():

@@ -45,15 +45,17 @@ def as_square(A: Any, name: str) -> Any:
         A = aslinearoperator(A)
     elif not sp.issparse(A):
         given, A = A, np.asarray(A)
-        if A.dtype.kind not in "biufc":
+        if A.dtype.kind not in "biufc" or (A.ndim != 2 and not isinstance(given, np.ndarray | list | tuple)):
             hint = "; qneig.read_matrix reads a file" if isinstance(given, str) or hasattr(given, "__fspath__") else ""
+            hint = "; wrap a function in scipy.sparse.linalg.LinearOperator" if callable(given) else hint
             raise ValueError(
                 f"{name} must be a sparse matrix, an array of numbers or a LinearOperator, "
                 f"not {type(given).__name__}{hint}"
             )
         A = A.astype(np.float32) if A.dtype == np.float16 else A.astype(A.dtype.newbyteorder("="), copy=False)
     if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
-        raise ValueError(f"{name} is not square: its shape is {tuple(map(int, A.shape))}")
+        hint = "; scipy.sparse.diags_array makes a matrix of a diagonal" if len(A.shape) == 1 else ""
+        raise ValueError(f"{name} is not square: its shape is {tuple(map(int, A.shape))}{hint}")
     if not 0 < A.shape[0] < 2**31:
         raise ValueError(f"{name} has {A.shape[0]} rows; it needs at least one, and fewer than 2³¹")
     if is_matrix_free(A):
@@ -72,6 +74,15 @@ def _real_form(A: sp.csr_array) -> sp.csr_array:
     return real
 
 
+def _cause_of_asymmetry(A: sp.csr_array, i: int, j: int) -> str:
+    if sp.triu(A, 1).count_nonzero() == 0 or sp.tril(A, -1).count_nonzero() == 0:
+        return ". It holds one triangle only: add the other"
+    for row in (i, j):
+        if A[[row]].count_nonzero() == 1 and A[row, row]:
+            return f". Row {row} looks like a fixed unknown whose column was kept: remove such rows and their columns"
+    return ""
+
+
 def _repaired(A: sp.csr_array, name: str) -> sp.csr_array:
     """A canonical and exactly symmetric copy, or the reason why there is none."""
     single = A.dtype in (np.float32, np.complex64)
@@ -88,11 +99,10 @@ def _repaired(A: sp.csr_array, name: str) -> sp.csr_array:
         errors = np.abs(difference.data) / np.minimum(largest[difference.row], largest[difference.col])
         if errors.max() > _ASYMMETRY[single]:
             i, j = difference.row[errors.argmax()], difference.col[errors.argmax()]
-            triangle = sp.triu(A, 1).count_nonzero() == 0 or sp.tril(A, -1).count_nonzero() == 0
             raise ValueError(
                 f"{name} is not {'Hermitian (conjugate symmetric)' if is_complex(A) else 'symmetric'}: "
                 f"{name}[{i},{j}] = {A[i, j].item()} but {name}[{j},{i}] = {A[j, i].item()}, counting from 0"
-                + (". It holds one triangle only: add the other" if triangle and i != j else "")
+                + (_cause_of_asymmetry(A, i, j) if i != j else "")
             )
     return sp.csr_array(A / 2 + adjoint / 2) if difference.nnz else A
 
@@ -189,6 +199,8 @@ def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False
     frame = Frame(complex_vectors or is_complex(A) or is_complex(M))
     stiffness, unit = _operator(team, A, "A", frame)
     mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", frame)
+    if not 1e-300 < unit / mass_unit < 1e300:
+        raise ValueError("the eigenvalues are beyond the range of floating point: change the units of A or M")
     n, order = stiffness.rows, None
     if (
         isinstance(stiffness, Stored)
