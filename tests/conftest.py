@@ -5,6 +5,8 @@ import socket
 import tempfile
 
 import pytest
+import scipy.linalg  # noqa: F401  Loads the BLAS that is limited below.
+from threadpoolctl import threadpool_limits
 
 
 def pytest_configure(config):
@@ -16,6 +18,9 @@ def pytest_configure(config):
     patch = pytest.MonkeyPatch()
     for cleanup in (closed_port.close, home.cleanup, patch.undo):
         config.add_cleanup(cleanup)
+
+    # Tests run side by side, where BLAS's spinning threads slow a small dense solve a hundredfold.
+    config.add_cleanup(threadpool_limits(1).restore_original_limits)
 
     patch.setenv("QNEIG_COLLECTION_URL", f"http://127.0.0.1:{closed_port.getsockname()[1]}")
     for name in ("HOME", "USERPROFILE", "APPDATA"):
