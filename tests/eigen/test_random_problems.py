@@ -1,0 +1,12 @@
+"""A quick sample of what scripts/sweep.py runs by the thousand."""
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from spectra import random_case
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 2**32))
+def test_random_structure_multiplicity_scaling_and_permutation(seed):
+    case = random_case(seed, rows=300, counts=(1, 1, 10))
+    assert case.fault() is None, case.label

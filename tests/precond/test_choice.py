@@ -1,0 +1,104 @@
+"""Building P0 from a plan, choosing the plan, and changing it when progress is slow."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+from kernels import as_matrix
+from numpy.testing import assert_allclose
+from spectra import chain, diagonal, grid, path, solved
+
+import qneig
+from qneig.api.eigenpairs import auto_choice
+from qneig.gallery.graphs import grounded_laplacian, power_law
+from qneig.linalg import memory
+from qneig.linalg.intake import make_pencil
+from qneig.linalg.team import Team
+from qneig.precond.auto import Chooser
+from qneig.precond.base import Jacobi, extreme_eigenvalues
+from qneig.precond.initial import Builder, Plan
+
+A, VALUES = grid(13, 11)
+N = len(VALUES)
+M = sp.csr_array(sp.eye_array(N) - A / 10)
+
+
+def builder(A, M=None):
+    return Builder(make_pencil(Team(), A, M)[0])
+
+
+def test_cholesky_and_jacobi_invert_the_shifted_matrix_and_its_diagonal():
+    K = (A + 0.7 * M).toarray()
+    for kind, expected in [("cholesky", np.linalg.inv(K)), ("jacobi", np.diag(1 / K.diagonal()))]:
+        assert_allclose(as_matrix(builder(A, M).build(Plan(kind, "", -0.7))[0], N), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("kind", ["cholesky", "amg", "ic", "jacobi"])
+@pytest.mark.parametrize("matrix", [A - sp.eye_array(N), A - 4 * sp.eye_array(N), -A, 0 * A])
+def test_p0_is_positive_definite_whatever_the_matrix(matrix, kind):
+    maker = builder(matrix)
+    P = as_matrix(maker.build(Plan(kind, "", drop_tol=1e-2))[0], N)
+    assert np.linalg.eigvalsh(P)[0] > 0
+
+
+@pytest.mark.parametrize("kind", ["cholesky", "amg", "ic", "jacobi"])
+def test_p0_of_a_singular_matrix_serves_the_solver(kind):
+    matrix, values = path(N)
+    solved(matrix, values[:3], precond=kind)
+
+
+def test_the_shift_of_a_factor_retreats_below_the_spectrum():
+    assert builder(A - sp.eye_array(N)).build(Plan("cholesky", ""))[1].shift < VALUES[0] - 1
+
+
+@pytest.mark.parametrize("shift", [-3, 0, 3])
+@pytest.mark.parametrize("mass", [None, sp.diags_array(np.linspace(1, 9, N)), sp.eye_array(N) + A / 10])
+def test_gershgorins_bound_is_below_the_spectrum(mass, shift):
+    K = A + shift * sp.eye_array(N)
+    assert builder(K, mass).lower_bound() <= la.eigvalsh(K.toarray(), None if mass is None else mass.toarray())[0]
+
+
+def test_lanczos_finds_the_extremes_of_the_preconditioned_matrix_from_inside():
+    def extremes(steps):
+        P, g = Jacobi(Team(), A.diagonal(), np.float64), np.random.default_rng(0).normal(size=(N, 1))
+        return extreme_eigenvalues(Team(), lambda x, y: np.copyto(y, A @ x), P.apply, g, steps)
+
+    low, high = extremes(5)
+    assert VALUES[0] / 4 < low < high < VALUES[-1] / 4
+    assert_allclose(extremes(80), VALUES[[0, -1]] / 4, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "kind"),
+    [
+        (grid(30, 30)[0], "amg"),
+        (A @ A, "cholesky"),
+        (diagonal(np.arange(300))[0], "jacobi"),
+        (grounded_laplacian(power_law(5000, np.random.default_rng(0))), "jacobi"),
+        (sla.aslinearoperator(A), "none"),
+    ],
+    ids=["Laplacian", "plate", "diagonal", "no separators", "matrix-free"],
+)
+def test_the_first_choice_follows_the_structure_and_not_the_units(matrix, kind):
+    assert auto_choice(matrix)[0] == auto_choice(1e20 * matrix)[0] == kind
+
+
+def test_a_factor_that_would_exhaust_memory_is_never_made(monkeypatch):
+    matrix, values = grid(30, 30)
+    plate = matrix @ matrix
+    assert solved(plate, values[:1] ** 2).stats.precond == "cholesky"
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1_500_000)
+    assert solved(plate, values[:1] ** 2).stats.precond != "cholesky"
+    with pytest.raises(ValueError, match="too many for this machine's memory"):
+        qneig.newton_grassmann(plate, precond="cholesky")
+
+
+def test_only_auto_strengthens_a_slow_p0_and_says_so(monkeypatch):
+    monkeypatch.setattr(Chooser, "_first_kind", lambda self: ("jacobi", "a poor guess"))
+    matrix, values = chain(80)
+    auto, named = (solved(matrix @ matrix, values[:1] ** 2, precond=kind).stats for kind in ("auto", "jacobi"))
+    assert (auto.precond, named.precond) == ("cholesky", "jacobi")
+    assert "progress was slow" in auto.events[0]
+    assert "jacobi was slow" in auto.reason
+    assert auto.matvecs < named.matvecs / 3
