@@ -66,7 +66,9 @@ class Stats:
     reductions : int
         Global sums. Under MPI each is one message round.
     threads : int
-        The threads that the kernels could use.
+        The threads that the kernels could use, on each rank.
+    ranks : int
+        The MPI ranks.
     """
 
     outer: int
@@ -81,6 +83,7 @@ class Stats:
     events: tuple[str, ...] = ()
     reductions: int = 0
     threads: int = 1
+    ranks: int = 1
 
 
 @dataclass(frozen=True)

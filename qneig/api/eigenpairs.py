@@ -12,19 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qneig.api.journal import Journal
-from qneig.arguments import check_integer, check_number
+from qneig.api.setting import Setting, setting_for
+from qneig.arguments import check_number
 from qneig.eigen.answer import answer
 from qneig.eigen.certificate import certify as find_certificate
 from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
 from qneig.eigen.space import Pairs
 from qneig.eigen.start import block_shape
-from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
-from qneig.linalg.operators import MatrixFree
-from qneig.linalg.pencil import Frame, Pencil
-from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.linalg.intake import is_complex, make_pencil
+from qneig.linalg.team import Team, default_threads
 from qneig.precond.auto import Chooser
-from qneig.precond.base import External
 from qneig.precond.initial import Builder
 from qneig.results import ConvergenceError, EigenResult, Step
 
@@ -63,8 +61,9 @@ def newton_grassmann(
 
     Parameters
     ----------
-    A : sparse matrix or array, ndarray, or LinearOperator
-        Real symmetric or complex Hermitian. It may be singular or indefinite.
+    A : sparse matrix or array, ndarray, LinearOperator, or petsc4py Mat
+        Real symmetric or complex Hermitian. It may be singular or indefinite. With a Mat, which has to be real, all
+        its ranks make the call, and `x0`, `constraints` and the eigenvectors hold each rank's own rows.
     k : int
         How many pairs to find.
     M : same kinds as A, optional
@@ -77,9 +76,9 @@ def newton_grassmann(
         Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace.
     method : {"auto", "jd", "newton"}
         "newton" takes the step ``u ← (u + s) / ‖u + s‖``. "jd" takes the best vectors of a search space.
-    precond : {"auto", "amg", "cholesky", "ic", "jacobi", "none"} or LinearOperator
+    precond : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"} or LinearOperator
         The initial preconditioner P0. An operator must be a positive definite approximation of ``(A − σM)⁻¹``, for a
-        σ at or below the eigenvalues.
+        σ at or below the eigenvalues. With a Mat, also "gamg" or a PETSc PC, but not "cholesky".
     drop_tol : float, None or "auto"
         For "ic": the drop tolerance, or None for IC(0).
     update : {"auto", "bfgs", "sr1", "none"}
@@ -108,6 +107,7 @@ def newton_grassmann(
         Seeds the random start. The same input, seed and thread count give the same bits.
     threads : int, optional
         By default ``QNEIG_NUM_THREADS``, ``OMP_NUM_THREADS`` or the like, and otherwise the cores at hand, up to 8.
+        With a Mat, one for each rank.
 
     Returns
     -------
@@ -127,55 +127,57 @@ def newton_grassmann(
     array([1., 3.])
     """
     began, named = time.perf_counter(), isinstance(precond, str) or precond is None
-    options = Options(
-        k, tol, method, (precond or "none") if named else "user", drop_tol, update, memory, scale,
-        max_inner, max_outer, max_time, bool(certify), seed,
-    )  # fmt: skip
-    if threads is not None:
-        check_integer("threads", threads, 1)
+    with setting_for(A, threads) as setting:
+        with setting.team.together():
+            options = Options(
+                k, tol, method, (precond or "none") if named else "user", drop_tol, update, memory, scale,
+                max_inner, max_outer, max_time, bool(certify), seed,
+            )  # fmt: skip
+            _check_observers(callback, checkpoint, checkpoint_every)
+        setting.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
+        setting.take(A, M)
+        with setting.team.together():
+            if k > (n := setting.size):
+                raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
+            hint = _columns(getattr(x0, "eigenvectors", x0), setting.rows, "x0")
+            fixed = _columns(constraints, setting.rows, "constraints")
+        setting.agree(x0=(x0 is None, hint.shape[1], hint.dtype), constraints=fixed.shape[1])
+        hint, fixed = _scaled(setting.team, hint), _scaled(setting.team, fixed)
+
+        with _keeping(setting, checkpoint, checkpoint_every) as keeper, setting.blas():
+            chooser, frame = setting.pose(options, None if named else precond, is_complex(fixed))
+            solver = Solver(chooser, options, frame.span(fixed), frame.copies)
+            journal = Journal(solver, frame, began, callback)
+            if keeper:
+                keeper.attach(journal)
+                if result := keeper.finished():
+                    return result
+            if not (keeper and keeper.resume()):
+                solver.start(None if x0 is None else frame.span(hint))
+            with keeper.guarding() if keeper else journal.guarding():
+                pairs, result = _finish(solver, journal, keeper)
+    if not result.converged:
+        raise ConvergenceError(journal.failure(pairs, keeper.advice if keeper else ""), result)
+    return result
+
+
+def _check_observers(callback: Any, checkpoint: Any, checkpoint_every: Any) -> None:
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function, not {type(callback).__name__}")
     if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
         raise ValueError(f"checkpoint must be the path of a file, not {checkpoint!r}")
     if checkpoint_every != math.inf:
         check_number("checkpoint_every", checkpoint_every)
-    A, M = as_square(A, "A"), None if M is None else as_square(M, "M")
-    n, matrix_free = A.shape[0], is_matrix_free(A) or is_matrix_free(M)
-    if k > n:
-        raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
-    hint, fixed = _columns(getattr(x0, "eigenvectors", x0), n, "x0"), _columns(constraints, n, "constraints")
-
-    with (
-        _keeping(checkpoint, checkpoint_every) as keeper,
-        Team(threads or default_threads()) as team,
-        # A matrix-free operator may well be what needs BLAS's threads.
-        contextlib.nullcontext() if matrix_free else quiet_blas(),
-    ):
-        pencil, frame = make_pencil(team, A, M, is_complex(fixed) or (not named and is_complex(precond)))
-        builder = Builder(pencil, None if named else _external(precond, pencil, frame))
-        solver = Solver(Chooser(builder, options.precond, drop_tol), options, frame.span(fixed), frame.copies)
-        journal = Journal(solver, frame, began, callback)
-        if keeper:
-            keeper.attach(journal, A, M)
-            if result := keeper.finished():
-                return result
-        if not (keeper and keeper.resume()):
-            solver.start(None if x0 is None else frame.span(hint))
-        with keeper.guarding() if keeper else contextlib.nullcontext():
-            pairs, result = _finish(solver, journal, keeper)
-    if not result.converged:
-        raise ConvergenceError(journal.failure(pairs, keeper.advice if keeper else ""), result)
-    return result
 
 
 def _keeping(
-    checkpoint: str | os.PathLike[str] | None, every: float
+    setting: Setting, checkpoint: str | os.PathLike[str] | None, every: float
 ) -> contextlib.AbstractContextManager[Keeper | None]:
     if checkpoint is None:
         return contextlib.nullcontext()
     from qneig.api.keeper import Keeper  # A solve with no checkpoint is spared the imports.
 
-    return Keeper(checkpoint, every)
+    return Keeper(setting, checkpoint, every)
 
 
 def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pairs, EigenResult]:
@@ -184,7 +186,7 @@ def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pa
     if done and solver.options.certify:
         if keeper:  # A factorisation can take minutes, in which no signal is heard, or all the memory.
             keeper.save_progress()
-        if not (keeper and keeper.interrupted):
+        if not (keeper and journal.interrupted):
             pairs, certificate = find_certificate(solver, observer, pairs, frame)
         done = certificate is not None
     solver.release()
@@ -196,7 +198,6 @@ def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pa
 
 
 def _columns(X: Any, n: int, name: str) -> np.ndarray:
-    """A user's vectors as columns whose largest entry is about 1."""
     if X is None:
         return np.empty((n, 0))
     X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
@@ -206,17 +207,13 @@ def _columns(X: Any, n: int, name: str) -> np.ndarray:
         )
     if not np.isfinite(X).all():
         raise ValueError(f"{name} holds NaN or infinity")
-    X = (X[:, None] if X.ndim == 1 else X).astype(complex if X.dtype.kind == "c" else float)
-    return X / np.exp2(np.frexp(np.abs(X).max(axis=0))[1] - 1.0)
+    return (X[:, None] if X.ndim == 1 else X).astype(complex if X.dtype.kind == "c" else float, copy=False)
 
 
-def _external(precond: Any, pencil: Pencil, frame: Frame) -> External:
-    from scipy.sparse.linalg import aslinearoperator
-
-    operator, n = aslinearoperator(as_square(precond, "precond")), pencil.size // frame.copies
-    if operator.shape[0] != n:
-        raise ValueError(f"precond has {operator.shape[0]} rows, but A has {n}: their sizes must agree")
-    return External(MatrixFree(pencil.team, pencil.rows, user_function(operator, "precond", frame, 1 / frame.unit)))
+def _scaled(team: Team, X: np.ndarray) -> np.ndarray:
+    """A copy of a user's columns, whose largest entries are about 1."""
+    largest = np.max(team.gather(np.abs(X).max(axis=0, initial=0)), axis=0)
+    return X / np.exp2(np.frexp(largest)[1] - 1.0)
 
 
 def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:

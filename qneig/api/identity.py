@@ -9,7 +9,7 @@ import numpy as np
 from qneig.eigen.solver import Solver
 from qneig.eigen.start import times
 from qneig.io.checkpoint_files import Checkpoint
-from qneig.io.fingerprints import Fingerprint, probe_vectors, sparse_digest
+from qneig.io.fingerprints import MODULUS, Fingerprint, probe_vectors, sparse_digest
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.pencil import Frame
 
@@ -20,33 +20,37 @@ _TITLES = {"A": "matrix", "M": "mass matrix", "constraints": "set of constraints
 
 
 class Identity:
-    """The fingerprints of a problem. A and M are as `qneig.linalg.intake.as_square` returns them."""
+    """The fingerprints of a problem. A and M are this process's rows, as a `Setting` holds them."""
 
     def __init__(self, A: Any, M: Any, solver: Solver, frame: Frame) -> None:
-        self.solver, self.frame, self.rows = solver, frame, A.shape[0]
+        self.solver, self.frame, self.team = solver, frame, solver.pencil.team
+        shares = self.team.gather(A.shape[0])
+        self.rows, first = sum(shares), sum(shares[: self.team.rank])
         self.rounding = _ROUNDING[any(is_matrix_free(B) and B.dtype in (np.float32, np.complex64) for B in (A, M))]
         self.fingerprints: dict[str, Fingerprint] = {}
-        pencil, X, C = solver.pencil, probe_vectors(self.rows), solver.constraints
+        pencil, X, C = solver.pencil, probe_vectors(A.shape[0], first), solver.constraints
         for name, given, operator, unit in (("A", A, pencil.A, frame.unit), ("M", M, pencil.M, frame.mass_unit)):
-            if is_matrix_free(given):
-                self.fingerprints[name] = Fingerprint(unit * frame.outward(times(operator, frame.inward(X))))
-            elif given is not None:
+            if given is None:
+                continue
+            if is_matrix_free(given) or self.team.ranks > 1:
+                product = unit * frame.outward(times(operator, frame.inward(X)))
+            else:
                 product = (given @ X).astype(complex if given.dtype.kind == "c" else float, copy=False)
-                self.fingerprints[name] = Fingerprint(product, sparse_digest(given))
-        if C.size:  # C Cᵀ is the same for every M-orthonormal basis of their span.
+            digest = None if is_matrix_free(given) else sum(self.team.gather(sparse_digest(given, first))) % MODULUS
+            self.fingerprints[name] = Fingerprint(product, digest)
+        if C.shape[1]:  # C Cᵀ is the same for every M-orthonormal basis of their span.
             product = frame.outward(C @ pencil.team.sum(C.T @ frame.inward(X))) / frame.mass_unit
             self.fingerprints["constraints"] = Fingerprint(product)
 
     def difference(self, saved: Checkpoint) -> str:
         """What else the checkpoint was made for, or nothing if it was made for this problem."""
-        if len(saved.basis) != self.rows:
-            return f"a different matrix, with {len(saved.basis):,} rows where this one has {self.rows:,}"
+        if (rows := sum(self.team.gather(len(saved.basis)))) != self.rows:
+            return f"a different matrix, with {rows:,} rows where this one has {self.rows:,}"
         for name, title in _TITLES.items():
             theirs, ours = saved.fingerprints.get(name), self.fingerprints.get(name)
             if theirs and ours:
-                if not (
-                    self._same_span(theirs, ours) if name == "constraints" else theirs.matches(ours, self.rounding)
-                ):
+                same = self._same_span(theirs, ours) if name == "constraints" else theirs.matches(ours, self.rounding)
+                if self.team.any(not same):
                     return f"a different {title}"
             elif theirs or ours:
                 return f"a different problem, {'with' if theirs else 'without'} a {title}"
@@ -68,4 +72,4 @@ class Identity:
 
     def _same_span(self, theirs: Fingerprint, ours: Fingerprint) -> bool:
         # Orthonormalising spreads rounding errors over all rows, so these are compared as a whole.
-        return bool(np.abs(theirs.probe - ours.probe).max() <= self.rounding * np.abs(theirs.probe).max())
+        return self.team.max(np.abs(theirs.probe - ours.probe)) <= self.rounding * self.team.max(np.abs(theirs.probe))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 
+from qneig.api.interrupts import Interrupts
 from qneig.eigen.answer import Answer
 from qneig.eigen.correction import Corrections
 from qneig.eigen.solver import Solver
@@ -20,6 +22,8 @@ class Journal:
 
     def __init__(self, solver: Solver, frame: Frame, began: float, callback: Callable[[Step], object] | None) -> None:
         self.solver, self.frame, self.began, self.callback = solver, frame, began, callback
+        self.team, self.interrupts = solver.pencil.team, Interrupts()
+        self._telling = self.team.any(callback is not None)
         self.history: list[Step] = []
         self.steps = 0  # in this run
         self._earlier = Stats(0, 0, 0, 0.0, 0.0, "", "", "")
@@ -67,14 +71,36 @@ class Journal:
         return record
 
     def tell(self, record: Step) -> None:
-        if self.callback:
-            self.callback(record)
+        with self.team.together() if self._telling else nullcontext():
+            if self.callback:
+                self.callback(record)
+
+    @contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Turn an interrupt of any rank into a stop of all, and raise it on all when the block ends."""
+        with self.interrupts.deferred():
+            yield
+            with self.team.together():
+                if self.interrupts.pending is not None:
+                    raise self.interrupts.pending
+
+    def guarding(self) -> AbstractContextManager[None]:
+        """One process with nothing to save can be interrupted anywhere."""
+        return self.deferring() if self.team.ranks > 1 else nullcontext()
+
+    @property
+    def interrupted(self) -> bool:
+        return self.team.heard("signal", self.interrupts.pending is not None)
 
     def stop(self) -> str:
         options = self.solver.options
+        if self.interrupted:
+            return "interrupted"
         if options.max_outer is not None and self.steps >= options.max_outer:
             return f"max_outer = {options.max_outer} was reached"
-        if options.max_time is not None and time.perf_counter() - self.began >= options.max_time:
+        if options.max_time is not None and self.team.heard(
+            "time", time.perf_counter() - self.began >= options.max_time
+        ):
             return f"max_time = {options.max_time:g} s was reached"
         return ""
 
@@ -92,7 +118,8 @@ class Journal:
             reason=f"{supervisor.plan.reason}: {supervisor.description}",
             events=tuple(step.event for step in self.history if step.event),
             reductions=self._earlier.reductions + solver.pencil.team.reductions,
-            threads=solver.pencil.team.threads,
+            threads=self.team.threads,
+            ranks=self.team.ranks,
         )
         history = tuple(self.history)
         return EigenResult(

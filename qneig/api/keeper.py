@@ -9,24 +9,16 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
-from typing import Any
 
 from qneig.api.identity import Identity
-from qneig.api.interrupts import Interrupts
 from qneig.api.journal import Journal
+from qneig.api.setting import Setting
 from qneig.eigen import snapshot
 from qneig.eigen.answer import answer
 from qneig.eigen.correction import Corrections
 from qneig.eigen.space import Pairs
 from qneig.io.atomic import clear_stale
-from qneig.io.checkpoint_files import (
-    Checkpoint,
-    Destination,
-    Origin,
-    check_checkpoint_path,
-    read_checkpoint,
-    write_checkpoint,
-)
+from qneig.io.checkpoint_files import Checkpoint, Destination, Origin, check_checkpoint_path
 from qneig.io.checkpoint_lock import sole_use
 from qneig.linalg.operators import MatrixFree
 from qneig.results import EigenResult
@@ -42,20 +34,25 @@ class Keeper:
     Call `attach`, then `finished`, then `resume`, and run the solver inside `guarding`.
     """
 
-    def __init__(self, checkpoint: str | os.PathLike[str], every: float) -> None:
+    def __init__(self, setting: Setting, checkpoint: str | os.PathLike[str], every: float) -> None:
+        self.setting, self.team = setting, setting.team
         self.destination = checkpoint if isinstance(checkpoint, Destination) else Destination(os.fsdecode(checkpoint))
         self.name, self.every = self.destination.path, every
         self._path = os.path.realpath(self.name)  # A callback may change the working folder.
-        self._interrupts, self._lock = Interrupts(), ExitStack()
+        self._lock = ExitStack()
         self._unsaved: Pairs | None = None  # the last pairs, if the file is behind them
         self._due, self._writing, self._failing = 0.0, True, False
 
     def __enter__(self) -> Keeper:
-        check_checkpoint_path(self.name)
+        first = self.team.rank == 0  # The other ranks never touch the file.
         with ExitStack() as lock:
-            lock.enter_context(sole_use(self.name))
-            self._saved = read_checkpoint(self.name) if os.path.exists(self.name) else None
-            clear_stale(self.name)
+            with self.team.together():
+                if first:
+                    check_checkpoint_path(self.name)
+                    lock.enter_context(sole_use(self.name))
+            self._saved = self.setting.read(self.name) if self.team.any(first and os.path.exists(self.name)) else None
+            if first:
+                clear_stale(self.name)
             self._lock = lock.pop_all()
         self._origin = self.destination.origin or (self._saved.origin if self._saved else Origin())
         return self
@@ -63,10 +60,10 @@ class Keeper:
     def __exit__(self, *details: object) -> None:
         self._lock.close()
 
-    def attach(self, journal: Journal, A: Any, M: Any) -> None:
+    def attach(self, journal: Journal) -> None:
         """Raises ValueError if the file is another problem's."""
         self.journal, self.solver, self.frame = journal, journal.solver, journal.frame
-        self._identity = Identity(A, M, self.solver, self.frame)
+        self._identity = Identity(self.setting.A, self.setting.M, self.solver, self.frame)
         self._units = {name: getattr(self.frame, name) for name in ("is_complex", "unit", "mass_unit")}
         if self._saved and (difference := self._identity.difference(self._saved)):
             raise ValueError(
@@ -100,7 +97,7 @@ class Keeper:
         self.destination.tell(f"Resuming {self.name} from step {saved.result.stats.outer:,}.")
         self._writing = saved.options["k"] <= self.solver.options.k
         if not (self._writing or saved.result.converged):
-            _warn(
+            self._warn(
                 f"{self.name} holds an unfinished run for {saved.options['k']} pairs. So as not to lose any of them, "
                 "this run for fewer starts from it, but saves nothing to it"
             )
@@ -115,12 +112,14 @@ class Keeper:
     @contextmanager
     def guarding(self) -> Iterator[None]:
         """Defer interrupts to the end of the block, and save the state if the user's operator raises."""
-        with self._interrupts.deferred():
+        with self.journal.deferring():
             try:
                 yield
             except BaseException as error:
                 # Anywhere else the solver may be halfway through changing its state, and the file is the better copy.
-                if any(f.f_code is MatrixFree.apply.__code__ for f, _ in traceback.walk_tb(error.__traceback__)):
+                # A save takes all ranks, and the others know nothing of this error.
+                codes = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
+                if MatrixFree.apply.__code__ in codes and self.team.ranks == 1:
                     self._rescue(mid_step=True)
                 raise
 
@@ -129,7 +128,7 @@ class Keeper:
         self._unsaved = pairs
         if record is None:
             return
-        if time.monotonic() >= self._due:
+        if self.team.any(time.monotonic() >= self._due):
             self.save_progress()
         try:
             self.journal.tell(record)
@@ -138,16 +137,12 @@ class Keeper:
             raise
 
     @property
-    def interrupted(self) -> bool:
-        return self._interrupts.pending is not None
-
-    @property
     def advice(self) -> str:
         """How to carry on after a stop, if the file is up to date."""
         return f"Run it again to carry on from {self.name}" if self._unsaved is None else ""
 
     def stop(self) -> str:
-        return "interrupted" if self.interrupted else self.journal.stop()
+        return self.journal.stop()
 
     def save_progress(self) -> None:
         """Save the state that the solver last reported, unless that has been done."""
@@ -156,7 +151,7 @@ class Keeper:
 
     def _rescue(self, mid_step: bool) -> None:
         """Save on the way out with an exception, which no failure here may replace."""
-        if self._unsaved is not None and not self._interrupts.forced:
+        if self._unsaved is not None and not self.team.any(self.journal.interrupts.forced):
             with suppress(Exception):
                 self.save(self._unsaved, guards_in_doubt=mid_step and self._unsaved.converged)
 
@@ -168,9 +163,11 @@ class Keeper:
             result = result or self.journal.result(answer(self.solver, pairs, self.frame), False)
             self._write(result, snapshot.take(self.solver, guards_in_doubt))
         except (OSError, MemoryError) as error:
+            if self.team.ranks > 1 and error is not getattr(self.team, "shared", None):
+                raise  # The other ranks are waiting for this one.
             if not self._failing:
                 cause = getattr(error, "strerror", None) or str(error) or "out of memory"
-                _warn(f"could not write the checkpoint {self.name}: {cause}. Any earlier one is kept as it was")
+                self._warn(f"could not write the checkpoint {self.name}: {cause}. Any earlier one is kept as it was")
             self._failing = True
         else:
             self._unsaved, self._failing = None, False
@@ -180,11 +177,11 @@ class Keeper:
         options = asdict(self.solver.options) | {"checkpoint_every": self.every}
         basis, window = self.frame.outward(state.basis), self.frame.outward(state.window)
         fingerprints = self._identity.fingerprints
-        write_checkpoint(
+        self.setting.write(
             self._path,
             Checkpoint(result, self._origin, options, fingerprints, self._units, basis, window, state.record),
         )
 
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    def _warn(self, message: str) -> None:
+        if self.team.rank == 0:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)

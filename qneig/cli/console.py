@@ -20,6 +20,9 @@ _ERASE_LINE = "\r\x1b[K"
 _lock = threading.RLock()
 _status_is_showing = False
 
+# Under MPI only the first rank prints.
+muted = False
+
 
 def printable(text: str) -> str:
     """`text` with control characters, line ends and undecodable bytes spelt out as escapes."""
@@ -116,7 +119,7 @@ def discard(stream: TextIO) -> None:
 
 
 def _write(stream: TextIO | None, text: str) -> None:
-    if stream is None:
+    if stream is None or muted:
         return
     try:
         stream.write(text)

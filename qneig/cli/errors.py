@@ -41,11 +41,19 @@ class GuardedGroup(click.Group):
             except BrokenPipeError:
                 console.discard(sys.stdout)
                 ctx.exit(0)
+            except click.ClickException as error:
+                if console.muted:
+                    ctx.exit(error.exit_code)
+                raise
             except (ValueError, OSError, MemoryError) as error:
                 _report(error, self.get_command(ctx, ctx.invoked_subcommand or ""))
                 ctx.exit(BAD_INPUT)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if "--mpi" in args[1:] and not ctx.resilient_parsing:  # Now, so that a usage error is printed only once.
+            from qneig.cli.sites import start_mpi
+
+            start_mpi()
         if args[0] not in self.commands and os.path.isfile(args[0]) and not ctx.resilient_parsing:
             ctx.fail(f"A command comes first, as in `qneig leftmost {console.printable(args[0])}`.")
         return super().resolve_command(ctx, args)
@@ -94,7 +102,7 @@ def _stopping_on_signals() -> Iterator[None]:
 
     def interrupt(number: int, frame: Any) -> None:
         received.append(number)
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt(signal.Signals(number))  # Under MPI this tells the ranks that got no signal.
 
     def on_unraisable(event: Any) -> None:
         # Python swallows an exception in a finaliser or a ctypes callback, and Numba's compiler runs many of those.
@@ -116,7 +124,8 @@ def _stopping_on_signals() -> Iterator[None]:
         # Compiled code can pass an interrupt on as an exception of another type.
         if not received and not isinstance(error, KeyboardInterrupt):
             raise
-        number = signal.Signals(received[0] if received else signal.SIGINT)
+        told = [cause for cause in error.args if isinstance(cause, signal.Signals)]
+        number = signal.Signals([*received, *told, signal.SIGINT][0])
         console.say(f"Interrupted by {number.name}.")
         raise click.exceptions.Exit(128 + number) from None
     finally:

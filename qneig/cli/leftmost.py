@@ -6,12 +6,13 @@ import os
 import shlex
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from qneig.cli import console
-from qneig.cli.inputs import OPTION_NAMES, Problem, load_problem, matrix_options
+from qneig.cli.inputs import OPTION_NAMES, Problem, matrix_options
 from qneig.cli.options import (
     PRECONDITIONER_NAMES,
     Count,
@@ -25,6 +26,7 @@ from qneig.cli.options import (
 )
 from qneig.cli.outputs import Outputs
 from qneig.cli.progress import Progress
+from qneig.cli.sites import Site, site_for
 
 if TYPE_CHECKING:
     from qneig.results import Step
@@ -41,7 +43,10 @@ Examples:
   qneig leftmost stiffness.mtx --mass mass.mtx -k 10 --hz -o modes.h5
   qneig leftmost HB/bcsstk17 --certify --json
   qneig leftmost large.mtx -k 20 --checkpoint run.h5 --max-time 3600
+  mpiexec -n 4 qneig leftmost large.petsc -k 20 --mpi -o modes.h5
 """
+
+mpi_option = click.option("--mpi", is_flag=True, help="Share the work among the ranks that mpiexec started.")
 
 checkpoint_every_option = click.option(
     "--checkpoint-every",
@@ -70,6 +75,7 @@ checkpoint_every_option = click.option(
 @click.option("--checkpoint", metavar="FILE", help="Save the run to this file, and carry on from it if it exists.")
 @checkpoint_every_option
 @limit_options
+@mpi_option
 @click.option("--x0", metavar="FILE", help="Starting vectors: an earlier result, or the columns of a matrix.")
 @click.option("--constraints", metavar="FILE", help="Seek pairs M-orthogonal to the vectors in this result or matrix.")
 @click.option(
@@ -80,7 +86,7 @@ checkpoint_every_option = click.option(
 @preconditioner_options
 @click.option("--max-inner", type=Count(1), help="PCG iterations in one outer step.  [default: 50]")
 @click.option("--seed", type=Count(0), help="The seed of the random start.  [default: 0]")
-def leftmost_command(file: str, **options: Any) -> None:
+def leftmost_command(file: str, mpi: bool, **options: Any) -> None:
     """Find the smallest eigenvalues of the symmetric or Hermitian matrix in FILE, and their eigenvectors.
 
     FILE may also be - for standard input, or GROUP/NAME in the SuiteSparse collection. Only -k and --mass are
@@ -92,10 +98,11 @@ def leftmost_command(file: str, **options: Any) -> None:
         raise ValueError("--checkpoint-every needs --checkpoint FILE.")
     outputs = Outputs.take(options)
     reading = {name: options.pop(name) for name in OPTION_NAMES}
-    solve(file, reading, given(options), outputs)
+    with site_for(mpi) as site:
+        solve(site, file, reading, given(options), outputs)
 
 
-def solve(file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
+def solve(site: Site, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
     """Read the problem, run the eigensolver, deliver what it found, converged or not, and exit.
 
     `reading` has the `matrix_options`, and `keywords` the solver's, with paths for x0 and the constraints.
@@ -104,24 +111,25 @@ def solve(file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs:
     from qneig.results import ConvergenceError
 
     checkpoint, progress = keywords.get("checkpoint"), Progress(outputs.quiet)
-    outputs.check(inputs=[file, reading.get("mass"), keywords.get("constraints")])
+    site.once(lambda: outputs.check(inputs=[file, reading.get("mass"), keywords.get("constraints")]))
     if checkpoint is not None:
-        _check_checkpoint(checkpoint, outputs)
-    _refuse_result_as_matrix(file)
+        site.once(lambda: _check_checkpoint(checkpoint, outputs))
+    site.once(lambda: _refuse_result_as_matrix(file))
     # A download draws a bar of its own, and standard input may be the keyboard.
     is_local = all(os.path.exists(path) for path in (file, reading.get("mass")) if path)
     with progress.showing("reading") if is_local else nullcontext():
-        problem = load_problem(file, **reading)
+        problem = site.load(file, reading)
         extra: dict[str, Any] = {
-            name: _read_vectors(keywords[name], problem) for name in ("x0", "constraints") if name in keywords
+            name: site.rows(partial(_read_vectors, keywords[name], problem))
+            for name in ("x0", "constraints")
+            if name in keywords
         }
     origin = Origin(problem.name, problem.labels, problem.kept)
     if checkpoint is not None:
         origin = replace(origin, command=_command(problem, keywords, outputs))
         extra["checkpoint"] = Destination(checkpoint, origin, progress.say)
 
-    rows, entry_bytes = problem.A.shape[0], 16 if problem.A.dtype.kind == "c" else 8
-    outputs.check(vector_bytes=rows * min(keywords["k"], rows) * entry_bytes)
+    site.check_room(outputs, problem, keywords["k"])
     failure = None
     try:
         with progress.solving():
@@ -136,7 +144,7 @@ def solve(file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs:
         if checkpoint is not None and os.path.isfile(checkpoint):
             console.say(how_to_carry_on(checkpoint, origin.command))
         raise
-    outputs.deliver(origin.present(result), failure)
+    site.deliver(outputs, origin, result, failure)
 
 
 def how_to_carry_on(checkpoint: str, command: dict[str, Any] | None) -> str:
@@ -205,10 +213,10 @@ def _read_columns(path: str) -> Any:
     import scipy.sparse as sp
 
     from qneig.io.matrices import read_matrix
-    from qneig.io.result_files import is_result_file, load_result
+    from qneig.io.result_files import is_result_file, read_result_file
 
     if is_result_file(path):
-        result = load_result(path)
+        result = read_result_file(path, mapped=True).result
         if not hasattr(result, "eigenvectors"):
             raise ValueError(f"{path} holds no eigenvectors. Give a result of `qneig leftmost`.")
         return result.eigenvectors

@@ -103,8 +103,8 @@ PRECONDITIONER_NAMES = ("precond", "drop_tol", "update", "memory", "scale")
 preconditioner_options = together(
     click.option(
         "--precond",
-        type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "none"]),
-        help="The initial preconditioner P0.  [default: auto]",
+        type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "fsai", "gamg", "none"]),
+        help="The initial preconditioner P0; gamg needs --mpi.  [default: auto]",
     ),
     click.option(
         "--drop-tol",

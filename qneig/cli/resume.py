@@ -10,9 +10,10 @@ import click
 
 from qneig.cli import console
 from qneig.cli.inputs import OPTION_NAMES
-from qneig.cli.leftmost import checkpoint_every_option, solve
+from qneig.cli.leftmost import checkpoint_every_option, mpi_option, solve
 from qneig.cli.options import Count, Number, given, hz_option, limit_options, output_options
 from qneig.cli.outputs import Outputs
+from qneig.cli.sites import site_for
 
 # The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
 REPEATED = (
@@ -30,16 +31,26 @@ REPEATED = (
 @output_options
 @limit_options
 @checkpoint_every_option
-def resume_command(checkpoint: str, **options: Any) -> None:
+@mpi_option
+def resume_command(checkpoint: str, mpi: bool, **options: Any) -> None:
     """Carry on the run that `qneig leftmost --checkpoint CHECKPOINT` began.
 
     The matrix is read again from its file, and the run keeps its options, -o and --plot among them. Only --max-time,
-    --max-outer, --threads, --json and -q have to be given again.
+    --max-outer, --threads, --mpi, --json and -q have to be given again. The number of ranks may change.
     """
+    outputs = Outputs.take(options)
+    with site_for(mpi) as site:
+        solve(site, *site.once(lambda: _recall(checkpoint, options, outputs, mpi)))
+
+
+def _recall(
+    checkpoint: str, options: dict[str, Any], outputs: Outputs, mpi: bool
+) -> tuple[str, dict[str, Any], dict[str, Any], Outputs]:
+    """The arguments for `solve`."""
     from qneig.io.checkpoint_files import read_summary
 
     summary = read_summary(checkpoint)
-    command, outputs = summary.command, Outputs.take(options)
+    command = summary.command
     if command is None:
         raise ValueError(f"{checkpoint} was written from Python. Make the same call again to carry on.")
     if command["source"] is None:
@@ -58,7 +69,10 @@ def resume_command(checkpoint: str, **options: Any) -> None:
     keywords = {name: summary.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
     if command["constraints"]:
         keywords["constraints"] = places.input(command["constraints"])
-    solve(places.input(command["source"]["file"]), reading, keywords, outputs)
+    if keywords["precond"] == ("cholesky" if mpi else "gamg"):
+        console.say(f"--precond {keywords['precond']} is not available here, so 'auto' takes its place.", "Note: ")
+        keywords["precond"] = "auto"
+    return places.input(command["source"]["file"]), reading, keywords, outputs
 
 
 class _Places:

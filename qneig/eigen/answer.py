@@ -10,6 +10,7 @@ from qneig.eigen.solver import Solver
 from qneig.eigen.space import Pairs
 from qneig.eigen.start import times
 from qneig.linalg.pencil import Frame
+from qneig.linalg.team import Team
 
 Array = np.ndarray
 
@@ -71,13 +72,16 @@ def _decoupled_note(solver: Solver, X: Array, copies: int) -> tuple[str, ...]:
     )
 
 
-def _fix_phases(X: Array) -> None:
+def _fix_phases(team: Team, X: Array) -> None:
     for x in X.T:
         sizes = np.abs(x)
-        first = np.argmax(sizes >= _LARGE * sizes.max())
-        if x[first] != sizes[first]:
-            x *= np.sign(x[first]) if np.isrealobj(x) else sizes[first] / x[first]
-            x[first] = sizes[first]
+        first = np.flatnonzero(sizes >= _LARGE * team.max(sizes))[:1]
+        offers = team.gather(x[first])
+        for entry in np.concatenate(offers)[:1]:
+            if entry != abs(entry):
+                x *= np.sign(entry) if np.isrealobj(x) else abs(entry) / entry
+                if not any(map(len, offers[: team.rank])):
+                    x[first] = abs(entry)
 
 
 def answer(solver: Solver, pairs: Pairs, frame: Frame) -> Answer:
@@ -92,7 +96,7 @@ def answer(solver: Solver, pairs: Pairs, frame: Frame) -> Answer:
         theta, residual, X[:, moved] = theta[order], residual[order], X[:, order[moved]]
     notes = _decoupled_note(solver, X, frame.copies)
     X = frame.outward(X)
-    _fix_phases(X)
+    _fix_phases(solver.pencil.team, X)
     if frame.mass_unit != 1:
         X *= frame.mass_unit**-0.5
     return Answer(theta * frame.value_unit + 0.0, X, residual * frame.residual_unit, accurate, notes)

@@ -71,7 +71,7 @@ class Audit:
         spent = supervisor.progress.spent * chooser.sweep_cost(supervisor.P.P0.entries)
         budget = _ASKED if asked else max(_UNASKED, _UNASKED_SHARE * spent)
         if chooser.factor_cost(budget) > budget:
-            return "a factorisation is too dear"
+            return chooser.no_factor
         self.count = count_below(self.space, chooser.builder.analysis, self.constraints, pairs)
         return "" if self.count else "every factorisation was too unstable to count with"
 
@@ -90,5 +90,5 @@ class Audit:
             blocks.scale(pencil.team, MU, 1.0, G)
             supervisor.P.P0.apply(G, Z)
             lift += blocks.grams(pencil.team, G[None], Z)[0].diagonal().tolist()
-        uneven = not stiffest * max(lift[: pairs.wanted]) <= _HARMLESS ** (2 if kind == "amg" else 1)
-        return bool(pencil.team.sum(np.array([float(uneven)]))[0])
+        harmless = _HARMLESS ** (2 if kind in ("amg", "gamg") else 1)
+        return pencil.team.any(not stiffest * max(lift[: pairs.wanted]) <= harmless)

@@ -32,7 +32,7 @@ class Options:
         check_number("tol", self.tol, below=1)
         check_choice("method", self.method, ("auto", "newton", "jd"))
         if self.precond != "user":
-            check_choice("precond", self.precond, ("auto", *KINDS))
+            check_choice("precond", self.precond, ("auto", *KINDS, "gamg"))
         if self.drop_tol not in ("auto", None):
             check_number("drop_tol", self.drop_tol)
         check_choice("update", self.update, ("auto", "bfgs", "sr1", "none"))

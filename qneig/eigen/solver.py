@@ -123,7 +123,7 @@ class Solver:
         self.corrector = Corrector(self.space)
 
     def _fresh(self, count: int) -> Array:
-        return np.eye(self.pencil.size) if self.whole else self.starts.random(count)
+        return self.starts.identity() if self.whole else self.starts.random(count)
 
     def _search_again(self, pairs: Pairs) -> None:
         """Go on from vectors that are known to be lower, or else with new guards."""

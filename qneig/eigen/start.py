@@ -45,12 +45,16 @@ def times(operator: Operator | None, X: Array) -> Array:
 
 def mass_orthonormal(pencil: Pencil, X: Array) -> Array:
     """An M-orthonormal basis of the span of X."""
-    for _ in range(2 if X.size else 0):
+    for _ in range(2 if X.shape[1] else 0):
         try:
             X = X @ dense.orthonormalise(pencil.team.sum(X.T @ times(pencil.M, X)))
         except dense.NotDefiniteError:
             raise ValueError("the mass matrix M is not positive semidefinite") from None
     return X
+
+
+def _smallest(values: Array, count: int) -> Array:
+    return values if len(values) <= count else np.partition(values, count)[:count].copy()
 
 
 class Starts:
@@ -71,9 +75,14 @@ class Starts:
         X -= 0.5
         return X
 
+    def identity(self) -> Array:
+        """The whole space."""
+        pencil, team = self.pencil, self.pencil.team
+        return np.eye(pencil.rows, pencil.size, sum(team.gather(pencil.rows)[: team.rank]))
+
     def random(self, count: int) -> Array:
         X = self.noise(count)
-        if len(weights := self._weights(count)) > 1:
+        if (weights := self._weights(count)) is not None:
             X *= weights[:, None]
         return X
 
@@ -94,20 +103,21 @@ class Starts:
                 columns[:] = Z[:, : columns.shape[1]]
         return X
 
-    def _weights(self, count: int) -> Array:
+    def _weights(self, count: int) -> Array | None:
         """Equal mass on each row, but little on a row held by a penalty: no low eigenvector can be large there."""
-        discs, mass_discs = self.pencil.A.discs(), self.pencil.mass_discs()
-        if mass_discs is None or not self.pencil.rows:
-            return np.ones(1)
-        weights = np.ones(1)
+        team, discs, mass_discs = self.pencil.team, self.pencil.A.discs(), self.pencil.mass_discs()
+        if mass_discs is None:
+            return None
+        weights = None
         if self.pencil.M is not None:
             weights = np.divide(1, np.sqrt(mass_discs[0]), out=np.zeros(self.pencil.rows), where=mass_discs[0] > 0)
         if discs is None:
             return weights
-        stiffness = (np.abs(discs[0]) + discs[1]) * weights**2
-        if stiffness.max() <= 100 * stiffness.min():
+        even = 1.0 if weights is None else weights
+        stiffness = (np.abs(discs[0]) + discs[1]) * even**2
+        if team.max(stiffness) <= 100 * team.min(stiffness):
             return weights
-        rank = min(WHOLE_SPACE * count, np.count_nonzero(stiffness) - 1)
-        soft = np.partition(stiffness[stiffness > 0], rank)[rank]
-        held = (discs[0] - discs[1] - 1e-12 * np.abs(discs[0])) * weights**2
-        return weights / np.maximum(np.maximum(1, held / soft), np.sqrt(stiffness / (_STIFF * soft)))
+        few = WHOLE_SPACE * count + 1
+        soft = _smallest(np.concatenate(team.gather(_smallest(stiffness[stiffness > 0], few))), few).max()
+        held = (discs[0] - discs[1] - 1e-12 * np.abs(discs[0])) * even**2
+        return even / np.maximum(np.maximum(1, held / soft), np.sqrt(stiffness / (_STIFF * soft)))

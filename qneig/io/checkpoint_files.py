@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
@@ -18,7 +18,7 @@ import numpy as np
 
 from qneig import __version__
 from qneig.io.atomic import atomic_write, check_writable
-from qneig.io.checkpoint_rows import write_members
+from qneig.io.checkpoint_rows import map_rows, write_members
 from qneig.io.containers import Members, hdf5
 from qneig.io.fingerprints import Fingerprint, dense_digest
 from qneig.io.records import to_plain
@@ -47,7 +47,7 @@ class Origin:
         """The solver's result as it is shown and saved: with zeros in the rows that were left out."""
         if self.kept is not None:
             vectors = np.zeros((len(self.kept), result.eigenvectors.shape[1]), result.eigenvectors.dtype)
-            vectors[self.kept] = result.eigenvectors
+            vectors[self.kept] = result.eigenvectors[:]
             result = replace(result, eigenvectors=vectors)
         return SavedResult(result, self.problem, self.labels)
 
@@ -76,6 +76,17 @@ class Checkpoint:
     basis: np.ndarray
     window: np.ndarray
     solver: dict[str, Any]
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """All that has a row for each unknown."""
+        return [self.result.eigenvectors, self.basis, self.window, *(f.probe for f in self.fingerprints.values())]
+
+    def with_arrays(self, arrays: Iterable[Any]) -> Checkpoint:
+        vectors, basis, window, *probes = arrays
+        prints = {name: replace(f, probe=probe) for (name, f), probe in zip(self.fingerprints.items(), probes)}
+        result = replace(self.result, eigenvectors=vectors)
+        return replace(self, result=result, basis=basis, window=window, fingerprints=prints)
 
 
 @dataclass(frozen=True)
@@ -118,14 +129,19 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
         write_members(file, members)
 
 
-def read_checkpoint(path: PathLike) -> Checkpoint:
-    """Read and verify all of a checkpoint. ValueError says that it is damaged, is too new, or is not one."""
+def read_checkpoint(path: PathLike, mapped: bool = False) -> Checkpoint:
+    """Read and verify all of a checkpoint. ValueError says that it is damaged, is too new, or is not one.
+
+    With `mapped`, its arrays stay on the disk until they are used.
+    """
     with _opened(path) as (group, state), _reporting_damage(path):
-        arrays: dict[str, Any] = hdf5.read_group(group, state["arrays"])
+        arrays: dict[str, Any] = map_rows(path, (f"{GROUP}/{name}" for name in state["arrays"])) if mapped else {}
+        arrays = {name.removeprefix(f"{GROUP}/"): array for name, array in arrays.items()}
+        arrays |= hdf5.read_group(group, state["arrays"].keys() - arrays.keys())
         for name, description in state["arrays"].items():
             if name not in arrays or _description(arrays[name]) != description:
                 raise ValueError(f"{name} does not match its checksum")
-    saved = read_result_file(path)
+    saved = read_result_file(path, mapped)
     with _reporting_damage(path):
         kept = arrays["kept"][:, 0] != 0 if "kept" in arrays else None
         return Checkpoint(

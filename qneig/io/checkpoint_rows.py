@@ -7,6 +7,8 @@ lays the file out, in memory, with a gap for each tall array. Plain writes fill 
 from __future__ import annotations
 
 import io
+import os
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -50,8 +52,8 @@ class _Image(io.RawIOBase):
 
 
 def write_members(file: BinaryIO, members: Members) -> None:
-    """Store each member as a dataset. A name may begin with a group's."""
-    tall = {name: value for name, value in members.items() if isinstance(value, np.ndarray) and value.ndim == 2}
+    """Store each member as a dataset. A name may begin with a group's. A tall one need only give slices of its rows."""
+    tall: dict[str, Any] = {name: value for name, value in members.items() if getattr(value, "ndim", 0) == 2}
     small = {name: value for name, value in members.items() if name not in tall}
     offsets = lay_out(file, small, {name: (X.shape, X.dtype) for name, X in tall.items()})
     for name, offset in offsets.items():
@@ -79,9 +81,24 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
     return offsets
 
 
+def map_rows(path: str | os.PathLike[str], names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Those of the named members that are tall arrays of numbers in one piece, as views of the file."""
+    import h5py
+
+    arrays: dict[str, np.ndarray] = {}
+    with open(path, "rb") as file, h5py.File(file, "r") as root:
+        for name in names:
+            dataset = root[name] if isinstance(root.get(name, getlink=True), h5py.HardLink) else None
+            if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2 and dataset.dtype.kind in "fc":
+                offset = dataset.id.get_offset()
+                if offset is not None and dataset.size:
+                    arrays[name] = np.asarray(np.memmap(file, dataset.dtype, "r", offset, dataset.shape))
+    return arrays
+
+
 def write_rows(file: BinaryIO, offset: int, first_row: int, rows: np.ndarray) -> None:
     """Fill the gap at `offset`, from `first_row` on."""
-    row_bytes = rows.shape[1] * rows.itemsize
+    row_bytes = rows.shape[1] * rows.dtype.itemsize
     step = max(1, _BLOCK_BYTES // row_bytes)
     file.seek(offset + first_row * row_bytes)
     for lo in range(0, len(rows), step):

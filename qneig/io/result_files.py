@@ -19,6 +19,7 @@ import numpy as np
 
 from qneig import __version__
 from qneig.io.atomic import atomic_write, check_writable
+from qneig.io.checkpoint_rows import map_rows, write_members
 from qneig.io.containers import Members, hdf5, matlab, matrix_market, npz
 from qneig.io.records import field_types, from_plain, to_plain
 from qneig.results import EigenResult, NewtonResult
@@ -77,15 +78,21 @@ def check_result_path(path: PathLike, array_bytes: int = 0) -> None:
 
 
 def write_result_file(path: PathLike, saved: SavedResult) -> None:
-    """Save atomically and durably, in the file type that the suffix names."""
+    """Save atomically and durably, in the file type that the suffix names.
+
+    For HDF5 the vectors need not be at hand: it is enough that they give slices of their rows.
+    """
     members = to_members(saved)
     container = _container_for_writing(path, max(getattr(value, "nbytes", 0) for value in members.values()))
     with atomic_write(path) as file:
-        container.write(file, members)
+        (write_members if container is hdf5 else container.write)(file, members)
 
 
-def read_result_file(path: PathLike) -> SavedResult:
-    """Read all that `write_result_file` saved. It raises what `load_result` does."""
+def read_result_file(path: PathLike, mapped: bool = False) -> SavedResult:
+    """Read all that `write_result_file` saved. It raises what `load_result` does.
+
+    With `mapped`, the vectors of an HDF5 file stay on the disk until they are used.
+    """
     with open(path, "rb") as file:
         container = _container_for_reading(file)
 
@@ -103,7 +110,9 @@ def read_result_file(path: PathLike) -> SavedResult:
             raise ValueError(f"{path} has format version {version}, which needs a newer qneig than {__version__}.")
         with _reporting_damage(path):
             header = read(["contents", "checksum"])
-            members = _verified(read(json.loads(str(header["contents"]))), header)
+            names = json.loads(str(header["contents"]))
+            views = map_rows(path, names) if mapped and container is hdf5 else {}
+            members = _verified({**read([name for name in names if name not in views]), **views}, header)
         if members.get("kind") not in KINDS:
             raise ValueError(f"{path} holds a kind of result that needs a newer qneig than {__version__}.")
         with _reporting_damage(path):
@@ -131,7 +140,7 @@ def to_members(saved: SavedResult) -> Members:
     for name, value in {"problem": saved.problem, **fields, "labels": labels}.items():
         if isinstance(value, bool | np.bool_):
             members[name] = int(value)
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray) or getattr(value, "ndim", 0):
             members[name] = value
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)
@@ -168,7 +177,7 @@ def _checksum(members: Members) -> int:
         if isinstance(value, str):
             crc = zlib.crc32(value.encode(), crc)
             continue
-        array = np.atleast_1d(value)
+        array: Any = value if np.ndim(value) else np.atleast_1d(value)
         for start in range(0, len(array), CHECKSUM_ROWS):
             rows = np.array(
                 array[start : start + CHECKSUM_ROWS], "<c16" if np.iscomplexobj(array) else "<f8", order="C"

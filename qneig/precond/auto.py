@@ -41,8 +41,14 @@ _NEGLIGIBLE = 1e8
 class Chooser:
     """`kind` is the P0 that the user named, or "auto". `width` is the number of vectors that a sweep works on."""
 
+    no_factor = "a factorisation is too dear"  # what `factor_cost` means by a cost beyond the budget
+
     def __init__(self, builder: Builder, kind: str, drop_tol: float | str | None, width: int = 1) -> None:
         self.builder, self.pencil, self.kind, self.drop_tol, self.width = builder, builder.pencil, kind, drop_tol, width
+
+    @property
+    def entries(self) -> int:
+        return self.builder.A.matrix.entries
 
     @cached_property
     def laplacian(self) -> bool:
@@ -57,22 +63,20 @@ class Chooser:
     @cached_property
     def large_system(self) -> bool:
         """A solid with several unknowns at each node, too large for a factor to be the obvious choice."""
-        A = self.pencil.A
-        return (
-            isinstance(A, Stored) and A.rows > 30_000 and A.matrix.entries > 40 * A.rows and self.builder.unknowns == 3
-        )
+        n = self.pencil.size
+        return isinstance(self.pencil.A, Stored) and n > 30_000 and self.entries > 40 * n and self.builder.unknowns == 3
 
     def even(self, kind: str) -> bool:
         """Whether this P0 can be trusted to treat all low modes of the matrix about alike."""
         A = self.pencil.A
         if kind in ("cholesky", "none", "user") or not isinstance(A, Stored):
             return kind in ("cholesky", "none", "user")
-        return kind == "amg" and not (A.survey.radius == 0).any() and (A.survey.positive == 0 or self.large_system)
+        suited = kind == "amg" and (A.survey.positive == 0 or self.large_system)
+        return suited and not self.pencil.team.any(A.survey.radius == 0)
 
     def sweep_cost(self, preconditioner_entries: int) -> float:
         """One inner iteration on all vectors. A block shares the reading of the matrix."""
-        A = self.builder.A.matrix
-        return (A.entries + preconditioner_entries) * (0.8 + 0.15 * self.width) + 5 * A.rows * self.width
+        return (self.entries + preconditioner_entries) * (0.8 + 0.15 * self.width) + 5 * self.pencil.size * self.width
 
     def factor_cost(self, budget: float) -> float:
         """The cost of a Cholesky factorisation; infinite if it is beyond memory, or clearly beyond `budget`."""
@@ -108,14 +112,14 @@ class Chooser:
 
     def _first_kind(self) -> tuple[str, str]:
         A = self.builder.A
-        if not A.survey.radius.any() and (self.pencil.M is None or not self.pencil.stored):
+        if not self.pencil.team.any(A.survey.radius) and (self.pencil.M is None or not self.pencil.stored):
             return "jacobi", "A is diagonal"
         if self.expander:
             return "jacobi", "the graph of A has no small separators"
-        if self.laplacian and A.rows > 100:
+        if self.laplacian and self.pencil.size > 100:
             return "amg", "A is like a Laplacian"
         sweeps = _SWEEPS_WITH_MULTIGRID if self.large_system else _SWEEPS_WHEN_HARD
-        budget = max(_NEGLIGIBLE, sweeps * self.sweep_cost(2 * A.matrix.entries))
+        budget = max(_NEGLIGIBLE, sweeps * self.sweep_cost(2 * self.entries))
         if self.factor_cost(budget) <= budget:
             return "cholesky", "an exact factor is cheap"
         if self.builder.unknowns > 1:
@@ -123,23 +127,24 @@ class Chooser:
         return "ic", "A is no Laplacian, and an exact factor is dear"
 
     def _first_shift(self) -> float:
-        """Gershgorin's bound if that is positive or A is plainly indefinite. Otherwise A is taken to be semidefinite."""
+        """Gershgorin's bound if that is positive or A is plainly indefinite. Otherwise A is taken as semidefinite."""
         diagonal, radius = self.pencil.A.discs() or self.builder.A.discs()
         if not self.pencil.stored:
             return 0.0
-        bound = self.builder.lower_bound()
-        indefinite = diagonal.min() <= 0 and ((diagonal < 0) | (diagonal == 0) & (radius > 0)).any()
+        team, bound = self.pencil.team, self.builder.lower_bound()
+        indefinite = team.min(diagonal) <= 0 and team.any((diagonal < 0) | (diagonal == 0) & (radius > 0))
         # The vector of ones is near the leftmost eigenvector of a Laplacian, so its energy tells.
-        indefinite |= self.builder.A.survey.positive == 0 and (diagonal - radius).sum() < -1e-6 * radius.sum()
+        if self.builder.A.survey.positive == 0:
+            indefinite |= sum(team.gather((diagonal - radius).sum() + 1e-6 * radius.sum())) < 0
         if bound > 1e-9 * self.builder.A.least_diagonal or indefinite:
             return bound - 1e-6 * abs(bound)
         return 0.0
 
     def _plan(self, kind: str, reason: str, shift: float, may_be_single: bool = True) -> Plan:
-        single = may_be_single and self.pencil.stored and (kind == "amg" or kind != "cholesky" and self.laplacian)
+        single = may_be_single and self.pencil.stored and (kind == "amg" or (kind != "cholesky" and self.laplacian))
         for operator in (self.pencil.A, self.pencil.M):
             if single and isinstance(operator, Stored):
-                single = 0 < operator.survey.diagonal.max() < _SINGLE_RANGE * operator.least_diagonal
+                single = 0 < operator.team.max(operator.survey.diagonal) < _SINGLE_RANGE * operator.least_diagonal
         plan = Plan(kind, reason, shift, bool(single))
         if kind != "ic":
             return plan

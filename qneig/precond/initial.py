@@ -17,10 +17,11 @@ from qneig.linalg.pencil import Pencil
 from qneig.linalg.sparse import Array, Csr
 from qneig.precond.aggregation import unknowns_per_node
 from qneig.precond.base import Exact, Identity, Jacobi, Preconditioner
+from qneig.precond.fsai import FSAI
 from qneig.precond.incomplete import incomplete_cholesky
 from qneig.precond.multigrid import Multigrid
 
-KINDS = ("ic", "jacobi", "amg", "cholesky", "none")
+KINDS = ("ic", "jacobi", "amg", "cholesky", "fsai", "none")
 
 # Shares of the diagonal that are added, in turn, so that a singular K has a Cholesky factor.
 _REGULARISATIONS = (4e-15, 1e-11)
@@ -33,7 +34,7 @@ _RETREATS = {"cholesky": (1e-5, 3e-3, 0.1, 1.001, 10, 1e3, 1e6), "amg": (0.1, 1.
 class Plan:
     """Everything that determines P0."""
 
-    kind: str  # one of KINDS, or "user"
+    kind: str  # one of KINDS, "gamg" or "user"
     reason: str
     shift: float = 0.0
     single: bool = False  # P0 and the inner iterations are in float32
@@ -86,12 +87,13 @@ class Builder:
         discs, mass_discs = self.pencil.A.discs(), self.pencil.mass_discs()
         if discs is None or mass_discs is None:
             return 0.0
-        slack, (mass, spread) = discs[0] - discs[1], mass_discs
+        team, slack, (mass, spread) = self.pencil.team, discs[0] - discs[1], mass_discs
+        least = team.min(slack)
         if self.pencil.M is None:
-            return float(slack.min())
-        divisor = mass + spread if slack.min() >= 0 else np.maximum(mass - spread, mass / 4)
-        bound = float((slack[mass > 0] / divisor[mass > 0]).min(initial=np.inf))
-        return bound if slack.min() >= 0 and np.isfinite(bound) else min(bound, 0.0)
+            return least
+        divisor = mass + spread if least >= 0 else np.maximum(mass - spread, mass / 4)
+        bound = team.min(slack[mass > 0] / divisor[mass > 0])
+        return bound if least >= 0 and np.isfinite(bound) else min(bound, 0.0)
 
     def diagonal(self, shift: float) -> Array:
         diagonal, radius = self.pencil.A.discs() or self.A.discs()
@@ -114,18 +116,27 @@ class Builder:
     def _shifts(self, plan: Plan) -> Iterator[float]:
         yield plan.shift
         if self.pencil.stored:
-            depth = max(plan.shift - self.lower_bound(), 1e-3 * abs(plan.shift)) or self.A.survey.typical_size()
+            depth = max(plan.shift - self.lower_bound(), 1e-3 * abs(plan.shift))
+            depth = depth or self.pencil.team.max(self.A.survey.typical_size())
             yield from (plan.shift - depth * way for way in _RETREATS[plan.kind])
 
     def _build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         team, diagonal = self.pencil.team, self.diagonal(plan.shift)
         if plan.kind == "jacobi":
             return Jacobi(team, diagonal, plan.dtype), plan
+        if plan.kind == "ic":
+            return self._incomplete(plan, diagonal)
+        if plan.kind == "gamg":
+            raise ValueError("precond='gamg' is PETSc's, and runs only under MPI. Here use precond='amg'")
         K = self.pencil.shifted(plan.shift)
         if plan.kind == "cholesky":
             return self._cholesky(K, diagonal), plan
-        if plan.kind == "amg":
-            return Multigrid(team, K, diagonal, self.unknowns, plan.dtype), plan
+        if plan.kind == "fsai":
+            return FSAI(team, K, diagonal, plan.dtype), plan
+        return Multigrid(team, K, diagonal, self.unknowns, plan.dtype), plan
+
+    def _incomplete(self, plan: Plan, diagonal: Array) -> tuple[Preconditioner, Plan]:
+        K = self.pencil.shifted(plan.shift)
         most = min(affordable_entries(), (plan.fill or np.inf) * (K.entries + K.rows) / 2)
         factor = incomplete_cholesky(K, diagonal, plan.drop_tol, int(most), tune=plan.fill is not None)
         return factor.preconditioner(plan.dtype), replace(plan, drop_tol=factor.drop_tol)

@@ -1,0 +1,1 @@
+"""The solver's back end on MPI and PETSc. Importing any module here starts both."""

@@ -1,0 +1,184 @@
+"""Checks the PETSc matrices that users pass, and turns them into a pencil. They are never modified."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
+
+from qneig.distributed.layout import Layout
+from qneig.distributed.operators import Spread, SpreadPencil
+from qneig.distributed.slab import Slab
+from qneig.linalg.intake import is_matrix_free, nearest_unit
+from qneig.linalg.operators import MatrixFree, Operator
+from qneig.linalg.pencil import Frame
+from qneig.linalg.sparse import Array
+from qneig.linalg.survey import Survey
+
+# As for a serial matrix in float64, and for a serial operator.
+_ASYMMETRY, _OPERATOR_ASYMMETRY = 1e-12, 1e-6
+
+_STORED_TYPES = ("aij", "dense", "sell")
+
+
+def check_matrix(A: Any, name: str, like: Any) -> None:
+    """What one rank can tell: that A is a real, square, assembled Mat with the ranks and rows of `like`."""
+    if not isinstance(A, PETSc.Mat):
+        raise ValueError(f"{name} must be a PETSc Mat, as A is, not {type(A).__name__}")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ValueError("a PETSc Mat has to be real and in double precision: other problems are serial only")
+    if not (A and A.isAssembled()):
+        raise ValueError(f"{name} is not assembled: call its assemble()")
+    (rows, size), (columns, width) = A.getSizes()
+    if size != width or not size:
+        raise ValueError(f"{name} is not square, or is empty: its shape is {(size, width)}")
+    if size != like.getSize()[0]:
+        raise ValueError(f"{name} has {size} rows, but A has {like.getSize()[0]}: their sizes must agree")
+    if A.getComm() != like.getComm() or rows != columns or rows != like.getLocalSize()[0]:
+        raise ValueError(f"the rows and columns of {name} must be spread over the ranks as the rows of A are")
+
+
+def local_rows(layout: Layout, A: Any) -> Any:
+    """This rank's rows as a CSR array with global column numbers, or as a LinearOperator if they are not stored."""
+    if not any(kind in A.getType() for kind in _STORED_TYPES):
+        return as_operator(layout, A.mult)
+    if A.getType() not in ("seqaij", "mpiaij"):
+        A = A.convert("aij", layout.team.own(PETSc.Mat()))
+    indptr, indices, data = A.getValuesCSR()
+    return sp.csr_array((data, indices, indptr), shape=(layout.rows, layout.size))
+
+
+def as_operator(layout: Layout, action: Callable[[Any, Any], None]) -> LinearOperator:
+    """``action(x, y)`` on PETSc vectors, as an operator on this rank's rows."""
+    team = layout.team
+    x, y = (team.own(PETSc.Vec().create(team.comm)) for _ in range(2))
+    for vector in (x, y):
+        vector.setSizes((layout.rows, layout.size))
+        vector.setType("standard")
+
+    def matvec(column: Array) -> Array:
+        x.array[:] = column
+        action(x, y)
+        return y.array_r.copy()
+
+    return LinearOperator((layout.rows, layout.rows), matvec, dtype=float)
+
+
+def by_columns(operator: LinearOperator, factor: float, name: str = "") -> Callable[[Array], Array]:
+    """The action on a block, times `factor`. With a `name`, the output has to be finite."""
+
+    def apply(X: Array) -> Array:
+        Y = np.stack([operator.matvec(x) for x in X.T], axis=1)
+        if name and not np.isfinite(Y).all():
+            raise ValueError(f"{name} returned NaN or infinity for a finite vector")
+        return Y if factor == 1 else Y * factor
+
+    return apply
+
+
+def _typical(layout: Layout, size: float) -> float:
+    """The median of the ranks' typical sizes."""
+    sizes = sorted(size for size in layout.team.gather(size) if size)
+    return sizes[(len(sizes) - 1) // 2] if sizes else 0.0
+
+
+def _matrix_free(layout: Layout, operator: LinearOperator, name: str) -> tuple[Operator, float]:
+    team = layout.team
+    X = np.random.default_rng(team.rank).uniform(-0.5, 0.5, (layout.rows, 3))
+    X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
+    Y = by_columns(operator, 1.0)(X)
+    if team.any(~np.isfinite(Y)):
+        raise ValueError(f"{name} returned NaN or infinity for a finite vector")
+    sizes = np.abs(Y).max(axis=1)
+    unit = nearest_unit(_typical(layout, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0))
+    Y, sizes = Y / unit, sizes / unit
+    forward, backward, squares = team.sum(np.array([X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0], np.square(Y).sum()]))
+    if abs(forward - backward) > _OPERATOR_ASYMMETRY * squares**0.5:
+        raise ValueError(
+            f"{name} is not symmetric: for random x and y, xᴴ{name}y = {forward * unit:.9g} "
+            f"but yᴴ{name}x = {backward * unit:.9g}"
+        )
+    least = min(team.min(sizes[sizes > 0]), team.max(sizes))
+    return MatrixFree(team, layout.rows, by_columns(operator, 1 / unit, name), least), unit
+
+
+def _check_finite(layout: Layout, rows: sp.csr_array, name: str) -> None:
+    with layout.team.together():
+        if not np.isfinite(rows.data).all():
+            p = np.argmin(np.isfinite(rows.data))
+            i, kind = np.searchsorted(rows.indptr, p, "right") - 1, "NaN" if np.isnan(rows.data[p]) else "infinity"
+            raise ValueError(
+                f"{name} is not finite: {kind} at {name}[{layout.first + i},{rows.indices[p]}], counting from 0"
+            )
+
+
+def _border_is_symmetric(slab: Slab) -> bool:
+    """Bit for bit, on this rank."""
+    split, layout = slab.split, slab.layout
+    lengths = np.zeros(layout.rows, np.int64)
+    lengths[split.rim] = np.diff(split.border.indptr)
+    arrays = (split.border.data, slab.ghosts[split.border.indices], np.append(0, np.cumsum(lengths)))
+    border = sp.csr_array(arrays, shape=(layout.rows, layout.size))
+    return not (border - Slab.of(layout, border).transpose(layout).to_scipy()).count_nonzero()
+
+
+def _symmetrised(slab: Slab, name: str) -> Slab:
+    """The mean of the matrix and its transpose, if they differ by no more than rounding."""
+    layout, A, transpose = slab.layout, slab.to_scipy(), slab.transpose(slab.layout).to_scipy()
+    mean, difference = sp.csr_array(A / 2 + transpose / 2), Slab.of(layout, sp.csr_array(A - transpose))
+    sizes, largest = sp.coo_array(abs(A).maximum(abs(transpose))), np.zeros(layout.rows)
+    np.maximum.at(largest, sizes.row, sizes.data)
+    largest = np.append(largest, difference.split.halo.fetch(largest[:, None]))
+    entries = sp.coo_array(difference.matrix.to_scipy())
+    with layout.team.together():
+        errors = np.abs(entries.data) / np.minimum(largest[entries.row], largest[entries.col])
+        if errors.max(initial=0) > _ASYMMETRY:
+            row, j = entries.row[errors.argmax()], difference.numbers[entries.col[errors.argmax()]]
+            i = layout.first + row
+            raise ValueError(
+                f"{name} is not symmetric: {name}[{i},{j}] = {A[row, j]} but {name}[{j},{i}] = {transpose[row, j]}, "
+                "counting from 0"
+            )
+    return Slab.of(layout, mean)
+
+
+def _stored(layout: Layout, rows: sp.csr_array, name: str) -> tuple[Operator, float]:
+    team = layout.team
+    _check_finite(layout, rows, name)
+    slab = Slab.of(layout, rows)
+    survey = Survey.of(team, slab.split.own)
+    if team.any(not (_border_is_symmetric(slab) and survey.symmetric and survey.canonical)):
+        slab = _symmetrised(slab, name)
+        survey = Survey.of(team, slab.split.own)
+    operator = Spread(slab, survey)
+    if team.any(not operator.survey.finite):
+        raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
+    unit = nearest_unit(_typical(layout, operator.survey.typical_size()))
+    if unit != 1:
+        survey = replace(survey, diagonal=survey.diagonal / unit, radius=survey.radius / unit)
+        operator = Spread(slab.with_data(slab.matrix.data / unit), survey)
+    return operator, unit
+
+
+def make_pencil(layout: Layout, A: Any, M: Any) -> tuple[SpreadPencil, Frame]:
+    """A and M are as `local_rows` returns them."""
+    (stiffness, unit), (mass, mass_unit) = (
+        (None, 1.0) if B is None else (_matrix_free if is_matrix_free(B) else _stored)(layout, B, name)
+        for B, name in ((A, "A"), (M, "M"))
+    )
+    assert stiffness is not None
+    return SpreadPencil(stiffness, mass, layout.size), Frame(False, unit, mass_unit)
+
+
+def to_petsc(layout: Layout, rows: sp.csr_array, block_size: int = 1) -> Any:
+    """A Mat of these rows, which lasts as long as the team."""
+    if layout.team.any(rows.nnz > np.iinfo(PETSc.IntType).max):
+        raise ValueError("a rank has more entries than this PETSc can count: use more ranks")
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(float, copy=False))
+    sizes = ((layout.rows, layout.size),) * 2
+    return layout.team.own(PETSc.Mat().createAIJ(sizes, block_size, csr=csr, comm=layout.team.comm))

@@ -1,0 +1,151 @@
+"""The serial multigrid across ranks.
+
+Aggregates stay within a rank, but the prolongator is smoothed across ranks, and the coarse matrix is the true Galerkin
+product. Each rank sweeps its own rows, and sees the others as they were before the sweep. Once a level is small, every
+rank takes a copy of it, and goes on alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.distributed.layout import Layout
+from qneig.distributed.operators import on_diagonal
+from qneig.distributed.slab import Slab, Split
+from qneig.linalg import blocks
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.team import Team
+from qneig.precond.aggregation import smoothing, tentative
+from qneig.precond.base import Preconditioner
+from qneig.precond.multigrid import Multigrid
+from qneig.precond.smoother import GaussSeidel
+
+# A level is copied to every rank when it has at most this many entries: a sweep then costs about what its messages do.
+_COPIED = 100_000
+
+# These have the meaning and the values that they have in the serial multigrid.
+_MOST_GROWTH, _MOST_WORK = 1.5, 50
+_LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
+_NEGATIVE = 1e-5
+
+
+class _Smoother:
+    def __init__(self, K: Split, diagonal: Array, dtype: type) -> None:
+        team, foreign = K.layout.team, K.foreign()
+        # The sweep converges if twice the pivot exceeds the diagonal plus the couplings to other ranks and threads.
+        pivots = np.maximum(diagonal, 0.5 * diagonal + 0.6 * foreign) if team.threads == 1 else diagonal + foreign
+        self._sweeps = GaussSeidel(team, K.own, pivots, dtype)
+        self._raised = np.flatnonzero(pivots != diagonal)
+        self._excess = (pivots - diagonal)[self._raised, None].astype(dtype)
+        self._negated = replace(K, border=K.border.with_data(-K.border.data.astype(dtype)))
+
+    def _take_border(self, X: Array, Y: Array) -> None:
+        self._negated.add_border(self._negated.halo.fetch(X), Y)
+        if len(self._raised):
+            Y[self._raised] += self._excess * X[self._raised]
+
+    def forward(self, B: Array, X: Array, T: Array) -> None:
+        self._sweeps.forward(B, X, T)
+        self._take_border(X, T)
+
+    def backward(self, B: Array, X: Array) -> None:
+        rim = self._negated.rim
+        saved = B.take(rim, axis=0)
+        self._take_border(X, B)
+        self._sweeps.backward(B, X)
+        B[rim] = saved
+
+
+class _Copied(Preconditioner):
+    """The serial multigrid on a copy of a whole level. An application is one global message."""
+
+    def __init__(self, K: Slab, diagonal: Array, unknowns: int, dtype: type) -> None:
+        self._layout = layout = K.layout
+        rows = K.to_scipy() + on_diagonal(K, diagonal - K.matrix.diagonal())
+        whole = Csr.from_scipy(sp.csr_array(sp.vstack(layout.team.gather(rows), format="csr")))
+        self._cycle = Multigrid(Team(), whole, whole.diagonal(), unknowns, dtype)
+        self.entries = self._cycle.entries * layout.team.ranks
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        layout, w = self._layout, G.shape[1]
+        B, X = blocks.allocate((2, layout.size, w), G.dtype)
+        layout.team.reductions += 1
+        layout.team.comm.Allgatherv(G, (B, w * np.diff(layout.bounds)))
+        self._cycle.apply(B, X)
+        Z[:] = X[layout.first : layout.first + layout.rows]
+
+
+class SpreadMultigrid(Preconditioner):
+    """Takes and raises what `Multigrid` does."""
+
+    def __init__(self, K: Slab, diagonal: Array, unknowns: int, dtype: type) -> None:
+        team, self._dtype = K.layout.team, dtype
+        self._smoothers: list[_Smoother] = []
+        self._transfers: list[tuple[Split, Split]] = []
+        self._work: dict[int, list[Array]] = {}
+        self._coarsest: _Copied | None = None
+        sizes, most_work, weight = [K.layout.size], _MOST_WORK * (K.entries + 10_000), diagonal
+        while self._coarsest is None:
+            self._smoothers.append(_Smoother(K.split, diagonal, dtype))
+            self.entries += 2 * K.entries
+            P = _prolongator(K, diagonal, unknowns)
+            work = sum(team.gather(int(np.diff(K.matrix.indptr).astype(np.int64) @ np.diff(P.matrix.indptr))))
+            if not P.layout.size or work > most_work:
+                break
+            R = P.transpose(K.layout)
+            coarse = R @ (K @ P)
+            stuck = P.layout.size > 0.8 * K.layout.size or coarse.entries > _MOST_GROWTH * K.entries
+            if stuck and coarse.entries > _COPIED:
+                break
+            self._transfers.append((P.split.astype(dtype), R.split.astype(dtype)))
+            self.entries += 2 * P.entries
+            K, weight, diagonal = coarse, _coarse_weights(R.split, weight), coarse.matrix.diagonal()
+            if team.any(diagonal < -_NEGATIVE * weight):
+                raise NotDefiniteError
+            diagonal = np.abs(diagonal) + _LEAST_PIVOT[dtype] * weight
+            sizes.append(K.layout.size)
+            if K.entries <= _COPIED:
+                self._coarsest = _Copied(K, diagonal, unknowns, dtype)
+                self.entries += self._coarsest.entries
+        nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
+        self.description = f"multigrid{nodes} across ranks on {' > '.join(map(str, sizes))} rows"
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        w = G.shape[1]
+        if w not in self._work:
+            self._work[w] = [blocks.allocate((len(G), w), self._dtype)]
+            self._work[w] += [blocks.allocate((3, P.layout.rows, w), self._dtype) for P, _ in self._transfers]
+        self._cycle(0, G, Z, self._work[w][0])
+
+    def _cycle(self, depth: int, B: Array, X: Array, T: Array) -> None:
+        if self._coarsest and depth == len(self._smoothers):
+            self._coarsest.apply(B, X)
+            return
+        self._smoothers[depth].forward(B, X, T)
+        if depth < len(self._transfers):
+            P, R = self._transfers[depth]
+            coarse_B, coarse_X, coarse_T = self._work[B.shape[1]][depth + 1]
+            R.multiply(T, coarse_B)
+            self._cycle(depth + 1, coarse_B, coarse_X, coarse_T)
+            P.multiply(coarse_X, X, add=True)
+        self._smoothers[depth].backward(B, X)
+
+
+def _prolongator(K: Slab, diagonal: Array, unknowns: int) -> Slab:
+    team, own = K.layout.team, K.split.own
+    diagonal = np.append(diagonal, K.split.halo.fetch(np.ascontiguousarray(diagonal)[:, None]))
+    S, isolated = smoothing(team, K.matrix, diagonal, unknowns)
+    T = tentative(own.with_data(S.data[S.indices < own.rows]), isolated, unknowns)
+    return K.with_data(S.data) @ Slab(Layout.of(team, T.columns), T, K.ghosts[:0])
+
+
+def _coarse_weights(R: Split, weight: Array) -> Array:
+    """The diagonal of ``R diag(weight) Rᵀ``. An empty row of R gets 1."""
+    own, border = (part.with_data(np.square(part.data)) for part in (R.own, R.border))
+    coarse = np.empty((own.rows, 1))
+    replace(R, own=own, border=border).multiply(np.ascontiguousarray(weight)[:, None], coarse)
+    return np.where(coarse > 0, coarse, 1)[:, 0]

@@ -1,0 +1,64 @@
+"""The distributed pencil."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.distributed.slab import Slab, Split
+from qneig.linalg.operators import Stored
+from qneig.linalg.pencil import Pencil
+from qneig.linalg.sparse import Array
+from qneig.linalg.survey import Survey
+
+
+class Spread(Stored):
+    """A sparse matrix that is spread over the ranks. `matrix` is this rank's diagonal block, which `survey` was of.
+
+    The discs are made those of whole rows, and the share of positive couplings that of all ranks.
+    """
+
+    def __init__(self, slab: Slab, survey: Survey) -> None:
+        team, self.slab, self._split = slab.layout.team, slab, slab.split
+        coupled = np.count_nonzero(survey.radius)
+        positive, coupled = team.sum(np.array([survey.positive * coupled, coupled]))
+        positive = max(positive / max(coupled, 1), 1e-300 * team.any(self._split.border.data > 0))
+        survey = replace(survey, radius=survey.radius + self._split.foreign(), positive=float(positive))
+        super().__init__(team, self._split.own, survey)
+        sizes = np.abs(survey.diagonal)
+        self.least_diagonal = min(team.min(sizes[sizes > 0]), team.max(sizes))
+
+    @cached_property
+    def _single(self) -> Split:
+        return self._split.astype(np.float32)
+
+    def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
+        self._count(X, active)
+        (self._single if X.dtype == np.float32 else self._split).multiply(X, Y)
+
+    def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
+        self._count(X, active)
+        extended = np.concatenate([X, self._split.halo.fetch(X)])
+        return self.slab.matrix.multiply_and_size(self.team, extended, self.least_diagonal, Y)
+
+
+@dataclass(frozen=True, eq=False)
+class SpreadPencil(Pencil):
+    """`shifted` gives this rank's diagonal block of ``A − σM``, and `slab` its whole rows."""
+
+    def slab(self, shift: float) -> Slab:
+        assert isinstance(self.A, Spread)
+        A, layout = self.A.slab, self.A.slab.layout
+        if shift == 0:
+            return A
+        mass = self.M.slab.to_scipy() if isinstance(self.M, Spread) else on_diagonal(A, np.ones(layout.rows))
+        return Slab.of(layout, A.to_scipy() - shift * mass)
+
+
+def on_diagonal(like: Slab, values: Array) -> sp.csr_array:
+    """This rank's rows of a diagonal matrix."""
+    layout, steps = like.layout, np.arange(len(values) + 1)
+    return sp.csr_array((values, layout.first + steps[:-1], steps), shape=(layout.rows, layout.size))
