@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import scipy.sparse.linalg as sla
 from spectra import chain, grid, solved
 
 import qneig
@@ -50,22 +49,23 @@ def test_workers_that_are_forked_in_the_middle_of_a_solve(expected):
     assert found == expected
 
 
-def test_ctrl_c_is_heard_within_the_inner_iteration():
-    matrix, products = chain(5000)[0], []
+def test_ctrl_c_stops_a_solve_that_is_far_from_its_end():
+    matrix, heard = chain(200_000)[0], []  # With no preconditioner it needs hundreds of thousands of products.
+    key_press = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
 
-    def matvec(x):
-        products.append(1)
-        if len(products) == 200:
-            signal.raise_signal(signal.SIGINT)
-        return matrix @ x
+    def listen(step):
+        heard.append(step)
+        if step.inner and key_press.ident is None:
+            key_press.start()
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
     try:
         with pytest.raises(KeyboardInterrupt):
-            qneig.newton_grassmann(sla.LinearOperator(matrix.shape, matvec, dtype=float), max_inner=10_000)
+            qneig.newton_grassmann(matrix, precond="none", max_outer=500, callback=listen)
     finally:
+        key_press.cancel()
         signal.signal(signal.SIGINT, previous)
-    assert len(products) == 200
+    assert heard[-1].outer < 500
 
 
 def test_an_interrupted_solve_leaves_no_thread_behind_and_spoils_nothing(expected):

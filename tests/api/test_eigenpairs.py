@@ -138,6 +138,15 @@ def test_a_ring_with_magnetic_flux(k):
     assert result.eigenvalues.dtype == float
 
 
+def test_every_pair_of_a_singular_complex_problem():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        B = (rng.normal(size=(6, 4)) + 1j * rng.normal(size=(6, 4))) * (rng.random((6, 4)) < 1 / 3)
+        K, M = B @ B.conj().T, np.diag(10 ** rng.uniform(-2, 2, 6))
+        result, values = qneig.newton_grassmann(K, 6, M=M), la.eigvalsh(K, M)
+        assert fault(K, M, result.eigenvalues, result.eigenvectors, values, blur=1e-14 * values[-1]) is None
+
+
 @pytest.mark.parametrize("k", [1, 10])
 def test_penalties_hold_the_ends_of_a_free_chain(k):
     penalty = np.zeros(302)

@@ -96,6 +96,11 @@ def test_the_result_is_frozen_and_can_be_pickled():
     assert copy.certificate == result.certificate
 
 
+def test_eigenvalues_that_would_overflow_are_refused():
+    with pytest.raises(ValueError, match="change the units"):
+        qneig.newton_grassmann(1e200 * A, M=1e-200 * sp.eye_array(N))
+
+
 def out_of_range():
     matrix = A.copy()
     matrix.indices[5] = N
@@ -109,12 +114,14 @@ def out_of_range():
         (changed(3, 4, -1 + 1e-9), "not symmetric"),
         (1e-30 * changed(3, 4, -1.5), "not symmetric"),
         (changed(3, 4, -1.5) + sp.diags_array(1e36 * (np.arange(N) == 3)), "not symmetric"),
+        (sp.vstack([sp.eye_array(1, N), A[1:]]), "Row 0 looks like a fixed unknown"),
+        (lambda x: A @ x, "wrap a function in .*LinearOperator"),
         (sp.triu(A), "one triangle only"),
         (changed(2, 2, 4 + 1j), r"not Hermitian.*A\[2,2\]"),
         (changed(5, 6, np.nan), r"NaN at A\[5,6\]"),
         (changed(5, 5, -np.inf), r"infinity at A\[5,5\]"),
         (A[:, :7], r"not square: its shape is \(143, 7\)"),
-        (np.ones(4), "not square"),
+        (np.ones(4), "not square.*diags_array"),
         (np.ones((0, 0)), "0 rows"),
         (out_of_range(), "indices are out of range"),
         ("stiffness.mtx", "read_matrix"),
