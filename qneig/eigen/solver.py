@@ -64,7 +64,7 @@ class Solver:
         self.supervisor = Supervisor(chooser, options, self.starts, self._block)
         self.corrector = Corrector(self.space)
         self.pace = Pace("newton" if options.method == "newton" else "jd", options.max_inner)
-        self.check, self.audit = Check(), Audit(self.space, self.supervisor, self.constraints)
+        self.check, self.audit = Check(), Audit(self.space, self.supervisor, self.starts, self.constraints)
 
     @property
     def phase(self) -> str:
@@ -77,12 +77,12 @@ class Solver:
     def start(self, hint: Array | None = None) -> None:
         self.supervisor.install(self.supervisor.chooser.first())
         if hint is not None and not self.whole:
-            self.check = Check(owed=1, hinted=True)
+            self.check.hinted = True
             self.take(hint, self.criterion.wanted)
         elif self.supervisor.plan.kind == "amg" and not self.whole:
             steps = 2 if self.supervisor.chooser.even("amg") else 1
-            X = self.starts.smooth(self.block, self.space.width, self.supervisor.P, steps)
-            self.space.restart_from(0, X, self.block)
+            self.starts.smooth(self.space.V[: -(-self.block // self.space.width)], self.supervisor.P, steps)
+            self.space.restart(0, self.block, self.block)
             if self.space.live == self.block:
                 return
         self.fill()
@@ -113,10 +113,11 @@ class Solver:
                 self._search_again(pairs)
                 continue
             stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
+            self.corrector.excluded = self._avoided()
             step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
             space.extract(pairs, step.corrected, stride.newton and step.definite, step.brief)
             if space.live < self._block:
-                space.restart_from(space.live, self._fresh(self._block - space.live), self._block)
+                self.fill()
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
@@ -125,6 +126,10 @@ class Solver:
     def _fresh(self, count: int) -> Array:
         return self.starts.identity() if self.whole else self.starts.random(count)
 
+    def _avoided(self) -> Array:
+        """P0 is exact on decoupled rows, so they would draw every search to themselves: each second one avoids them."""
+        return np.flatnonzero(self.starts.decoupled if self.check.running and self.check.empty % 2 else [])
+
     def _search_again(self, pairs: Pairs) -> None:
         """Go on from vectors that are known to be lower, or else with new guards."""
         if (leads := self.audit.leads(self.starts.noise(self._block))) is not None:
@@ -132,8 +137,7 @@ class Solver:
         else:
             self.check.open(pairs)
             guards = self._fresh(self.block - pairs.wanted)
-            if self.check.empty % 2:  # P0 is exact on decoupled rows, so they would draw every search to themselves.
-                guards[self.starts.decoupled] = 0
+            guards[self._avoided()] = 0
             self.space.restart_from(pairs.wanted, guards, self.block)
         self.pace.restart()
         self.supervisor.forget_progress()

@@ -136,9 +136,12 @@ class SearchSpace:
 
     def restart_from(self, keep: int, X: Array, live: int) -> None:
         """Keep the first Ritz vectors, put X after them, and make U the `live` leftmost Ritz vectors of it all."""
-        total = keep + X.shape[1]
-        self.size = self._panels(total)
         blocks.set_columns(self.V, keep, X)
+        self.restart(keep, keep + X.shape[1], live)
+
+    def restart(self, keep: int, total: int, live: int) -> None:
+        """The same, for `total` columns that are already in V."""
+        self.size = self._panels(total)
         self.V[self.size - 1, :, total - (self.size - 1) * self.width :] = 0
         for panel in range(self.size):
             self._project(panel, self.size, np.arange(self.width) + panel * self.width < total)

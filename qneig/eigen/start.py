@@ -30,7 +30,7 @@ def block_shape(wanted: int) -> tuple[int, int]:
     if wanted <= 3:
         return 4, 4
     least = wanted + max(1 if wanted < 8 else 2, wanted // 8)
-    return min(((width, -(-least // width) * width) for width in (12, 8)), key=lambda shape: shape[1])
+    return 8, -(-least // 8) * 8
 
 
 def times(operator: Operator | None, X: Array) -> Array:
@@ -66,12 +66,20 @@ class Starts:
     @cached_property
     def decoupled(self) -> Array:
         """Marks the rows that have nothing off the diagonal, as far as that is known."""
-        discs, mass_discs = self.pencil.A.discs(), self.pencil.mass_discs()
-        return (discs[1] == 0) & (mass_discs[1] == 0) if discs and mass_discs else np.zeros(self.pencil.rows, bool)
+        pencil = self.pencil
+        if (discs := pencil.A.discs()) is None:
+            return np.zeros(pencil.rows, bool)
+        alone = discs[1] == 0
+        if mass_discs := pencil.mass_discs():
+            return alone & (mass_discs[1] == 0)
+        return alone & (times(pencil.M, ~alone[:, None] * np.cos(np.arange(pencil.rows))[:, None])[:, 0] == 0)
+
+    def _generator(self) -> np.random.Generator:
+        self.draws += 1
+        return np.random.default_rng([self.seed, self.pencil.team.rank, self.draws])
 
     def noise(self, count: int) -> Array:
-        self.draws += 1
-        X = np.random.default_rng([self.seed, self.pencil.team.rank, self.draws]).random((self.pencil.rows, count))
+        X = self._generator().random((self.pencil.rows, count))
         X -= 0.5
         return X
 
@@ -86,22 +94,24 @@ class Starts:
             X *= weights[:, None]
         return X
 
-    def smooth(self, count: int, width: int, P: Update, steps: int) -> Array:
-        """Random vectors after inverse iteration with P0, whose steps cost far less than outer ones."""
-        pencil, X = self.pencil, self.random(count)
-        G, Z = (blocks.allocate((pencil.rows, width), P.W.dtype) for _ in range(2))
-        for first in range(0, count, width):
-            columns = X[:, first : first + width]
-            Z[:, : columns.shape[1]] = columns
+    def smooth(self, stack: Array, P: Update, steps: int) -> None:
+        """Fill a stack with random vectors after inverse iteration with P0, whose steps cost far less than outer ones."""
+        pencil, team, weights = self.pencil, self.pencil.team, self._weights(stack.shape[0] * stack.shape[2])
+        G, Z = (blocks.allocate(stack.shape[1:], P.W.dtype) for _ in range(2))
+        for X in stack:
+            self._generator().random(out=Z, dtype=Z.dtype)
+            Z -= 0.5
+            if weights is not None:
+                blocks.scale_rows(team, weights.astype(Z.dtype), Z, Z)
             for _ in range(steps):
                 if pencil.M is None:
                     G, Z = Z, G
                 else:
                     pencil.M.apply(Z, G)
                 P.P0.apply(G, Z)
-            if np.isfinite(pencil.team.sum(np.array([Z.min(initial=0), Z.max(initial=0)], float))).all():
-                columns[:] = Z[:, : columns.shape[1]]
-        return X
+            blocks.scale(team, Z, 1.0, X)
+            if team.any(not np.isfinite([Z.min(initial=0), Z.max(initial=0)]).all()):
+                X[:] = self.random(X.shape[1])
 
     def _weights(self, count: int) -> Array | None:
         """Equal mass on each row, but little on a row held by a penalty: no low eigenvector can be large there."""

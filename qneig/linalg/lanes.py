@@ -1,9 +1,9 @@
 """One row of a block as a single SIMD value.
 
 A block is a C-ordered array of shape (n, w): w vectors side by side, called its lanes. Kernels take the argument
-``lanes``, a tuple of length w, which makes w part of the signature. A row is then one or two LLVM vectors, which LLVM
-maps to whatever vector instructions the processor has, or to scalar ones. For w = 1 it is a plain scalar, so that
-loops over rows are vectorised instead.
+``lanes``, a tuple of length w, which makes w part of the signature. A row is then an LLVM vector, which LLVM maps to
+whatever vector instructions the processor has, or to scalar ones. For w = 1 it is a plain scalar, so that
+loops over rows are vectorised instead. Only a w that is a power of two is fast.
 
 Rows support ``+``, ``-``, ``*`` and ``abs``. A result has the precision of the leftmost row in it.
 """
@@ -33,17 +33,9 @@ class Row(types.Type):
         super().__init__(f"Row({dtype}, {width})")
 
     @property
-    def counts(self) -> list[int]:
-        """The width as a sum of powers of two. LLVM takes vectors of any other length apart in every loop."""
-        return [1 << bit for bit in reversed(range(self.width.bit_length())) if self.width >> bit & 1]
-
-    @property
     def llvm(self) -> Any:
         scalar = ir.FloatType() if self.dtype == types.float32 else ir.DoubleType()
-        return ir.LiteralStructType([ir.VectorType(scalar, count) if count > 1 else scalar for count in self.counts])
-
-    def unpack(self, builder: Any, value: Any) -> list[Any]:
-        return [builder.extract_value(value, piece) for piece in range(len(self.counts))]
+        return ir.VectorType(scalar, self.width) if self.width > 1 else scalar
 
 
 @register_model(Row)
@@ -52,31 +44,23 @@ class _RowModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
-def _broadcast(builder: Any, value: Any, piece: Any) -> Any:
-    if not isinstance(piece, ir.VectorType):
-        return value
-    first = builder.insert_element(ir.Constant(piece, ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), piece.count), None))
-
-
-def _pieces(context: Any, builder: Any, value: Any, source: Any, target: Row) -> list[Any]:
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Row) -> Any:
     """Round or widen a row, or copy a number to every lane."""
-    if not isinstance(source, Row):
-        value = context.cast(builder, value, source, target.dtype)
-        return [_broadcast(builder, value, piece) for piece in target.llvm.elements]
-    convert = builder.fptrunc if target.dtype == types.float32 else builder.fpext
-    return [convert(part, piece) for part, piece in zip(source.unpack(builder, value), target.llvm.elements)]
+    if isinstance(source, Row):
+        return (builder.fptrunc if target.dtype == types.float32 else builder.fpext)(value, target.llvm)
+    value = context.cast(builder, value, source, target.dtype)
+    if target.width == 1:
+        return value
+    first = builder.insert_element(ir.Constant(target.llvm, ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), target.width), None))
 
 
-def _addresses(context: Any, builder: Any, signature: Any, arguments: Any, kind: Row) -> list[Any]:
-    """Where each piece of row ``arguments[1]`` of the array ``arguments[0]`` starts."""
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Row) -> Any:
+    """Where row ``arguments[1]`` of the array ``arguments[0]`` starts."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     start = builder.gep(data, [builder.mul(index, index.type(kind.width))], inbounds=True)
-    return [
-        builder.bitcast(builder.gep(start, [index.type(sum(kind.counts[:at]))], inbounds=True), piece.as_pointer())
-        for at, piece in enumerate(kind.llvm.elements)
-    ]
+    return builder.bitcast(start, kind.llvm.as_pointer())
 
 
 def _contiguous(array: Any) -> bool:
@@ -89,8 +73,7 @@ def row(typing: Any, block: Any, i: Any, lanes: Any) -> Any:
     kind = Row(block.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        addresses = _addresses(context, builder, signature, arguments, kind)
-        return cgutils.pack_struct(builder, [builder.load(at, align=kind.dtype.bitwidth // 8) for at in addresses])
+        return builder.load(_address(context, builder, signature, arguments, kind), align=kind.dtype.bitwidth // 8)
 
     return (kind(block, i, lanes), generate) if _contiguous(block) else None
 
@@ -100,7 +83,7 @@ def entry(typing: Any, block: Any, i: Any) -> Any:
     """``block.flat[i]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(*_addresses(context, builder, signature, arguments, Row(block.dtype, 1)))
+        return builder.load(_address(context, builder, signature, arguments, Row(block.dtype, 1)))
 
     return (block.dtype(block, i), generate) if _contiguous(block) else None
 
@@ -111,9 +94,8 @@ def put(typing: Any, block: Any, i: Any, value: Any) -> Any:
     kind = Row(block.dtype, value.width)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pieces = _pieces(context, builder, arguments[2], value, kind)
-        for piece, at in zip(pieces, _addresses(context, builder, signature, arguments, kind)):
-            builder.store(piece, at, align=kind.dtype.bitwidth // 8)
+        rounded = _convert(context, builder, arguments[2], value, kind)
+        builder.store(rounded, _address(context, builder, signature, arguments, kind), align=kind.dtype.bitwidth // 8)
 
     return (types.none(block, i, value), generate) if _contiguous(block) else None
 
@@ -140,8 +122,10 @@ def _define(operation: Any, instruction: Any, *forms: tuple[Any, ...]) -> None:
             return rows[0](*arguments) if rows else None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        operands = [_pieces(context, builder, *pair, signature.return_type) for pair in zip(arguments, signature.args)]
-        return cgutils.pack_struct(builder, [instruction(builder, *pieces) for pieces in zip(*operands)])
+        kind = signature.return_type
+        return instruction(
+            builder, *(_convert(context, builder, *pair, kind) for pair in zip(arguments, signature.args))
+        )
 
     for form in forms:
         lower_builtin(operation, *form)(generate)
