@@ -43,7 +43,7 @@ def spread(A: Any, comm: Any = WORLD) -> Any:
     return matrix
 
 
-def with_qneig(A: Any, k: int, precond: str = "auto") -> Pairs:
+def with_qneig(A: Any, k: int, precond: str) -> Pairs:
     result = qneig.newton_grassmann(A, k, tol=TOL, precond=precond)
     return result.eigenvalues, result.eigenvectors
 
@@ -94,12 +94,12 @@ def timed(solve: Callable[[], Pairs], A: Any, k: int, repeats: int) -> tuple[flo
 
 
 def race(arguments: argparse.Namespace) -> None:
-    say("Problem", "k", "qneig", "qneig with GAMG", "SLEPc GD", "SLEPc LOBPCG")
+    say("Problem", "k", "qneig", "SLEPc GD", "SLEPc LOBPCG")
     for name in arguments.problems:
         A = benchmark(name, arguments.scale)
         matrix, small = spread(A), spread(benchmark(name, 0.02))
         for k in arguments.k:
-            solvers = [with_qneig, partial(with_qneig, precond="gamg")]
+            solvers = [partial(with_qneig, precond=arguments.precond)]
             solvers += [partial(with_slepc, method=method, seconds=arguments.limit) for method in ("gd", "lobpcg")]
             runs = []
             for solve in solvers:
@@ -147,6 +147,7 @@ if __name__ == "__main__":
     parser.add_argument("--problems", nargs="+", default=["darcy3d", "poisson3d"])
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
     parser.add_argument("-k", type=int, nargs="+", default=[1, 10])
+    parser.add_argument("--precond", default="auto", help="qneig's P0 in the race")
     parser.add_argument("--repeats", type=int, default=1, help="the best of this many runs counts")
     parser.add_argument("--limit", type=float, default=120, help="seconds after which a run of SLEPc is stopped")
     given = parser.parse_args()

@@ -13,10 +13,10 @@ import numpy as np
 
 from qneig.api.journal import Journal
 from qneig.api.setting import Setting, setting_for
-from qneig.arguments import check_number
+from qneig.arguments import check_choice, check_number
 from qneig.eigen.answer import answer
 from qneig.eigen.certificate import certify as find_certificate
-from qneig.eigen.options import Options
+from qneig.eigen.options import PRECONDITIONERS, Options
 from qneig.eigen.solver import Solver
 from qneig.eigen.space import Pairs
 from qneig.eigen.start import block_shape
@@ -72,7 +72,7 @@ def newton_grassmann(
         The relative tolerance on the residual.
     x0 : array of shape (n,) or (n, m), or EigenResult, optional
         A guess. It is only a hint: the result is the leftmost pairs even if it is orthogonal to them.
-    constraints : array of shape (n,) or (n, m), optional
+    constraints : array of shape (n,) or (n, m), or EigenResult, optional
         Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace.
     method : {"auto", "jd", "newton"}
         "newton" takes the step ``u ← (u + s) / ‖u + s‖``. "jd" takes the best vectors of a search space.
@@ -129,6 +129,8 @@ def newton_grassmann(
     began, named = time.perf_counter(), isinstance(precond, str) or precond is None
     with setting_for(A, threads) as setting:
         with setting.team.together():
+            if named:
+                check_choice("precond", precond or "none", PRECONDITIONERS)
             options = Options(
                 k, tol, method, (precond or "none") if named else "user", drop_tol, update, memory, scale,
                 max_inner, max_outer, max_time, bool(certify), seed,
@@ -140,7 +142,7 @@ def newton_grassmann(
             if k > (n := setting.size):
                 raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
             hint = _columns(getattr(x0, "eigenvectors", x0), setting.rows, "x0")
-            fixed = _columns(constraints, setting.rows, "constraints")
+            fixed = _columns(getattr(constraints, "eigenvectors", constraints), setting.rows, "constraints")
         setting.agree(x0=(x0 is None, hint.shape[1], hint.dtype), constraints=fixed.shape[1])
         hint, fixed = _scaled(setting.team, hint), _scaled(setting.team, fixed)
 

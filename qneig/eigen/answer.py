@@ -17,6 +17,9 @@ Array = np.ndarray
 # The sign is that of the first entry with this share of the largest size. Symmetry makes the largest itself a tie.
 _LARGE = 0.618
 
+# As complex vectors, converged pairs overlap by more than this only if they share an eigenvalue.
+_RELATED = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:
@@ -40,7 +43,10 @@ def _complex_pairs(solver: Solver, X: Array, frame: Frame) -> tuple[Array, Array
     MX = times(pencil.M, X)
     gram, C, chosen = team.sum(X.T @ MX) + 1j * team.sum(iX.T @ MX), np.eye(m, dtype=complex), []
     while (left := np.einsum("ij,ij->j", C.conj(), gram @ C).real).max() > 0.5 / m:
-        chosen.append(C[:, left.argmax()] / left.max() ** 0.5)
+        # The lowest cluster goes first: even a rounding error's share of a high pair can spoil a zero eigenvalue.
+        cluster = np.abs(C[:, np.argmax(left > 0.5 / m)].conj() @ gram @ C) > _RELATED
+        pivot = (left * cluster).argmax()
+        chosen.append(C[:, pivot] / left[pivot] ** 0.5)
         C = C - np.outer(chosen[-1], chosen[-1].conj() @ gram @ C)
     C = np.array(chosen).T
     X = X @ C.real + iX @ C.imag

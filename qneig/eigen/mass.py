@@ -36,7 +36,7 @@ def mass_rank(pencil: Pencil, starts: Starts, enough: int) -> int:
         if stiffness and team.sum(np.array([float(np.any(unbounded))]))[0]:
             raise ValueError(
                 "A is not positive definite where M has no mass, as when Lagrange multipliers are among the unknowns: "
-                "eliminate those rows, or pass them as constraints"
+                "remove those rows and columns, and for the conditions B u = 0 pass M⁻¹Bᵀ as constraints"
             )
         if not coupled:
             return int(min(massive, enough))

@@ -8,10 +8,15 @@ from dataclasses import dataclass
 from qneig.arguments import check_choice, check_integer, check_number
 from qneig.precond.initial import KINDS
 
+PRECONDITIONERS = ("auto", *KINDS, "gamg")
+
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `qneig.newton_grassmann` that are plain values. A user's own preconditioner is "user"."""
+    """The arguments of `qneig.newton_grassmann` that are plain values.
+
+    `precond` is one of `PRECONDITIONERS`, or "user" for a user's own. Only the caller can tell that from a name.
+    """
 
     k: int = 1
     tol: float = 1e-8
@@ -31,8 +36,6 @@ class Options:
         check_integer("k", self.k, 1)
         check_number("tol", self.tol, below=1)
         check_choice("method", self.method, ("auto", "newton", "jd"))
-        if self.precond != "user":
-            check_choice("precond", self.precond, ("auto", *KINDS, "gamg"))
         if self.drop_tol not in ("auto", None):
             check_number("drop_tol", self.drop_tol)
         check_choice("update", self.update, ("auto", "bfgs", "sr1", "none"))

@@ -59,7 +59,8 @@ class Supervisor:
         """Build P0, with an empty window of updates on top. `scale` is that of L-SR1, if it is already known."""
         began, options, pencil = time.perf_counter(), self.options, self.pencil
         self.__dict__.pop("P", None)  # Its memory is needed for the new one.
-        P0, self.plan = self.chooser.builder.build(plan)
+        P0, plan = self.chooser.build(plan)
+        self.plan = plan
         self.P: Update = UPDATES[self._update(plan)](pencil.team, P0, pencil.rows, plan.dtype, options.memory)
         if isinstance(self.P, CompactSR1):
             self.P.guarded = options.scale == "auto"

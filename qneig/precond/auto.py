@@ -13,8 +13,9 @@ import numpy as np
 from qneig.linalg.intake import SCATTERED
 from qneig.linalg.memory import affordable_entries
 from qneig.linalg.operators import Stored
+from qneig.precond.base import Preconditioner
 from qneig.precond.incomplete import AUTO_DROP_TOL, AUTO_FILL
-from qneig.precond.initial import KINDS, Builder, Plan
+from qneig.precond.initial import KINDS, Builder, NoShiftError, Plan
 
 # A Laplacian has few positive couplings, and rows that sum to about zero or more.
 _LAPLACIAN_POSITIVE_SHARE = 0.2
@@ -45,6 +46,7 @@ class Chooser:
 
     def __init__(self, builder: Builder, kind: str, drop_tol: float | str | None, width: int = 1) -> None:
         self.builder, self.pencil, self.kind, self.drop_tol, self.width = builder, builder.pencil, kind, drop_tol, width
+        self._indefinite = False  # and beyond any shift, since M is matrix-free
 
     @property
     def entries(self) -> int:
@@ -110,6 +112,16 @@ class Chooser:
             return Plan("none", "A is matrix-free")
         return self._plan(*self._first_kind(), self._first_shift())
 
+    def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        """As the builder does, except that "auto" falls back on the diagonal if no shift can be applied."""
+        try:
+            return self.builder.build(plan)
+        except NoShiftError:
+            if self.kind != "auto" or self.pencil.stored:
+                raise
+        self._indefinite = True
+        return self.builder.build(Plan("jacobi", "A is indefinite, and M is matrix-free"))
+
     def _first_kind(self) -> tuple[str, str]:
         A = self.builder.A
         if not self.pencil.team.any(A.survey.radius) and (self.pencil.M is None or not self.pencil.stored):
@@ -165,7 +177,7 @@ class Chooser:
 
         `shift` is the best σ known, `scale` the size of A on the wanted vectors, and `condition` its ratio to θ − σ.
         """
-        if plan.kind in ("user", "none"):
+        if plan.kind in ("user", "none") or self._indefinite:
             return plan
         moved = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False)
         if plan.kind == "cholesky":

@@ -30,6 +30,10 @@ _REGULARISATIONS = (4e-15, 1e-11)
 _RETREATS = {"cholesky": (1e-5, 3e-3, 0.1, 1.001, 10, 1e3, 1e6), "amg": (0.1, 1.001, 10, 1e3, 1e6)}
 
 
+class NoShiftError(ValueError):
+    """``A − σM`` is indefinite for every σ that could be tried."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """Everything that determines P0."""
@@ -108,7 +112,7 @@ class Builder:
         for shift in self._shifts(plan):
             with contextlib.suppress(NotDefiniteError):
                 return self._build(replace(plan, shift=shift))
-        raise ValueError(
+        raise NoShiftError(
             f"precond={plan.kind!r} needs a shift σ that makes A − σM positive definite, and none was found: "
             "M has to be a stored matrix, and A positive definite wherever M has no mass"
         )
