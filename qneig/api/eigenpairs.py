@@ -78,7 +78,7 @@ def newton_grassmann(
         "newton" takes the step ``u ← (u + s) / ‖u + s‖``. "jd" takes the best vectors of a search space.
     precond : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"} or LinearOperator
         The initial preconditioner P0. An operator must be a positive definite approximation of ``(A − σM)⁻¹``, for a
-        σ at or below the eigenvalues. With a Mat, also "gamg" or a PETSc PC, but not "cholesky".
+        σ at or below the eigenvalues. With a Mat, also "gamg" or a PETSc PC.
     drop_tol : float, None or "auto"
         For "ic": the drop tolerance, or None for IC(0).
     update : {"auto", "bfgs", "sr1", "none"}

@@ -69,8 +69,8 @@ def _recall(
     keywords = {name: summary.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
     if command["constraints"]:
         keywords["constraints"] = places.input(command["constraints"])
-    if keywords["precond"] == ("cholesky" if mpi else "gamg"):
-        console.say(f"--precond {keywords['precond']} is not available here, so 'auto' takes its place.", "Note: ")
+    if keywords["precond"] == "gamg" and not mpi:
+        console.say("--precond gamg needs --mpi, so 'auto' takes its place.", "Note: ")
         keywords["precond"] = "auto"
     return places.input(command["source"]["file"]), reading, keywords, outputs
 

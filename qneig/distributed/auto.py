@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.distributed.initial import SpreadBuilder
+from qneig.distributed.initial import HAS_MUMPS, SpreadBuilder
 from qneig.distributed.operators import Spread
 from qneig.linalg.intake import SCATTERED
-from qneig.precond.auto import Chooser
+from qneig.precond.auto import NEGLIGIBLE, Chooser
 from qneig.precond.initial import Plan
 
 # Blocks that leave out this share of the couplings are hardly better than the diagonal.
@@ -17,6 +17,9 @@ _MOST_CUT = 0.3
 
 # A row that is this many times as long as the mean is a hub. Multigrid's coarse levels fill up around those.
 _HUB = 50
+
+# MUMPS orders the whole graph on one rank, so "auto" turns to it only up to this many entries.
+_SMALL = 2_000_000
 
 
 class SpreadChooser(Chooser):
@@ -47,10 +50,21 @@ class SpreadChooser(Chooser):
         return size > 2000 and hubs and self.pencil.team.any(A.survey.distance > SCATTERED * A.rows)
 
     def factor_cost(self, budget: float) -> float:
+        """That of our own factor, which also counts eigenvalues."""
         return np.inf
 
     def can_build(self, kind: str) -> bool:
-        return kind != "cholesky" and super().can_build("amg" if kind == "gamg" else kind)
+        by_petsc = kind == "gamg" or (kind == "cholesky" and HAS_MUMPS)
+        return super().can_build("amg") if by_petsc else kind != "cholesky" and super().can_build(kind)
+
+    def stronger(self, plan: Plan, work: float, shift: float, scale: float, condition: float) -> Plan:
+        if self.kind == "auto" and plan.kind != "none" and HAS_MUMPS and self.entries <= _SMALL and self.pencil.stored:
+            A, size = self._A, self.pencil.size
+            front = self.pencil.team.max(A.sweep.front + len(A.slab.ghosts) if A.rows else 0)
+            if min(size, 10 * front) * front**2 / 5 <= max(work, NEGLIGIBLE):
+                reason = plan.reason if plan.kind == "cholesky" else f"{plan.kind} was slow"
+                return self._plan("cholesky", reason, shift)
+        return super().stronger(plan, work, shift, scale, condition)
 
     def _first_kind(self) -> tuple[str, str]:
         if self.builder.given.getNearNullSpace():

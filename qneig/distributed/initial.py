@@ -15,19 +15,23 @@ from qneig.distributed.layout import Layout
 from qneig.distributed.multigrid import SpreadMultigrid
 from qneig.distributed.operators import SpreadPencil, on_diagonal
 from qneig.distributed.slab import Slab
+from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.factor import Analysis
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.sparse import Array, Csr
 from qneig.precond.aggregation import unknowns_per_node
 from qneig.precond.base import External, Identity, Preconditioner
 from qneig.precond.fsai import inverse_factor
-from qneig.precond.initial import Builder, Plan
+from qneig.precond.initial import REGULARISATIONS, Builder, Plan
 
 # The share of its diagonal that is added to K, so that GAMG's coarsest level has a factor even if K is singular.
 _REGULARISATION = 1e-12
 
 # PETSc options that begin with this steer precond="gamg".
 _PREFIX = "qneig_"
+
+HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+_SINGULAR = -10  # as MUMPS reports it
 
 
 class _SpreadFSAI(Preconditioner):
@@ -74,7 +78,7 @@ class SpreadBuilder(Builder):
 
     @cached_property
     def analysis(self) -> Analysis:
-        raise ValueError("precond='cholesky' is serial only: across ranks use 'auto', or pass a PETSc PC that factors")
+        raise ValueError("our own Cholesky factor is serial only")  # It would see just one rank's block.
 
     @cached_property
     def unknowns(self) -> int:
@@ -86,12 +90,14 @@ class SpreadBuilder(Builder):
         diagonal = self.diagonal(plan.shift)
         if plan.kind == "ic":
             return self._blocks(plan, diagonal)
-        if plan.kind not in ("amg", "fsai", "gamg"):
+        if plan.kind == "jacobi":
             return super()._build(plan)
         K = self.pencil.slab(plan.shift)
         if plan.kind == "amg":
             return SpreadMultigrid(K, diagonal, self.unknowns, plan.dtype), plan
-        return _SpreadFSAI(K, diagonal, plan.dtype) if plan.kind == "fsai" else self._gamg(K, diagonal), plan
+        if plan.kind == "fsai":
+            return _SpreadFSAI(K, diagonal, plan.dtype), plan
+        return (self._gamg if plan.kind == "gamg" else self._mumps)(K, diagonal), plan
 
     def _blocks(self, plan: Plan, diagonal: Array) -> tuple[Preconditioner, Plan]:
         """IC of each rank's diagonal block."""
@@ -108,12 +114,41 @@ class SpreadBuilder(Builder):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if modes := self.given.getNearNullSpace():
             matrix.setNearNullSpace(modes)
-        pc = self.layout.team.own(PETSc.PC().create(self.layout.team.comm))
+        pc = self._pc("gamg", matrix)
         pc.setOptionsPrefix(_PREFIX)
-        pc.setType("gamg")
-        pc.setOperators(matrix)
         pc.setFromOptions()
         pc.setUp()
         P0 = petsc_preconditioner(self.layout, pc.apply, 1.0, f"PETSc's {pc.getType()}")
         P0.entries = 6 * K.entries
         return P0
+
+    def _mumps(self, K: Slab, diagonal: Array) -> Preconditioner:
+        if not HAS_MUMPS:
+            raise ValueError("precond='cholesky' is serial only, unless PETSc has MUMPS: use 'auto'")
+        empty = (K.matrix.diagonal() == 0) & (self.A.survey.radius == 0)
+        for share in REGULARISATIONS:
+            rows = K.to_scipy() + on_diagonal(K, np.where(empty, 1, share) * diagonal)
+            matrix = to_petsc(self.layout, rows)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            pc = self._pc("cholesky", matrix)
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            factor = pc.getFactorMatrix()
+            factor.setMumpsIcntl(13, 1)  # No ScaLAPACK on the root, or its negative pivots would go uncounted.
+            factor.setMumpsIcntl(14, 100)  # Per cent of extra work space.
+            pc.setUp()
+            if (status := factor.getMumpsInfog(1)) >= 0 and not factor.getMumpsInfog(12):
+                P0 = petsc_preconditioner(self.layout, pc.apply, 1.0, "a Cholesky factor by MUMPS")
+                P0.entries = 20 * K.entries
+                return P0
+            if status < 0 and status != _SINGULAR:
+                raise ValueError(
+                    f"MUMPS failed with error {status}, most likely for lack of memory: use another precond"
+                )
+        raise NotDefiniteError
+
+    def _pc(self, kind: str, matrix: Any) -> Any:
+        pc = self.layout.team.own(PETSc.PC().create(self.layout.team.comm))
+        pc.setType(kind)
+        pc.setOperators(matrix)
+        return pc

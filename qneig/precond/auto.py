@@ -36,7 +36,7 @@ _LEAST_DROP_TOL = 1e-13
 _SWEEPS_WHEN_HARD, _SWEEPS_WITH_MULTIGRID = 1000, 150
 
 # A factorisation this cheap, in entries read, is not worth weighing against anything.
-_NEGLIGIBLE = 1e8
+NEGLIGIBLE = 1e8
 
 
 class Chooser:
@@ -131,7 +131,7 @@ class Chooser:
         if self.laplacian and self.pencil.size > 100:
             return "amg", "A is like a Laplacian"
         sweeps = _SWEEPS_WITH_MULTIGRID if self.large_system else _SWEEPS_WHEN_HARD
-        budget = max(_NEGLIGIBLE, sweeps * self.sweep_cost(2 * self.entries))
+        budget = max(NEGLIGIBLE, sweeps * self.sweep_cost(2 * self.entries))
         if self.factor_cost(budget) <= budget:
             return "cholesky", "an exact factor is cheap"
         if self.builder.unknowns > 1:

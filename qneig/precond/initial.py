@@ -24,7 +24,7 @@ from qneig.precond.multigrid import Multigrid
 KINDS = ("ic", "jacobi", "amg", "cholesky", "fsai", "none")
 
 # Shares of the diagonal that are added, in turn, so that a singular K has a Cholesky factor.
-_REGULARISATIONS = (4e-15, 1e-11)
+REGULARISATIONS = (4e-15, 1e-11)
 
 # When K is indefinite, σ goes these shares of the way down to Gershgorin's bound, in turn.
 _RETREATS = {"cholesky": (1e-5, 3e-3, 0.1, 1.001, 10, 1e3, 1e6), "amg": (0.1, 1.001, 10, 1e3, 1e6)}
@@ -154,7 +154,7 @@ class Builder:
             )
         own = K.diagonal()
         empty = (own == 0) & (self.A.survey.radius == 0)
-        for share in _REGULARISATIONS:
+        for share in REGULARISATIONS:
             if factor := analysis.factor(K, own + np.where(empty, 1, share) * diagonal, definite=True):
                 return Exact(factor)
         raise NotDefiniteError

@@ -77,7 +77,7 @@ def test_the_vectors_are_the_serial_ones_with_their_signs():
 
 
 @pytest.mark.parametrize("weights", SPLITS[:2])
-@pytest.mark.parametrize("precond", ["ic", "fsai", "gamg", "amg", "jacobi", "none"])
+@pytest.mark.parametrize("precond", ["ic", "fsai", "gamg", "amg", "cholesky", "jacobi", "none"])
 def test_the_named_preconditioner_runs(precond, weights):
     assert solved(A, VALUES[:1], weights=weights, precond=precond).stats.precond == precond
 
@@ -104,6 +104,18 @@ def test_auto_takes_what_suits_the_matrix():
     given = spread(A)
     given.setNearNullSpace(PETSc.NullSpace().create(constant=True))
     assert solved(A, VALUES[:1], given=given).stats.precond == "gamg"
+
+
+def test_auto_turns_to_a_factor_for_a_beam():
+    line, values = chain(300)
+    assert solved(line @ line, values[:1] ** 2).stats.precond == "cholesky"
+
+
+@pytest.mark.parametrize("shift", [0, 0.5])
+def test_a_factor_of_a_singular_or_indefinite_matrix(shift):
+    line, values = path(200)
+    signs = sp.diags_array((-1.0) ** np.arange(200))  # These hide from the chooser that it is indefinite.
+    solved(signs @ line @ signs - shift * sp.eye_array(200), values[:1] - shift, precond="cholesky")
 
 
 def test_a_users_pc_and_a_shell_matrix():
@@ -173,7 +185,6 @@ def changed(i, j, value):
         (changed(N - 1, 2, 0.5), {}, rf"not symmetric: A\[2,{N - 1}\] = 0.0 but A\[{N - 1},2\] = 0.5"),
         (changed(N - 1, N - 2, -1.5), {}, rf"not symmetric: A\[{N - 2},{N - 1}\] = -1.0"),
         (changed(N - 1, N - 1, np.nan), {}, rf"NaN at A\[{N - 1},{N - 1}\]"),
-        (A, {"precond": "cholesky"}, "serial only"),
         (A, {"precond": A}, "serial only"),
         (A, {"M": A}, "M must be a PETSc Mat"),
         (A, {"k": N + 1}, "too large"),

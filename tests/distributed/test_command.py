@@ -87,7 +87,7 @@ def test_memory_is_shared_out(tmp_path):
 
 @pytest.mark.parametrize(
     "options, message",
-    [(["--tl"], "No such option"), (["--precond", "cholesky"], "serial only"), (["-o", "modes.npz"], "use .h5")],
+    [(["--tl"], "No such option"), (["-k", 9999], "too large"), (["-o", "modes.npz"], "use .h5")],
 )
 def test_a_refusal_is_printed_once(matrix, options, message, monkeypatch):
     monkeypatch.chdir(matrix.parent)
