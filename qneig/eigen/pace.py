@@ -18,7 +18,7 @@ _SETTLED = 0.3
 
 # With a search space PCG stops once ‖g‖ has fallen by this factor, since the pairs hold each other back beyond it.
 # The paper's method has Notay's exits alone, but float32 cannot gain more than the second factor.
-_FORCING, _SINGLE_FORCING = 1e-2, 1e-4
+_FORCING, _SINGLE_FORCING = 3e-3, 1e-4
 
 # ‖g‖ is not monotone, and a restart loses the Krylov space: with a search space only this large a rise ends PCG.
 _RISE = 10.0

@@ -21,6 +21,7 @@ from qneig.eigen.space import Criterion, Pairs, SearchSpace
 from qneig.eigen.start import WHOLE_SPACE, Starts, block_shape, mass_orthonormal
 from qneig.eigen.supervisor import Supervisor
 from qneig.precond.auto import Chooser
+from qneig.precond.initial import Plan
 
 Array = np.ndarray
 
@@ -36,10 +37,10 @@ class Observer(Protocol):
         """Why the solve should stop now, or nothing. Asked before every outer step and every inner iteration."""
 
 
-def _free_lanes(chooser: Chooser, options: Options) -> int:
-    """Where multigrid has long rows to read, guards cost little and take out the modes that it is worst at."""
-    long_rows = options.method != "newton" and options.precond in ("auto", "amg") and chooser.large_system
-    return 6 if long_rows else 1
+def _least_block(chooser: Chooser, plan: Plan, options: Options) -> int:
+    """Where reading P0 takes most of an iteration, guards cost little, and they save many iterations."""
+    long_rows = plan.kind == "cholesky" or (plan.kind == "amg" and chooser.large_system)
+    return 6 if long_rows and options.method != "newton" and chooser.pencil.size > 1000 else 1
 
 
 class Solver:
@@ -51,7 +52,9 @@ class Solver:
         self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
         self.starts = Starts(pencil, options.seed)
         self.constraints = mass_orthonormal(pencil, constraints)
-        (width, block), fixed = block_shape(max(wanted, _free_lanes(chooser, options))), self.constraints.shape[1]
+        chooser.width = block_shape(wanted)[1]
+        self._first_plan, fixed = chooser.first(), self.constraints.shape[1]
+        width, block = block_shape(max(wanted, _least_block(chooser, self._first_plan, options)))
         self.whole = pencil.size <= WHOLE_SPACE * (block + fixed + 1)
         available = mass_rank(pencil, self.starts, pencil.size if self.whole else block + fixed + 1) - fixed
         if wanted > available:
@@ -75,12 +78,12 @@ class Solver:
         return self._checking_block if self.check.running else self._block
 
     def start(self, hint: Array | None = None) -> None:
-        self.supervisor.install(self.supervisor.chooser.first())
+        self.supervisor.install(self._first_plan)
         if hint is not None and not self.whole:
             self.check.hinted = True
             self.take(hint, self.criterion.wanted)
-        elif self.supervisor.plan.kind == "amg" and not self.whole:
-            steps = 2 if self.supervisor.chooser.even("amg") else 1
+        elif (kind := self.supervisor.plan.kind) in ("amg", "cholesky") and not self.whole:
+            steps = 2 if kind == "amg" and self.supervisor.chooser.even(kind) else 1
             self.starts.smooth(self.space.V[: -(-self.block // self.space.width)], self.supervisor.P, steps)
             self.space.restart(0, self.block, self.block)
             if self.space.live == self.block:
@@ -115,7 +118,7 @@ class Solver:
             stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
             self.corrector.excluded = self._avoided()
             step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
-            space.extract(pairs, step.corrected, stride.newton and step.definite, step.brief)
+            space.extract(pairs, step.corrected, stride.newton and step.definite, step.brief or self.pace.steps == 1)
             if space.live < self._block:
                 self.fill()
 

@@ -28,6 +28,9 @@ _TOLERANCE_SHARE, _ROUNDING_FLOOR = 0.95, 50 * EPS
 # Converged vectors are M-orthonormal to this.
 _ORTHONORMAL = 1e-10
 
+# A is scaled to entries of about 1, so a smaller θ₁ − σ could only overflow.
+_LEAST_GAP = 1e-100
+
 # With one vector a block, a restart keeps this many more Ritz vectors. Wider blocks have their guards instead.
 _THICK = 2
 
@@ -144,7 +147,7 @@ class SearchSpace:
         self.size = self._panels(total)
         self.V[self.size - 1, :, total - (self.size - 1) * self.width :] = 0
         for panel in range(self.size):
-            self._project(panel, self.size, np.arange(self.width) + panel * self.width < total)
+            self._project(panel, panel + 1, np.arange(self.width) + panel * self.width < total)
         m = self.size * self.width
         if (self.G.diagonal()[:m] > 0).any():
             ritz = self._ritz(self.H[:m, :m], self.G[:m, :m], keep, live, None)
@@ -175,7 +178,7 @@ class SearchSpace:
             self.penalties.relax(U, R, self.H.diagonal()[lanes], active)
             size[lanes] = self.pencil.A.apply_and_size(U, R, active)
             MU = self._times_mass(U, self.fixed + panel, active)
-            self._record(panel, self.size, R, MU)
+            self._record(panel, self.size, R, MU, panel)
             np.divide(self.H.diagonal()[lanes], self.G.diagonal()[lanes], out=theta[lanes], where=active)
             if self.fixed:  # What the constraints' multipliers take up is no residual.
                 C = blocks.grams(self.team, self._stack[: self.fixed], R)[0]
@@ -240,10 +243,11 @@ class SearchSpace:
         if self.fixed and lost.size:
             X[:, lost % self.width] = self.H[lost] = self.H[:, lost] = self.G[lost] = self.G[:, lost] = 0
 
-    def _record(self, panel: int, against: int, AX: Array, MX: Array) -> None:
-        lanes, m = self.lanes(panel), against * self.width
-        for matrix, products in zip((self.H, self.G), blocks.grams(self.team, self.V[:against], AX, MX)):
-            matrix[lanes, :m], matrix[:m, lanes] = products.T, products
+    def _record(self, panel: int, against: int, AX: Array, MX: Array, first: int = 0) -> None:
+        """The entries of H and G between this block and those from `first` to `against`."""
+        lanes, others = self.lanes(panel), slice(first * self.width, against * self.width)
+        for matrix, products in zip((self.H, self.G), blocks.grams(self.team, self.V[first:against], AX, MX)):
+            matrix[lanes, others], matrix[others, lanes] = products.T, products
 
     def _ritz(self, H: Array, G: Array, lead: int, live: int, pairs: Pairs | None) -> dense.Ritz:
         """σ goes far enough below θ₁ for B to stand clear of its rounding errors, but not so far as to blur θ₁."""
@@ -255,7 +259,7 @@ class SearchSpace:
             lowest, scale = pairs.theta[0], (pairs.size / pairs.mass)[: pairs.live].min()
             gap = max(min(pairs.theta[pairs.live - 1] - lowest, scale), 1e-4 * scale)
         try:
-            return dense.ritz(H, G, lead, live, lowest, max(gap, 2 * abs(lowest)) or 1.0)
+            return dense.ritz(H, G, lead, live, lowest, max(gap, 2 * abs(lowest), _LEAST_GAP) if gap or lowest else 1.0)
         except dense.NotDefiniteError:
             raise ValueError(
                 "A − σM is indefinite for every σ, so there is no leftmost eigenvalue: M has to be positive "

@@ -12,18 +12,28 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.linalg.jit import helper, streaming_kernel
-from qneig.linalg.lanes import Lanes, entry, lanes_of, put, row, zero
+from qneig.linalg.lanes import Lanes, entry, lanes_of, prefetch, put, row, zero
 from qneig.linalg.team import Team
 
 Array = np.ndarray
 
-# Numbers in one tile of one block: several tiles fit in the first-level cache.
-TILE = 768
+# Numbers in one tile of one block. Small tiles let the loading of the next overlap with the work on this one.
+TILE = 256
 
 
 @helper
 def _column_start(X: Array, c: int, width: int) -> int:
     return (c // width) * X.shape[1] * width + c % width
+
+
+@helper
+def _fetch_ahead(X: Array, start: int, c: int, Y: Array, i: int, w: int) -> None:
+    """Row i of the next tile: of Y with the first four columns of a wide block, and of that block with the others."""
+    if w > 4:
+        if c % w:
+            prefetch(X, start + i * w + TILE)
+        else:
+            prefetch(Y, i * w + TILE)
 
 
 @helper
@@ -36,6 +46,7 @@ def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes
         x2, x3 = _column_start(X, c + 2, w), _column_start(X, c + 3, w)
         s0 = s1 = s2 = s3 = zero(Y, lanes)
         for i in range(lo, hi):
+            _fetch_ahead(X, x0, c, Y, i, w)
             y = row(Y, i, lanes)
             s0 += entry(X, x0 + i * w) * y
             s1 += entry(X, x1 + i * w) * y
@@ -64,6 +75,7 @@ def combine_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array,
         c0, c1 = nothing + row(C, c, lanes), nothing + row(C, c + 1, lanes)
         c2, c3 = nothing + row(C, c + 2, lanes), nothing + row(C, c + 3, lanes)
         for i in range(lo, hi):
+            _fetch_ahead(X, x0, c, Y, i + offset if c % w == 0 else i, w)
             y = row(Y, i + offset, lanes) + entry(X, x0 + i * w) * c0 + entry(X, x1 + i * w) * c1
             put(Y, i + offset, y + entry(X, x2 + i * w) * c2 + entry(X, x3 + i * w) * c3)
     for c in range(columns - columns % 4, columns):

@@ -101,6 +101,21 @@ def put(typing: Any, block: Any, i: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, block: Any, i: Any) -> Any:
+    """Ask for the cache line of ``block.flat[i]``, which may lie beyond the block."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(block)(context, builder, arguments[0]).data
+        address = builder.gep(data, [context.cast(builder, arguments[1], i, types.intp)])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)])
+
+    return types.none(block, i), generate
+
+
+@intrinsic
 def zero(typing: Any, block: Any, lanes: Any) -> Any:
     """A row of zeros in the block's precision."""
     kind = Row(block.dtype, len(lanes))
