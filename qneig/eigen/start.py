@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -74,12 +75,10 @@ class Starts:
             return alone & (mass_discs[1] == 0)
         return alone & (times(pencil.M, ~alone[:, None] * np.cos(np.arange(pencil.rows))[:, None])[:, 0] == 0)
 
-    def _generator(self) -> np.random.Generator:
+    def noise(self, count: int, dtype: Any = np.float64) -> Array:
         self.draws += 1
-        return np.random.default_rng([self.seed, self.pencil.team.rank, self.draws])
-
-    def noise(self, count: int) -> Array:
-        X = self._generator().random((self.pencil.rows, count))
+        generator = np.random.default_rng([self.seed, self.pencil.team.rank, self.draws])
+        X = generator.random(dtype=dtype, out=blocks.allocate((self.pencil.rows, count), dtype))
         X -= 0.5
         return X
 
@@ -97,10 +96,9 @@ class Starts:
     def smooth(self, stack: Array, P: Update, steps: int) -> None:
         """Fill a stack with random vectors after inverse iteration with P0, whose steps cost far less than outer ones."""
         pencil, team, weights = self.pencil, self.pencil.team, self._weights(stack.shape[0] * stack.shape[2])
-        G, Z = (blocks.allocate(stack.shape[1:], P.W.dtype) for _ in range(2))
+        G = blocks.allocate(stack.shape[1:], P.W.dtype)
         for X in stack:
-            self._generator().random(out=Z, dtype=Z.dtype)
-            Z -= 0.5
+            Z = self.noise(X.shape[1], G.dtype)
             if weights is not None:
                 blocks.scale_rows(team, weights.astype(Z.dtype), Z, Z)
             for _ in range(steps):
