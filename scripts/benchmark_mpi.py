@@ -83,7 +83,10 @@ def timed(solve: Callable[[], Pairs], A: Any, k: int, repeats: int) -> tuple[flo
     for _ in range(repeats):
         WORLD.barrier()
         began = time.perf_counter()
-        values, vectors = solve()
+        try:
+            values, vectors = solve()
+        except PETSc.Error:
+            return time.perf_counter() - began, np.empty(0), " (broke down)"
         best = min(best, WORLD.allreduce(time.perf_counter() - began, MPI.MAX))
     if len(values) < k:
         return best, values, f" (stopped with {len(values)} pairs)"
@@ -97,13 +100,13 @@ def race(arguments: argparse.Namespace) -> None:
     say("Problem", "k", "qneig", "SLEPc GD", "SLEPc LOBPCG")
     for name in arguments.problems:
         A = benchmark(name, arguments.scale)
-        matrix, small = spread(A), spread(benchmark(name, 0.02))
+        matrix, small = spread(A), benchmark(name, 0.02)
         for k in arguments.k:
             solvers = [partial(with_qneig, precond=arguments.precond)]
             solvers += [partial(with_slepc, method=method, seconds=arguments.limit) for method in ("gd", "lobpcg")]
             runs = []
             for solve in solvers:
-                solve(small, k)  # Loads the libraries and the kernels.
+                timed(partial(solve, spread(small), k), small, k, 1)  # Loads the libraries and the kernels.
                 runs.append(timed(partial(solve, matrix, k), A, k, arguments.repeats))
             lowest = np.min([np.sort(values) for _, values, fault in runs if not fault], axis=0)
             cells = []

@@ -24,7 +24,7 @@ from qneig.precond.base import Preconditioner
 from qneig.precond.multigrid import Multigrid
 from qneig.precond.smoother import GaussSeidel
 
-# A level is copied to every rank when it has at most this many entries: a sweep then costs about what its messages do.
+# A level with at most this many entries is copied to every rank: that costs less than the messages of further levels.
 _COPIED = 100_000
 
 # These have the meaning and the values that they have in the serial multigrid.

@@ -17,8 +17,9 @@ from qneig.linalg.team import Team
 
 _ALARMS = ("time", "signal")
 
-# Seconds that a rank with an error waits for the others to meet one too, before it ends the job.
-_GRACE = 5.0
+# Seconds that a rank with an error waits for the others to meet one too, before it ends the job. For an error
+# that they have been told of it waits longer.
+_GRACE, _LONG_GRACE = 5.0, 120.0
 
 
 class Ranks(Team):
@@ -45,9 +46,8 @@ class Ranks(Team):
         self._failures.Free()
 
     def _all_failed(self, error: BaseException) -> bool:
-        if error is self.shared:
-            return True
-        request, deadline = self._failures.Ibarrier(), time.monotonic() + _GRACE
+        request = self._failures.Ibarrier()
+        deadline = time.monotonic() + (_LONG_GRACE if error is self.shared else _GRACE)
         with contextlib.suppress(KeyboardInterrupt):
             while not (done := request.Test()) and time.monotonic() < deadline:
                 time.sleep(0.001)

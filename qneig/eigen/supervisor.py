@@ -74,7 +74,8 @@ class Supervisor:
 
     def _safe_scale(self) -> float:
         """The factor on L that brings λmax(P0 J) below 1. ``A − σM`` bounds J for every shift η ≥ σ."""
-        pencil, g = self.pencil, self.starts.noise(1).astype(self.plan.dtype)
+        pencil = self.pencil
+        g: np.ndarray = self.starts.noise(1).astype(self.plan.dtype)
         Mx = np.empty_like(g)
 
         def J(x: np.ndarray, y: np.ndarray) -> None:
@@ -107,9 +108,9 @@ class Supervisor:
             if isinstance(self.P, CompactSR1):
                 self.P.guarded = True
             return f"the {self.P.name} update made the preconditioner indefinite, so its pairs were dropped"
-        if step.met(Exit.OVERFLOW) or (step.met(Exit.INDEFINITE) and self.plan.single):
-            if (plan := self.chooser.safer(self.plan)) != self.plan:
-                return self._change(plan, "PCG broke down")
+        broken = step.met(Exit.OVERFLOW) or (step.met(Exit.INDEFINITE) and self.plan.single)
+        if broken and (plan := self.chooser.safer(self.plan)) != self.plan:
+            return self._change(plan, "PCG broke down")
         progress = self.progress
         progress.sweeps += int(step.steps.max()) + 1
         progress.spent += int(step.steps.max()) + 1

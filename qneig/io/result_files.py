@@ -140,7 +140,7 @@ def to_members(saved: SavedResult) -> Members:
     for name, value in {"problem": saved.problem, **fields, "labels": labels}.items():
         if isinstance(value, bool | np.bool_):
             members[name] = int(value)
-        elif isinstance(value, np.ndarray) or getattr(value, "ndim", 0):
+        elif hasattr(value, "ndim") and not isinstance(value, np.generic):
             members[name] = value
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)

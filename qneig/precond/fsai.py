@@ -34,7 +34,7 @@ def _pattern(lo: int, hi: int, K: Arrays, scale: Array, first: int, G: Arrays) -
         q = start
         for p in range(indptr[i], indptr[i + 1]):
             if indices[p] < i:
-                value, at = scale[i] * data[p] * scale[indices[p]], q
+                value, at = scale[i] * data[p] * scale[indices[p]], int(q)
                 if q < last:
                     q += np.int64(1)
                 else:  # The weakest of these and the new one goes. The diagonal's place is free until the end.
