@@ -58,8 +58,8 @@ def blind_to(monkeypatch, rows, draws):
     """Plant a miss: the first random vectors vanish on a component, and no product ever leads there."""
     noise = Starts.noise
 
-    def blind(self, count):
-        X = noise(self, count)
+    def blind(self, *arguments):
+        X = noise(self, *arguments)
         X[rows] *= self.draws > draws
         return X
 

@@ -1,0 +1,145 @@
+"""What qneig costs on its own: memory, bandwidth, growth with size, start-up, and time on a user's files.
+
+    python costs.py memory | bandwidth | growth | large | startup
+    python costs.py files A.mtx K.mtx,M.mtx graph.mtx,laplacian ...
+
+Run nothing else meanwhile. Memory is read from /proc, so it needs Linux.
+"""
+
+import multiprocessing
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import scipy.sparse as sp
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import eigsh
+
+import qneig
+from qneig import gallery
+from qneig.linalg import blocks
+from qneig.linalg.intake import make_pencil
+from qneig.linalg.team import Team, default_threads
+from qneig.precond.auto import Chooser
+from qneig.precond.initial import Builder
+
+
+def best(call: Callable[[], object], repeats: int = 2) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def _status(field: str) -> int:
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def _peak(file: str, name: str, k: int) -> str:
+    qneig.newton_grassmann(gallery.benchmark("poisson2d", 0.005), k)  # Loads Numba.
+    A = sp.csr_array(sp.load_npz(file))
+    Path("/proc/self/clear_refs").write_text("5")
+    before, stats = _status("VmRSS"), qneig.newton_grassmann(A, k).stats
+    used, bound = _status("VmHWM") - before, 3 * (12 * A.nnz + 4 * A.shape[0]) + (40 + 6 * k) * 8 * A.shape[0]
+    memory = f"{used / 1e6:.0f} MB, {used / bound:.0%} of the bound"
+    return f"{name}, {A.nnz:,} entries, k = {k}: {stats.seconds:.1f} s, {memory}"
+
+
+def memory(names: tuple[str, ...] = gallery.BENCHMARKS, scale: float = 1.0) -> None:
+    """The peak beyond the input, against 3 times the matrix plus 40 + 6k vectors. Each solve has a new process."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
+    ):
+        for name in (name for name in names if name != "plate2d"):  # That one is solved with an exact factor.
+            sp.save_npz(f"{folder}/A.npz", gallery.benchmark(name, scale), compressed=False)
+            for k in (1, 10):
+                print(pool.apply(_peak, (f"{folder}/A.npz", name, k)), flush=True)
+
+
+def large() -> None:
+    memory(("elasticity3d",), 4.4)
+
+
+def _shares(team: Team, name: str, width: int, stream: float) -> str:
+    pencil, _ = make_pencil(team, gallery.benchmark(name))
+    chooser = Chooser(Builder(pencil), "auto", "auto", width)
+    P0, plan = chooser.builder.build(chooser.first())
+    X, Y = (blocks.allocate((pencil.rows, width), plan.dtype) for _ in range(2))
+    X[:] = 1
+    entry, matrix = 4 + X.itemsize, chooser.builder.A.matrix
+    product = (entry * matrix.entries + 4 * matrix.rows + 2 * X.nbytes) / best(lambda: pencil.A.apply(X, Y), 9)
+    # A cycle reads 3/2 of each level where `entries` counts 2, and makes 9 passes over the fine vectors.
+    cycle = (entry * 0.75 * P0.entries + 9 * X.nbytes) / best(lambda: P0.apply(X, Y), 9)
+    return f"{name}, width {width}: product {product / stream:.0%}, multigrid cycle {cycle / stream:.0%}"
+
+
+def bandwidth() -> None:
+    """The bytes that a kernel has to move, for each second, as a share of those of a scaled copy of 256 MB."""
+    with Team(default_threads()) as team:
+        X, Y = (blocks.allocate((4_000_000, 8)) for _ in range(2))
+        X[:] = 1
+        stream = 2 * X.nbytes / best(lambda: blocks.scale(team, X, 2.0, Y), 9)
+        print(f"copy: {stream / 1e9:.1f} GB/s on {team.threads} threads")
+        for name in ("poisson2d", "poisson3d", "elasticity3d"):
+            for width in (1, 8):
+                print(_shares(team, name, width, stream), flush=True)
+
+
+def growth() -> None:
+    small, big = (gallery.benchmark("darcy3d", scale) for scale in (1, 10))
+    first, second = best(lambda: qneig.newton_grassmann(small), 3), best(lambda: qneig.newton_grassmann(big))
+    rows = big.shape[0] / small.shape[0]
+    print(f"darcy3d: {first:.2f} s; with {rows:.1f} times the rows, {second / first:.1f} times that")
+
+
+def startup() -> None:
+    data = Path(__file__).resolve().parents[2] / "data" / "darcy.mtx"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def python(*arguments: str) -> None:
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
+
+        cold, warm = (best(lambda: python("-m", "qneig", "leftmost", str(data), "-k", "3"), times) for times in (1, 5))
+        imports = best(lambda: python("-c", "import numba, h5py, scipy"), 5)
+    print(
+        f"first run {cold:.1f} s; later runs {warm:.2f} s, {warm / imports:.1f} times importing Numba, h5py and SciPy"
+    )
+
+
+def _against_eigsh(argument: str, k: int) -> float:
+    file, _, second = argument.partition(",")
+    A, M, sigma = qneig.read_matrix(file).astype(float), None, 0.0
+    if second == "laplacian":
+        A, sigma = sp.csr_array(laplacian(A)), -1e-6  # SciPy needs a shift that is not an eigenvalue.
+    elif second:
+        M = qneig.read_matrix(second)
+    theirs, ours = (
+        best(lambda: eigsh(A.tocsc(), k, M, sigma, tol=1e-9), 1),
+        best(lambda: qneig.newton_grassmann(A, k, M=M)),
+    )
+    print(f"{Path(file).name}, k = {k}: eigsh {theirs:.2f} s, qneig {ours:.2f} s", flush=True)
+    return theirs / ours
+
+
+def files(*arguments: str) -> None:
+    """Against SciPy's shift-invert eigsh."""
+    for k in (1, 10):
+        ratios = [_against_eigsh(argument, k) for argument in arguments]
+        print(f"k = {k}: {statistics.geometric_mean(ratios):.1f} times as fast, at worst {min(ratios):.2f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (memory, large, bandwidth, growth, startup, files)}
+    if len(sys.argv) < 2 or sys.argv[1] not in parts:
+        sys.exit(__doc__)
+    parts[sys.argv[1]](*sys.argv[2:])
