@@ -3,8 +3,8 @@
 Descent from a random start finds the leftmost pairs unless the preconditioner favours others. An incomplete one can:
 it is exact on a decoupled row or a soft inclusion, and may lift that mode so far above a lower one of the stiff part
 that the lower one's share falls under the tolerance. Where P0 is uneven enough for that, after a start from a user's
-vectors, and whenever a certificate is asked for, the eigenvalues are counted. Where counting is too dear, random searches
-stand in for it.
+vectors, and whenever a certificate is asked for, the eigenvalues are counted. Where counting is too dear, random
+searches stand in for it.
 """
 
 from __future__ import annotations

@@ -59,7 +59,7 @@ class Corrector:
     def __init__(self, space: SearchSpace) -> None:
         self.space, self.team = space, space.team
         self.excluded = np.empty(0, np.intp)  # rows on which no correction is made, besides those under a penalty
-        self._use(np.float64)
+        self.dtype: DTypeLike | None = None  # The work space is made when it is first needed.
 
     def _use(self, dtype: DTypeLike) -> None:
         self.dtype, self.pcg = dtype, ProjectedPCG(self.space.pencil, self.space.width, dtype)
@@ -79,7 +79,7 @@ class Corrector:
 
     def solve(self, pairs: Pairs, leading: Array, stride: Stride, P: Update, stop: Callable[[], object]) -> Corrections:
         """`leading` marks the pairs that the step is for. The inner iterations have the precision of P."""
-        if self.dtype != P.W.dtype:
+        if self.dtype is None or self.dtype != P.W.dtype:
             self._use(P.W.dtype)
         space, pcg, m = self.space, self.pcg, len(pairs.theta)
         U, MU = self._deflation()

@@ -94,7 +94,7 @@ class Pairs:
 
 
 class SearchSpace:
-    """Holds up to `most` Ritz vectors, in blocks of the given width, M-orthogonal to the M-orthonormal `constraints`."""
+    """Up to `most` Ritz vectors, in blocks of the given width, M-orthogonal to the M-orthonormal `constraints`."""
 
     def __init__(self, pencil: Pencil, width: int, most: int, constraints: Array) -> None:
         self.pencil, self.team, self.width = pencil, pencil.team, width

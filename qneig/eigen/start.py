@@ -94,7 +94,7 @@ class Starts:
         return X
 
     def smooth(self, stack: Array, P: Update, steps: int) -> None:
-        """Fill a stack with random vectors after inverse iteration with P0, whose steps cost far less than outer ones."""
+        """Fill a stack with random vectors after inverse iteration with P0, which is cheaper than outer steps."""
         pencil, team, weights = self.pencil, self.pencil.team, self._weights(stack.shape[0] * stack.shape[2])
         G = blocks.allocate(stack.shape[1:], P.W.dtype)
         for X in stack:

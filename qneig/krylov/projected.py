@@ -27,7 +27,7 @@ from numpy.typing import DTypeLike
 
 from qneig.krylov.exits import Exit
 from qneig.linalg.blocks import TILE, allocate, combine_tile, dot_tile, gram_tile, ranges
-from qneig.linalg.jit import kernel, streaming_kernel
+from qneig.linalg.jit import kernel, signed, streaming_kernel
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
 from qneig.linalg.pencil import Pencil
 from qneig.precond.base import Preconditioner
@@ -62,7 +62,7 @@ def _direction(lo: int, hi: int, U: Array, C: Array, z: Array, table: Array, d: 
         stop = min(start + step, hi)
         for i in range(start, stop):
             put(d, i, row(z, i, lanes) + ratio * row(d, i, lanes))
-        combine_tile(start, stop, U, lanes, C, d, np.int64(0), lanes)
+        combine_tile(start, stop, U, lanes, C, d, signed(0), lanes)
 
 
 @streaming_kernel
@@ -76,8 +76,8 @@ def _advance(lo: int, hi: int, MU: Array, C: Array, vectors: tuple, table: Array
         for i in range(start, stop):
             put(s, i, row(s, i, lanes) + alpha * row(d, i, lanes))
             put(g, i, row(g, i, lanes) - alpha * (row(Ad, i, lanes) - eta * row(Md, i, lanes)))
-        combine_tile(start, stop, MU, lanes, C, g, np.int64(0), lanes)
-        dot_tile(start, stop, g, g, lanes, sums, np.int64(0))
+        combine_tile(start, stop, MU, lanes, C, g, signed(0), lanes)
+        dot_tile(start, stop, g, g, lanes, sums, signed(0))
 
 
 @kernel

@@ -7,11 +7,12 @@ The kernels work on a tile of rows at a time, so that each block is read from me
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from qneig.linalg.jit import helper, streaming_kernel
+from qneig.linalg.jit import helper, signed, streaming_kernel
 from qneig.linalg.lanes import Lanes, entry, lanes_of, prefetch, put, row, zero
 from qneig.linalg.team import Team
 
@@ -105,7 +106,7 @@ def _grams(lo: int, hi: int, X: Array, x_lanes: Lanes, Ys: tuple[Array, ...], la
 def _combine(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array, lanes: Lanes) -> None:
     step = TILE // len(lanes)
     for start in range(lo, hi, step):
-        combine_tile(start, min(start + step, hi), X, x_lanes, C, Y, np.int64(0), lanes)
+        combine_tile(start, min(start + step, hi), X, x_lanes, C, Y, signed(0), lanes)
 
 
 @streaming_kernel
@@ -142,8 +143,8 @@ def _subtract(lo: int, hi: int, X: Array, factors: Array, Y: Array, lanes: Lanes
         stop = min(start + step, hi)
         for i in range(start, stop):
             put(Y, i, row(Y, i, lanes) - factor * row(X, i, lanes))
-        dot_tile(start, stop, Y, Y, lanes, sums, np.int64(0))
-        dot_tile(start, stop, X, X, lanes, sums, np.int64(1))
+        dot_tile(start, stop, Y, Y, lanes, sums, signed(0))
+        dot_tile(start, stop, X, X, lanes, sums, signed(1))
 
 
 def allocate(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
@@ -188,7 +189,7 @@ def rotate(team: Team, X: Array, C: Array) -> None:
     _, n, w = X.shape
     panels = np.ascontiguousarray(C.reshape(len(C), -1, w).transpose(1, 0, 2))
     bounds = team.split(n, 2 * X.nbytes)
-    calls = [(lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE)) for lo, hi in zip(bounds, bounds[1:])]
+    calls = [(lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE)) for lo, hi in pairwise(bounds)]
     team.map(_rotate, calls)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import inverse_permutation
-from qneig.linalg.jit import kernel
+from qneig.linalg.jit import kernel, signed
 from qneig.linalg.lanes import Lanes, lanes_of, put, row
 from qneig.linalg.memory import affordable_entries
 from qneig.linalg.ordering import fill_reducing_order
@@ -33,9 +33,9 @@ def _postorder(indptr: Array, indices: Array, order: Array, position: Array, wor
     for i in range(n):
         parent[i], ancestor[i], size[i] = n, n, 1
         for p in range(indptr[order[i]], indptr[order[i] + 1]):
-            j = np.int64(position[indices[p]])
+            j = signed(position[indices[p]])
             while j < i:
-                above, ancestor[j] = np.int64(ancestor[j]), i
+                above, ancestor[j] = signed(ancestor[j]), i
                 if above == n:
                     parent[j] = i
                     size[i] += size[j]
@@ -103,10 +103,10 @@ def _factor(
                     if position[indices[p]] > j0 + c:
                         V[place[position[indices[p]]], c] = data[p]
                 V[first + c, c] = diagonal[j]
-        waiting = np.int64(head[panel])
+        waiting = signed(head[panel])
         while waiting:
             d = waiting - 1
-            waiting, begin, end = np.int64(following[d]), np.int64(cursor[d]), starts[d + 1]
+            waiting, begin, end = signed(following[d]), signed(cursor[d]), starts[d + 1]
             t = begin
             for lane in range(4):
                 inside = t < end and rows[t] == j0 + lane

@@ -19,9 +19,13 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from numba.core import caching, serialize
 
 Kernel = Callable[..., Any]
+
+# Inside a kernel this gives the type of Python's integers, and keeps a sum with an unsigned one from becoming a float.
+signed: Any = np.int64
 
 # The files whose code is inlined into kernels of other files.
 _INLINED = ("jit.py", "lanes.py", "blocks.py")
@@ -117,9 +121,8 @@ def _announce() -> None:
 
 def _compile(function: Kernel, fastmath: set[str], **options: Any) -> Any:
     # Without Numba's memory manager (_nrt) a kernel cannot allocate, and it compiles and loads faster.
-    return numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, _nrt=False, no_cfunc_wrapper=True, **options)(
-        function
-    )
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": False, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def _cached(function: Kernel, fastmath: set[str]) -> Kernel:

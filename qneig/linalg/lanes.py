@@ -15,12 +15,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 
 Lanes = tuple[int, ...]
+
+# Numba's stubs keep the first parameter of an intrinsic, which callers do not pass.
+intrinsic: Any = extending.intrinsic
 
 
 def lanes_of(block: np.ndarray) -> Lanes:

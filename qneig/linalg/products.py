@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg.jit import kernel
+from qneig.linalg.jit import kernel, signed
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
 from qneig.linalg.team import Team
 
@@ -18,8 +18,8 @@ def _multiply(lo: int, hi: int, A: Arrays, B: Arrays, seen: Array, sums: Array, 
     lengths, indices, data = C
     one, used = np.uint64(1), np.uint64(0)
     for i in range(lo, hi):
-        if np.int64(used) + len(seen) >= len(data):
-            return i, np.int64(used)
+        if signed(used) + len(seen) >= len(data):
+            return i, signed(used)
         first = used
         for p in range(a_indptr[i], a_indptr[i + 1]):
             k, a = np.uint64(a_indices[p]), a_data[p]
@@ -37,7 +37,7 @@ def _multiply(lo: int, hi: int, A: Arrays, B: Arrays, seen: Array, sums: Array, 
             j = indices[first]
             data[first], sums[j], seen[j] = sums[j], 0.0, 0
             first += one
-    return hi, np.int64(used)
+    return hi, signed(used)
 
 
 @kernel
@@ -56,7 +56,7 @@ def _transpose(A: Arrays, T: Arrays) -> None:
 
 
 def pointers(lengths: Array) -> Array:
-    indptr = np.zeros(len(lengths) + 1, pointer_type(int(lengths.sum(dtype=np.int64))))
+    indptr: Array = np.zeros(len(lengths) + 1, pointer_type(int(lengths.sum(dtype=np.int64))))
     np.cumsum(lengths, out=indptr[1:], dtype=indptr.dtype)
     return indptr
 

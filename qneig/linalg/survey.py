@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qneig.linalg.jit import kernel
+from qneig.linalg.jit import kernel, signed
 from qneig.linalg.sparse import Array, Arrays, Csr
 from qneig.linalg.team import Team
 
@@ -24,7 +24,7 @@ def _survey(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius: A
     for i in range(lo, hi):
         previous, centre, size, signed = -1, 0.0, 0.0, 0.0
         for p in range(indptr[i], indptr[i + 1]):
-            j, value = np.int64(indices[p]), data[p]
+            j, value = signed(indices[p]), data[p]
             disorder += (j <= previous) | (j >= len(diagonal))
             previous = j
             if j == i:
@@ -57,7 +57,7 @@ class Survey:
         diagonal, radius = np.empty(A.rows), np.empty(A.rows)
         parts = team.run(_survey, A.bounds(team), A.arrays, A.data.view(np.uint64), diagonal, radius)
         balance, disorder, distance, positive = map(sum, zip(*parts))
-        coupled = max(1, np.count_nonzero(radius))
+        coupled = max(1, int(np.count_nonzero(radius)))
         return cls(
             diagonal, radius, not disorder, balance % 2**64 == 0, distance / max(1, A.entries), positive / coupled
         )

@@ -11,6 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any
 
@@ -130,7 +131,7 @@ class Team:
         """Call ``kernel(lo, hi, *arguments)`` for each range."""
         if len(bounds) == 2:
             return [kernel(*bounds, *arguments)]
-        return self.map(kernel, [(lo, hi, *arguments) for lo, hi in zip(bounds, bounds[1:])])
+        return self.map(kernel, [(lo, hi, *arguments) for lo, hi in pairwise(bounds)])
 
     def total(
         self, kernel: Callable[..., Any], bounds: Sequence[int], shape: tuple[int, ...], *arguments: Any

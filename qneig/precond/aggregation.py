@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg.jit import kernel
+from qneig.linalg.jit import kernel, signed
 from qneig.linalg.products import multiply
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
@@ -44,7 +44,7 @@ def _smoother(
         for p in range(indptr[i], indptr[i + 1]):
             S[p] = 0.0
             if indices[p] == i:
-                at = np.int64(p)
+                at = signed(p)
             elif abs(data[p]) * scale[indices[p]] >= share * largest:
                 S[p] = data[p]
                 strong += abs(data[p])

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qneig.linalg.jit import kernel
+from qneig.linalg.jit import kernel, signed
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
 from qneig.precond.triangular import Triangular
 
@@ -56,7 +56,7 @@ def _factor(
         waiting = head[j]
         while waiting:
             k = waiting - 1
-            waiting, first, stop = following[k], cursor[k] + 1, np.int64(indptr[k + 1])
+            waiting, first, stop = following[k], cursor[k] + 1, signed(indptr[k + 1])
             factor = data[first - 1]
             pivot -= factor * factor
             work += stop - first + 4
@@ -71,7 +71,7 @@ def _factor(
                 cursor[k], following[k], head[indices[first]] = first, head[indices[first]], k + 1
         if not pivot > _LEAST_PIVOT:
             return j, _FAILED
-        first = stop = np.int64(indptr[j]) + 1
+        first = stop = signed(indptr[j]) + 1
         for c in range(count):
             if abs(column[pattern[c]]) >= tau * norm:
                 indices[stop] = pattern[c]
@@ -111,7 +111,7 @@ def _attempt(K: Csr, scale: Array, boost: float, tau: float, most: int) -> Csr |
     """L, or why there is none: `_FAILED`, or `_FULL` if it would have more than `most` entries."""
     n = K.rows
     room = min(most, K.entries + n) + n
-    L = np.zeros(n + 1, pointer_type(most + n)), np.empty(room, INDEX), np.empty(room)
+    L: Arrays = np.zeros(n + 1, pointer_type(most + n)), np.empty(room, INDEX), np.empty(room)
     links, column, done = np.zeros((5, n), np.int64), np.empty(n), 0
     while done < n:
         done, status = _factor(done, K.arrays, scale, boost, tau, L, links, column)

@@ -25,7 +25,8 @@ _MOST_GROWTH, _MOST_WORK = 1.5, 50
 
 # On coarse levels a null vector leaves a pivot of rounding errors. No pivot may be below this share of the fine
 # diagonal entries that it was summed from, and one below minus `_NEGATIVE` shows that K is indefinite.
-_LEAST_PIVOT, _NEGATIVE = {np.float32: 1e-8, np.float64: 1e-13}, 1e-5
+_LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
+_NEGATIVE = 1e-5
 
 
 class Multigrid(Preconditioner):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg.jit import kernel
+from qneig.linalg.jit import kernel, signed
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
 from qneig.linalg.products import pointers
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
@@ -21,7 +21,7 @@ def _count_parts(lo: int, hi: int, K: Arrays, diagonal: Array, pivots: Array, le
         below = above = outside = 0
         foreign = 0.0
         for p in range(indptr[i], indptr[i + 1]):
-            j = np.int64(indices[p])
+            j = signed(indices[p])
             below += (lo <= j) & (j < i - 1)
             above += (i + 1 < j) & (j < hi)
             if j < lo or j >= hi:
@@ -94,7 +94,7 @@ def _backward(
     for _ in range(hi - lo):
         i -= one
         # Downwards through memory within the row too, which the prefetcher follows.
-        old = row(B, i, lanes) - near[i] * row(X, max(np.int64(i) - 1, lo), lanes)
+        old = row(B, i, lanes) - near[i] * row(X, max(signed(i) - 1, lo), lanes)
         p, stop = np.uint64(lower_indptr[i + one]), np.uint64(lower_indptr[i])
         while p > stop:
             p -= one
@@ -132,10 +132,12 @@ class GaussSeidel:
         self._lower, self._upper, border = (
             (indptr, np.empty(indptr[-1], INDEX), np.empty(indptr[-1], dtype)) for indptr in map(pointers, lengths)
         )
-        self._near = np.zeros(n + 1, dtype)
+        self._near: Array = np.zeros(n + 1, dtype)
         team.run(_fill_parts, self._bounds, K.arrays, pivots - diagonal, self._near, self._lower, self._upper, border)
-        self._inverse, self._rows = (1 / pivots).astype(dtype), np.flatnonzero(lengths[2])
-        self._border, self._saved = (border[0][np.append(self._rows, n)], *border[1:]), np.empty((0, 0), dtype)
+        self._inverse: Array = (1 / pivots).astype(dtype)
+        self._rows = np.flatnonzero(lengths[2])
+        self._border = (border[0][np.append(self._rows, n)], *border[1:])
+        self._saved: Array = np.empty((0, 0), dtype)
 
     def _take_border(self, X: Array, Y: Array) -> None:
         if self._saved.shape[1] != X.shape[1]:

@@ -59,7 +59,7 @@ class Update(Preconditioner):
             blocks.combine(self.team, self.window, self.N @ blocks.grams(self.team, self.window, G)[0], Z)
 
     def learn(self, s: Array, y: Array, z: Array | None = None) -> bool:
-        """Take in a pair of (n, 1) blocks, unless it fails the test. `z` is ``apply_initial(y)``, if that is at hand."""
+        """Take in a pair of (n, 1) blocks, unless it fails the test. `z` is ``apply_initial(y)``, if known."""
         if not self.memory:
             return False
         if z is None:
