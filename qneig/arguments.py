@@ -20,8 +20,7 @@ def check_number(name: str, value: Any, *, positive: bool = False, below: float 
         isinstance(value, bool)
         or not isinstance(value, Real)
         or not 0 <= float(value) < below
-        or positive
-        and not value
+        or (positive and not value)
     ):
         limit = f" below {below:g}" if below < math.inf else ""
         raise ValueError(f"{name} must be a {'positive' if positive else 'non-negative'} number{limit}, not {value!r}")
