@@ -72,7 +72,7 @@ class Corrector:
             return U, MU
         for which, stack in enumerate([U] if self.space.pencil.M is None else [U, MU]):
             if which not in self._rounded or self._rounded[which].shape != stack.shape:
-                self._rounded[which] = blocks.allocate(stack.shape, self.dtype)
+                self._rounded[which] = blocks.allocate(stack.shape, self.pcg.s.dtype)
             for block, rounded in zip(stack, self._rounded[which]):
                 blocks.scale(self.team, block, 1.0, rounded)
         return self._rounded[0], self._rounded.get(1, self._rounded[0])

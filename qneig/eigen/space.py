@@ -212,12 +212,10 @@ class SearchSpace:
             return
         ritz = self._ritz(H, G, self.live, self.live, pairs)
         thick, rest = np.split(ritz.Y[:, self.live :], [self._thick], axis=1)
-        step = (
-            rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0]
-            if rest.size and moved.size and (self._thick or not brief)
-            else rest[:, :0]
-        )
-        self._rotate(ritz, self.live, np.hstack([thick, step]))
+        kept = [thick]
+        if rest.size and moved.size and (self._thick or not brief):
+            kept.append(rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0])  # What the old U has beyond the new.
+        self._rotate(ritz, self.live, np.hstack(kept))
 
     def _times_mass(self, X: Array, slot: int, active: Array | None = None) -> Array:
         if self.pencil.M is None:

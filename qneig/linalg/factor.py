@@ -161,11 +161,11 @@ def _solve(L: Arrays, inverse: Array, order: Array, B: Array, X: Array, W: Array
     for panel in range(len(starts) - 2, -1, -1):
         t, j = starts[panel], 4 * panel
         x0, x1, x2, x3 = row(W, j, lanes), row(W, j + 1, lanes), row(W, j + 2, lanes), row(W, j + 3, lanes)
-        q = np.uint64(starts[panel + 1])
-        while q > np.uint64(t + 4):
-            q -= np.uint64(1)
-            x = row(W, rows[q], lanes)
-            x0, x1, x2, x3 = x0 - V[q, 0] * x, x1 - V[q, 1] * x, x2 - V[q, 2] * x, x3 - V[q, 3] * x
+        p = np.uint64(starts[panel + 1])
+        while p > np.uint64(t + 4):
+            p -= np.uint64(1)
+            x = row(W, rows[p], lanes)
+            x0, x1, x2, x3 = x0 - V[p, 0] * x, x1 - V[p, 1] * x, x2 - V[p, 2] * x, x3 - V[p, 3] * x
         x2 -= V[t + 3, 2] * x3
         x1 -= V[t + 3, 1] * x3 + V[t + 2, 1] * x2
         put(W, j, x0 - V[t + 3, 0] * x3 - V[t + 2, 0] * x2 - V[t + 1, 0] * x1)

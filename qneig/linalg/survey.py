@@ -22,7 +22,7 @@ def _survey(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius: A
     indptr, indices, data = A
     balance, disorder, distance, positive = np.uint64(0), 0, 0, 0.0
     for i in range(lo, hi):
-        previous, centre, size, signed = -1, 0.0, 0.0, 0.0
+        previous, centre, size, total = -1, 0.0, 0.0, 0.0
         for p in range(indptr[i], indptr[i + 1]):
             j, value = signed(indices[p]), data[p]
             disorder += (j <= previous) | (j >= len(diagonal))
@@ -31,7 +31,7 @@ def _survey(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius: A
                 centre = value
             elif value != 0.0:
                 size += abs(value)
-                signed += value
+                total += value
                 distance += abs(i - j)
                 code = (np.uint64(min(i, j)) << _HALF | np.uint64(max(i, j))) * _MIX_POSITION ^ bits[p]
                 code = (code ^ code >> _HALF) * _MIX_VALUE
@@ -39,7 +39,7 @@ def _survey(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius: A
                 balance += code if j > i else -code
         diagonal[i], radius[i] = centre, size
         if size > 0.0:
-            positive += (size + signed) / (2 * size)
+            positive += (size + total) / (2 * size)
     return balance, disorder, distance, positive
 
 

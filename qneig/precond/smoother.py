@@ -76,7 +76,7 @@ def _forward(
         x, p = (-inverse[i] * near[i]) * x + inverse[i] * total, np.uint64(indptr[i])
         put(X, i, x)
         put(T, before, -near[i] * x)
-        before = i
+        before = np.uint64(i)
         while p < stop:
             put(T, indices[p], row(T, indices[p], lanes) - data[p] * x)
             p += one

@@ -23,13 +23,13 @@ def _solve(L: Arrays, inverse_diagonal: Array, X: Array, lanes: Lanes) -> None:
     for j in range(len(inverse_diagonal) - 1, -1, -1):
         # From the end of the column, since the unknown found last is needed at its start.
         even, odd = row(X, j, lanes), zero(X, lanes)
-        first, p = np.uint64(indptr[j]), np.uint64(indptr[j + 1]) - one
-        while p > first + one:
-            odd -= data[p] * row(X, indices[p], lanes)
-            even -= data[p - one] * row(X, indices[p - one], lanes)
-            p -= np.uint64(2)
-        if p > first:
-            even -= data[p] * row(X, indices[p], lanes)
+        first, q = np.uint64(indptr[j]), np.uint64(indptr[j + 1]) - one
+        while q > first + one:
+            odd -= data[q] * row(X, indices[q], lanes)
+            even -= data[q - one] * row(X, indices[q - one], lanes)
+            q -= np.uint64(2)
+        if q > first:
+            even -= data[q] * row(X, indices[q], lanes)
         put(X, j, inverse_diagonal[j] * (even + odd))
 
 
