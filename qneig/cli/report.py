@@ -85,7 +85,7 @@ def _what_ran(stats: Stats, matrix: str) -> list[tuple[str, str]]:
         ("Why", stats.reason),
         *(("Event", event) for event in stats.events),
         ("Work", f"{', '.join(work)} with {matrix}"),
-        ("Time", f"{stats.seconds:.2f} s ({stats.setup_seconds:.2f} s of set-up) on {count(stats.threads, 'thread')}"),
+        ("Time", f"{stats.seconds:.2f} s ({stats.setup_seconds:.2f} s of set-up) on {_workers(stats)}"),
     ]
 
 
@@ -124,3 +124,8 @@ def _show_solution(saved: SavedResult, as_json: bool) -> None:
         _listed([("Range", f"u from {x.min():.7g} to {x.max():.7g}"), *_what_ran(result.stats, "J")]),
     ]
     console.show("\n\n".join(parts))
+
+
+def _workers(stats: Stats) -> str:
+    threads = count(stats.threads, "thread")
+    return threads if stats.ranks == 1 else f"{stats.ranks} ranks of {threads}"
