@@ -1,6 +1,6 @@
 """Solve thousands of random eigenproblems whose answers are known, and list those that come out wrong or not at all.
 
-python scripts/sweep.py FIRST_SEED LAST_SEED
+python scripts/sweep.py FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS_FOR_A_SOLVE]]
 """
 
 import sys
@@ -14,12 +14,12 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from spectra import random_case
 
 
-def main(first: int, last: int) -> int:
+def main(first: int, last: int, rows: int = 1500, seconds: int = 20) -> int:
     warnings.simplefilter("error", RuntimeWarning)
     tally: Counter[str] = Counter()
     for seed in range(first, last + 1):
-        case = random_case(seed)
-        case.options |= {"max_time": 20, "threads": 1}
+        case = random_case(seed, rows)
+        case.options |= {"max_time": seconds, "threads": 1}
         try:
             detail = case.fault()
             verdict = "wrong" if detail else "right"
@@ -35,4 +35,4 @@ def main(first: int, last: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])) if len(sys.argv) == 3 else __doc__)
+    sys.exit(main(*map(int, sys.argv[1:])) if 3 <= len(sys.argv) <= 5 else __doc__)

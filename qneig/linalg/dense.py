@@ -22,6 +22,9 @@ DEPENDENT = 1e-10
 # LAPACK's errors are relative to the largest μ. When a wanted μ is below this share of it, Jacobi's method takes over.
 _GRADED = 1e-4
 
+# A θ below this share of its distance from σ has lost too many digits to the shift.
+_BLURRED = 1e-5
+
 
 class NotDefiniteError(ArithmeticError):
     """A Gram matrix has an eigenvalue that is negative beyond rounding."""
@@ -131,4 +134,16 @@ def ritz(H: Array, G: Array, lead: int, wanted: int, lowest: float, gap: float) 
     order = np.argsort(-mu, kind="stable")
     Y, mu = C @ Q[:, order], mu[order]
     massive = mu > 1e-2 * DEPENDENT * (np.abs(G.diagonal()) @ np.square(Y))
-    return Ritz(Y, mu, B, int(np.argmin([*massive, False])))
+    finite = int(np.argmin([*massive, False]))
+    k = min(wanted, finite)
+    if lowest < -gap / 4 and (np.abs(lowest - gap + 1 / mu[:k]) < _BLURRED * gap).any():
+        Y[:, :k] = _sharpened(Y[:, :k] / np.sqrt(mu[:k]), H) * np.sqrt(mu[:k])
+    return Ritz(Y, mu, B, finite)
+
+
+def _sharpened(Y: Array, H: Array) -> Array:
+    """Diagonalise H itself on these G-orthonormal columns: a σ far below zero blurs the θ that are near it."""
+    S, Q = Y.T @ H @ Y, np.eye(Y.shape[1])
+    S = (S + S.T) / 2
+    _jacobi(S, Q)
+    return Y @ Q[np.argsort(S.diagonal(), kind="stable")].T
