@@ -70,6 +70,8 @@ def petsc_preconditioner(layout: Layout, action: Any, factor: float, description
 class SpreadBuilder(Builder):
     """`given` is the user's Mat, whose block size and near null space GAMG takes over."""
 
+    counts_pivots = False
+
     pencil: SpreadPencil
 
     def __init__(self, pencil: SpreadPencil, layout: Layout, given: Any, user: Preconditioner | None) -> None:

@@ -69,6 +69,8 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
     same_precond = record["precond"] == [options.precond, options.drop_tol] and supervisor.chooser.can_build(
         record["plan"]["kind"]
     )
+    # A factor that is shifted past locked pairs is of use only while they are all wanted.
+    same_precond = same_precond and record["plan"].get("passed", 0) < solver.criterion.wanted
     if same_precond:
         plan, supervisor.progress = _load(plan, record["plan"]), _load(supervisor.progress, record["progress"])
         supervisor.progress.idle = 0

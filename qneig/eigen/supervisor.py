@@ -126,7 +126,9 @@ class Supervisor:
         work = min(remaining, _TRUST * progress.spent) * self.chooser.sweep_cost(self.P.P0.entries)
         scale = float((pairs.size / pairs.mass)[: pairs.live].min())
         condition = scale / max(pairs.highest - self.plan.shift, pairs.highest - pairs.theta[0], 1e-300)
-        plan = self.chooser.stronger(self.plan, work, self._better_shift(pairs, before.theta), scale, condition)
+        plan = self._beyond_locked(pairs, work) or self.chooser.stronger(
+            self.plan, work, self._better_shift(pairs, before.theta), scale, condition
+        )
         return "" if plan == self.plan else self._change(plan, "progress was slow")
 
     def _begin_window(self, pairs: Pairs, leading: np.ndarray, distance: float) -> None:
@@ -135,6 +137,18 @@ class Supervisor:
         progress.idle = 0 if lower or distance < progress.best_distance - 1e-2 else progress.idle + 1
         progress.best_sum, progress.best_distance = min(total, progress.best_sum), min(distance, progress.best_distance)
         progress.sweeps, progress.distance, progress.theta = 0, distance, float(pairs.theta[0])
+
+    def _beyond_locked(self, pairs: Pairs, work: float) -> Plan | None:
+        """An exact factor may be shifted past the locked pairs: it is still positive definite on their complement."""
+        plan, first = self.plan, int(np.argmin(pairs.locked[: pairs.live]))
+        movable = plan.kind == "cholesky" and self.pencil.stored and self.chooser.builder.counts_pivots
+        if not (movable and (first or plan.passed)):
+            return None
+        theta = pairs.theta[first]
+        shift = float(theta - max(pairs.radius[first], (pairs.highest - theta) / 10, 100 * pairs.resolution[first]))
+        if pairs.highest - shift < (pairs.highest - plan.shift) / 4 and self.chooser.factor_cost(work) <= work:
+            return replace(plan, shift=shift, passed=int(np.count_nonzero(pairs.theta[:first] < shift)))
+        return plan if plan.passed else None
 
     def _better_shift(self, pairs: Pairs, earlier: float) -> float:
         """A σ just below the eigenvalues, if the present one is above them or far below their cluster."""

@@ -44,6 +44,7 @@ class Plan:
     single: bool = False  # P0 and the inner iterations are in float32
     drop_tol: float | None = None
     fill: float | None = None  # the bound within which `drop_tol` is tuned; None if it is fixed
+    passed: int = 0  # the eigenvalues that may lie below the shift of an exact factor, because they are deflated
 
     @property
     def dtype(self) -> type:
@@ -61,6 +62,8 @@ def positive_diagonal(diagonal: Array, radius: Array) -> Array:
 
 class Builder:
     """Builds preconditioners for one pencil. `user` is the one that the user passed, if any."""
+
+    counts_pivots = True  # so its exact factor may be indefinite
 
     def __init__(self, pencil: Pencil, user: Preconditioner | None = None) -> None:
         self.pencil, self.user = pencil, user
@@ -134,7 +137,7 @@ class Builder:
             raise ValueError("precond='gamg' is PETSc's, and runs only under MPI. Here use precond='amg'")
         K = self.pencil.shifted(plan.shift)
         if plan.kind == "cholesky":
-            return self._cholesky(K, diagonal), plan
+            return self._cholesky(K, diagonal, plan.passed), plan
         if plan.kind == "fsai":
             return FSAI(team, K, diagonal, plan.dtype), plan
         return Multigrid(team, K, diagonal, self.unknowns, plan.dtype), plan
@@ -145,7 +148,7 @@ class Builder:
         factor = incomplete_cholesky(K, diagonal, plan.drop_tol, int(most), tune=plan.fill is not None)
         return factor.preconditioner(plan.dtype), replace(plan, drop_tol=factor.drop_tol)
 
-    def _cholesky(self, K: Csr, diagonal: Array) -> Preconditioner:
+    def _cholesky(self, K: Csr, diagonal: Array, passed: int) -> Preconditioner:
         analysis = self.analysis
         if not analysis.affordable:
             raise ValueError(
@@ -155,6 +158,7 @@ class Builder:
         own = K.diagonal()
         empty = (own == 0) & (self.A.survey.radius == 0)
         for share in REGULARISATIONS:
-            if factor := analysis.factor(K, own + np.where(empty, 1, share) * diagonal, definite=True):
+            factor = analysis.factor(K, own + np.where(empty, 1, share) * diagonal, definite=not passed)
+            if factor and np.count_nonzero(factor.pivots < 0) <= passed:
                 return Exact(factor)
         raise NotDefiniteError

@@ -13,3 +13,12 @@ def test_tiny_eigenvalues_above_negative_ones_keep_their_digits(rows):
     tiny = diagonal(shift * np.logspace(-12, -9, 8))
     matrix, values = union((sp.csr_array(well - shift * sp.eye_array(rows)), levels - shift), tiny)
     solved(matrix, values[:10])
+
+
+def test_an_exact_factor_moves_past_locked_pairs_to_a_far_cluster():
+    band, levels = chain(600)
+    cluster = sp.csr_array(1e-3 * band + 5 * sp.eye_array(600)), 1e-3 * levels + 5
+    matrix, values = union(chain(3), cluster)
+    result = solved(matrix, values[:6], precond="cholesky")
+    assert result.stats.events
+    assert result.stats.matvecs < 5000
