@@ -17,8 +17,8 @@ from qneig.precond.base import Preconditioner
 from qneig.precond.incomplete import AUTO_DROP_TOL, AUTO_FILL
 from qneig.precond.initial import KINDS, Builder, NoShiftError, Plan
 
-# A Laplacian has few positive couplings. A beam, the mildest operator of fourth order, has a share of 0.2.
-_LAPLACIAN_POSITIVE_SHARE = 0.19
+# A Laplacian has few positive couplings.
+_LAPLACIAN_POSITIVE_SHARE = 0.2
 
 # In a mesh the front of a breadth-first sweep is a surface. Above this share of the graph there is no geometry.
 _EXPANDER_FRONT = 0.12

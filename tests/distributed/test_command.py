@@ -35,14 +35,14 @@ main(sys.argv[2:])
 
 # The command twice over, the first time to compile. It prints the most memory that Python held during the second.
 MEASURING = """
-import sys, tracemalloc
+import os, sys, tracemalloc
 from qneig.cli import main
 
 for traced in (False, True):
     if traced:
         tracemalloc.start()
     main(sys.argv[1:], standalone_mode=False)
-print("peak", tracemalloc.get_traced_memory()[1], flush=True)
+os.write(1, b"peak %d\\n" % tracemalloc.get_traced_memory()[1])  # One write, so that ranks do not interleave.
 """
 
 
