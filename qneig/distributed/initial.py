@@ -127,7 +127,7 @@ class SpreadBuilder(Builder):
     def _mumps(self, K: Slab, diagonal: Array) -> Preconditioner:
         if not HAS_MUMPS:
             raise ValueError("precond='cholesky' is serial only, unless PETSc has MUMPS: use 'auto'")
-        empty = (K.matrix.diagonal() == 0) & (self.A.survey.radius == 0)
+        empty = self.void(K.matrix.diagonal())
         for share in REGULARISATIONS:
             rows = K.to_scipy() + on_diagonal(K, np.where(empty, 1, share) * diagonal)
             matrix = to_petsc(self.layout, rows)

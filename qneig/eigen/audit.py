@@ -33,8 +33,11 @@ _MOST_FRUITLESS = 3
 
 
 class Audit:
-    def __init__(self, space: SearchSpace, supervisor: Supervisor, starts: Starts, constraints: Array) -> None:
+    def __init__(
+        self, space: SearchSpace, supervisor: Supervisor, starts: Starts, constraints: Array, first_kind: str
+    ) -> None:
         self.space, self.supervisor, self.starts, self.constraints = space, supervisor, starts, constraints
+        self._first_kind = first_kind
         self.count: Count | None = None
         self.obstacle = ""  # why there is no count
         self._fruitless, self._total = 0, np.inf
@@ -92,8 +95,11 @@ class Audit:
     def _uneven(self, pairs: Pairs) -> bool:
         """P0 lifts a mode u by ``(Mu)ᵀ P0 Mu``, and no mode by much less than the least ``m_ii / a_ii``."""
         space, supervisor, pencil, kind = self.space, self.supervisor, self.space.pencil, self.supervisor.plan.kind
-        if (kind != "user" and supervisor.chooser.even(kind)) or pairs.live == pencil.size:
+        if pairs.live == pencil.size:
             return False
+        if kind != "user" and supervisor.chooser.even(kind):
+            # What an earlier P0 has cut from the vectors, this one need not have brought back.
+            return kind != self._first_kind and not supervisor.chooser.even(self._first_kind)
         stiffest = self._stiffest() + abs(supervisor.plan.shift)
         G, Z = (blocks.allocate(space.V[0].shape, supervisor.plan.dtype) for _ in range(2))
         lift = []

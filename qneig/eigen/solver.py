@@ -67,7 +67,8 @@ class Solver:
         self.supervisor = Supervisor(chooser, options, self.starts, self._block)
         self.corrector = Corrector(self.space)
         self.pace = Pace("newton" if options.method == "newton" else "jd", options.max_inner)
-        self.check, self.audit = Check(), Audit(self.space, self.supervisor, self.starts, self.constraints)
+        self.check = Check()
+        self.audit = Audit(self.space, self.supervisor, self.starts, self.constraints, self._first_plan.kind)
 
     @property
     def phase(self) -> str:

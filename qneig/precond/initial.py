@@ -148,6 +148,11 @@ class Builder:
         factor = incomplete_cholesky(K, diagonal, plan.drop_tol, int(most), tune=plan.fill is not None)
         return factor.preconditioner(plan.dtype), replace(plan, drop_tol=factor.drop_tol)
 
+    def void(self, diagonal: Array) -> Array:
+        """Marks the rows of K with neither stiffness nor mass. A zero row with mass is an eigenvector, to be lifted."""
+        mass = self.pencil.mass_discs()
+        return (diagonal == 0) & (self.A.survey.radius == 0) & (mass is not None and mass[0] == 0)
+
     def _cholesky(self, K: Csr, diagonal: Array, passed: int) -> Preconditioner:
         analysis = self.analysis
         if not analysis.affordable:
@@ -156,7 +161,7 @@ class Builder:
                 "use precond='auto'"
             )
         own = K.diagonal()
-        empty = (own == 0) & (self.A.survey.radius == 0)
+        empty = self.void(own)
         for share in REGULARISATIONS:
             factor = analysis.factor(K, own + np.where(empty, 1, share) * diagonal, definite=not passed)
             if factor and np.count_nonzero(factor.pivots < 0) <= passed:
