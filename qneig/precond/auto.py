@@ -26,6 +26,9 @@ _EXPANDER_FRONT = 0.12
 # float32 has room for the squares of this range on the diagonal.
 _SINGLE_RANGE = 1e12
 
+# A typical row of the pencil is no larger than this, even where all but a penalty on the diagonal is zero.
+_USUAL = 1e4
+
 # Beyond this condition number the rounding in float32 limits what a correction can gain.
 _SINGLE_CONDITION = 2e6
 
@@ -156,7 +159,11 @@ class Chooser:
         single = may_be_single and self.pencil.stored and (kind == "amg" or (kind != "cholesky" and self.laplacian))
         for operator in (self.pencil.A, self.pencil.M):
             if single and isinstance(operator, Stored):
-                single = 0 < operator.team.max(operator.survey.diagonal) < _SINGLE_RANGE * operator.least_diagonal
+                single = (
+                    0
+                    < operator.team.max(operator.survey.diagonal)
+                    < _SINGLE_RANGE * min(operator.least_diagonal, _USUAL)
+                )
         plan = Plan(kind, reason, shift, bool(single))
         if kind != "ic":
             return plan
