@@ -24,7 +24,10 @@ class Penalties:
         self._stiffness = self._mass = np.empty(0)
         self._anywhere = False
         if (discs := pencil.A.discs()) and (mass_discs := pencil.mass_discs()):
-            self._candidates = np.flatnonzero(discs[0] > _CONTRAST * discs[1])
+            # A row that is merely decoupled is no penalty, however far above θ it seems: it may hold a wanted pair.
+            sizes = np.abs(discs[0]) + discs[1]
+            softest = pencil.team.min(sizes[sizes > 0])
+            self._candidates = np.flatnonzero(discs[0] > _CONTRAST * np.maximum(discs[1], softest))
             self._stiffness = discs[0][self._candidates]
             self._mass = mass_discs[0][self._candidates] + mass_discs[1][self._candidates]
             self._anywhere = self._count(self._candidates)

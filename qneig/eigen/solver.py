@@ -83,8 +83,9 @@ class Solver:
         if hint is not None and not self.whole:
             self.check.hinted = True
             self.take(hint, self.criterion.wanted)
-        elif (kind := self.supervisor.plan.kind) in ("amg", "cholesky") and not self.whole:
-            steps = 2 if kind == "amg" and self.supervisor.chooser.even(kind) else 1
+        elif self.supervisor.plan.kind == "amg" and not self.whole:
+            # Not with an exact factor: it lifts a null space so far that nothing else of the vectors is left.
+            steps = 2 if self.supervisor.chooser.even("amg") else 1
             self.starts.smooth(self.space.V[: -(-self.block // self.space.width)], self.supervisor.P, steps)
             self.space.restart(0, self.block, self.block)
             if self.space.live == self.block:

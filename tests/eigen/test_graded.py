@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from spectra import chain, diagonal, solved, union
+from spectra import chain, diagonal, random_case, solved, union
 
 
 @pytest.mark.parametrize("rows", [10, 200])
@@ -30,3 +30,10 @@ def test_zero_rows_are_not_hidden_behind_the_tiny_eigenvalues_of_a_beam(precond)
     matrix, values = union((line @ line, levels**2), diagonal([0, 0, 0, 0, 1, 1, 2, 3]))
     for seed in range(12):
         solved(matrix, values[:3], precond=precond, seed=seed)
+
+
+@pytest.mark.parametrize("precond", ["cholesky", "amg"])
+def test_decoupled_rows_above_a_null_space_are_not_taken_for_penalties(precond):
+    case = random_case(22525, rows=400)
+    for seed in range(50, 58):
+        solved(case.A, [0, 0, case.expected[2]], precond=precond, method="newton", seed=seed)
