@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,9 @@ import scipy.sparse.linalg as sla
 from qneig.api.eigenpairs import newton_grassmann
 from qneig.linalg.intake import as_square, is_matrix_free
 from qneig.results import ConvergenceError, EigenResult
+
+# Older versions have no `rng`.
+_SCIPY_TAKES = inspect.signature(sla.eigsh).parameters
 
 
 def eigsh(
@@ -49,7 +53,7 @@ def eigsh(
     Returns
     -------
     w : ndarray, shape (k,)
-        The eigenvalues; ascending when qneig found them.
+        The eigenvalues. On qneig they ascend, except that with neither `sigma` nor vectors they descend, as SciPy's do.
     v : ndarray, shape (n, k)
         The eigenvectors, unless `return_eigenvectors` is false.
 
@@ -62,20 +66,30 @@ def eigsh(
     if bound is not None and _suits_qneig(A, k, M, bound):
         steps = None if maxiter is None else int(maxiter)
         precond = OPinv if OPinv is not None and sigma is not None and is_matrix_free(A) else "auto"
-        seed = (
-            0 if rng is None else int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
-        )
         try:
-            result = newton_grassmann(A, k, M=M, tol=max(tol, 0), x0=v0, precond=precond, max_outer=steps, seed=seed)
+            result = newton_grassmann(
+                A, k, M=M, tol=max(tol, 0), x0=v0, precond=precond, max_outer=steps, seed=_seed(rng)
+            )
         except ConvergenceError as error:
             if not _is_below(error.result, bound):
                 raise _no_convergence(error) from error
         else:
             if not _is_below(result, bound):
-                values = result.eigenvalues.copy()
-                return (values, result.eigenvectors.copy("K")) if return_eigenvectors else values
-    newer = {} if rng is None else {"rng": rng}
+                if return_eigenvectors:
+                    return result.eigenvalues.copy(), result.eigenvectors.copy("K")
+                return result.eigenvalues[:: -1 if sigma is None else 1].copy()
+    newer = {}
+    if "rng" in _SCIPY_TAKES:
+        newer["rng"] = rng
+    elif rng is not None and v0 is None:
+        v0 = np.random.default_rng(rng).uniform(-1, 1, A.shape[0])
     return sla.eigsh(A, k, M, sigma, which, v0, ncv, maxiter, tol, return_eigenvectors, Minv, OPinv, mode, **newer)
+
+
+def _seed(rng: Any) -> int:
+    if rng is None:
+        return 0
+    return int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
 
 
 def _lower_bound(sigma: float | None, which: str, mode: str) -> float | None:
@@ -111,4 +125,7 @@ def _no_convergence(error: ConvergenceError) -> Exception:
     last = result.history[-1]
     count = int(np.argmin([*np.less_equal(last.residuals, last.targets), False]))
     count = 0 if count == len(result.eigenvalues) else count  # Then it is their being leftmost that is in doubt.
-    return sla.ArpackNoConvergence(str(error), result.eigenvalues[:count].copy(), result.eigenvectors[:, :count].copy())
+    # What went wrong, without the advice, which is in terms of the arguments of `newton_grassmann`.
+    state = str(error).partition(". ")[0].replace("max_outer", "maxiter")
+    message = f"{state}. Raise maxiter or tol, or call qneig.newton_grassmann, which takes a preconditioner"
+    return sla.ArpackNoConvergence(message, result.eigenvalues[:count].copy(), result.eigenvectors[:, :count].copy())

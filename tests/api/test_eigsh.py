@@ -97,8 +97,14 @@ def test_a_call_that_works_in_scipy_still_works(matrix, options):
     np.testing.assert_allclose(qneig.eigsh(matrix, **options)[0], scipy_eigsh(matrix, **options)[0], rtol=1e-4)
 
 
-def test_values_alone():
-    np.testing.assert_allclose(qneig.eigsh(A, 3, which="SA", return_eigenvectors=False), VALUES[:3], rtol=1e-12)
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [(A, {"which": "SA"}), (A, {"which": "SM"}), (A, {"sigma": 0}), (INDEFINITE, {"which": "SA"})],
+)
+def test_values_alone_come_in_scipys_order(matrix, options, delegated):
+    ours, theirs = (f(matrix, 3, return_eigenvectors=False, **options) for f in (qneig.eigsh, scipy_eigsh))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-11)
+    assert not delegated
 
 
 @pytest.mark.parametrize("options", [{"which": "SM"}, {"sigma": 0}])
@@ -131,14 +137,16 @@ def test_running_out_of_steps_raises_scipys_error_with_only_converged_pairs():
             qneig.eigsh(sla.aslinearoperator(matrix), 10, which="SA", maxiter=maxiter, tol=1e-8)
             break
         except sla.ArpackNoConvergence as error:
+            assert f"maxiter = {maxiter} was reached" in str(error)
             counts.add(count := len(error.eigenvalues))
             assert error.eigenvectors.shape == (303, count)
             assert not count or fault(matrix, None, error.eigenvalues, error.eigenvectors, values[:count]) is None
     assert min(counts) == 0 < max(counts) < 10
 
 
-def test_the_same_call_gives_the_same_bits():
-    first, second = (qneig.eigsh(A, 3, which="SA", rng=np.random.default_rng(1))[1] for _ in range(2))
+@pytest.mark.parametrize("which", ["SA", "LA"], ids=["on qneig", "on SciPy"])
+def test_the_same_call_gives_the_same_bits(which):
+    first, second = (qneig.eigsh(A, 3, which=which, rng=np.random.default_rng(1))[1] for _ in range(2))
     assert np.array_equal(first, second)
 
 
