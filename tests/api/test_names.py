@@ -1,0 +1,14 @@
+"""What the package exports."""
+
+import ast
+from importlib import import_module
+from pathlib import Path
+
+import qneig
+
+
+def test_the_stub_for_editors_has_exactly_the_public_names():
+    stub = ast.parse(Path(qneig.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    homes = {alias.name: line.module for line in stub.body if isinstance(line, ast.ImportFrom) for alias in line.names}
+    assert sorted(homes) == sorted(qneig.__all__)
+    assert all(getattr(import_module(home), name) is getattr(qneig, name) for name, home in homes.items())
