@@ -3,9 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+
+
+class _NotATuple:
+    """SciPy's solvers return tuples, so their users try to unpack a result."""
+
+    def __iter__(self) -> NoReturn:
+        wanted = ".eigenvalues and .eigenvectors" if isinstance(self, EigenResult) else ".x"
+        raise TypeError(f"{type(self).__name__} is not a tuple: use its {wanted}")
 
 
 @dataclass(frozen=True)
@@ -112,7 +120,7 @@ class Certificate:
 
 
 @dataclass(frozen=True, eq=False)
-class EigenResult:
+class EigenResult(_NotATuple):
     """The leftmost eigenpairs of ``A u = λ M u``.
 
     Attributes
@@ -189,7 +197,7 @@ class NewtonStep:
 
 
 @dataclass(frozen=True, eq=False)
-class NewtonResult:
+class NewtonResult(_NotATuple):
     """A solution of ``F(x) = 0``.
 
     Attributes
@@ -214,17 +222,19 @@ class NewtonResult:
 
 
 @dataclass(frozen=True, eq=False)
-class LinearResult:
+class LinearResult(_NotATuple):
     """A solution of ``A x = b``.
 
     Attributes
     ----------
     x : ndarray, shape (n,)
+        The solution.
     residual : float
         ``‖b − Ax‖``, computed from the returned x.
     converged : bool
         False only in the result that a `ConvergenceError` holds.
     iterations : int
+        The PCG iterations.
     """
 
     x: np.ndarray = field(repr=False)
@@ -238,7 +248,7 @@ class ConvergenceError(RuntimeError):
 
     Attributes
     ----------
-    result
+    result : EigenResult, NewtonResult or LinearResult
         The best approximation so far, with ``converged=False``.
     """
 

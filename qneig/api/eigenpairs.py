@@ -11,19 +11,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qneig.api.advice import explain
+from qneig.api.choices import kind_of, team_of, warn_of_unused
 from qneig.api.journal import Journal
 from qneig.api.setting import Setting, setting_for
-from qneig.arguments import check_choice, check_number
+from qneig.arguments import check_function, check_number
 from qneig.eigen.answer import answer
-from qneig.eigen.certificate import certify as find_certificate
-from qneig.eigen.options import PRECONDITIONERS, Options
+from qneig.eigen.certificate import certificate_of
+from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
 from qneig.eigen.space import Pairs
 from qneig.eigen.start import block_shape
 from qneig.linalg.intake import is_complex, make_pencil
-from qneig.linalg.team import Team, default_threads
+from qneig.linalg.team import Team
 from qneig.precond.auto import Chooser
-from qneig.precond.initial import Builder
+from qneig.precond.initial import KINDS, Builder
 from qneig.results import ConvergenceError, EigenResult, Step
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ def newton_grassmann(
         The initial preconditioner P0. An operator must be a positive definite approximation of ``(A − σM)⁻¹``, for a
         σ at or below the eigenvalues. With a Mat, also "gamg" or a PETSc PC.
     drop_tol : float, None or "auto"
-        For "ic": the drop tolerance, or None for IC(0).
+        The drop tolerance of "ic", or None for IC(0). With ``precond="auto"``, giving it selects "ic".
     update : {"auto", "bfgs", "sr1", "none"}
         The quasi-Newton update that improves P0 at each step.
     memory : int
@@ -126,28 +128,30 @@ def newton_grassmann(
     >>> qneig.newton_grassmann(np.array([[2.0, -1.0], [-1.0, 2.0]]), k=2).eigenvalues.round(12)
     array([1., 3.])
     """
-    began, named = time.perf_counter(), isinstance(precond, str) or precond is None
+    began = time.perf_counter()
     with setting_for(A, threads) as setting:
         with setting.team.together():
-            if named:
-                check_choice("precond", precond or "none", PRECONDITIONERS)
+            if getattr(k, "ndim", 0):
+                raise ValueError("k, the second argument, is a count: pass a mass matrix as M=, and a guess as x0=")
+            kind = kind_of(precond, (*KINDS, "gamg"), drop_tol)
             options = Options(
-                k, tol, method, (precond or "none") if named else "user", drop_tol, update, memory, scale,
+                k, tol, method, kind, drop_tol, update, memory, scale,
                 max_inner, max_outer, max_time, bool(certify), seed,
             )  # fmt: skip
+            if scale != "auto" and update != "sr1":
+                warn_of_unused("scale", "update='sr1'")
             _check_observers(callback, checkpoint, checkpoint_every)
         setting.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
         setting.take(A, M)
         with setting.team.together():
             if k > (n := setting.size):
                 raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
-            hint = _columns(getattr(x0, "eigenvectors", x0), setting.rows, "x0")
-            fixed = _columns(getattr(constraints, "eigenvectors", constraints), setting.rows, "constraints")
+            hint, fixed = _columns(x0, setting.rows, "x0"), _columns(constraints, setting.rows, "constraints")
         setting.agree(x0=(x0 is None, hint.shape[1], hint.dtype), constraints=fixed.shape[1])
         hint, fixed = _scaled(setting.team, hint), _scaled(setting.team, fixed)
 
         with _keeping(setting, checkpoint, checkpoint_every) as keeper, setting.blas():
-            chooser, frame = setting.pose(options, None if named else precond, is_complex(fixed))
+            chooser, frame = setting.pose(options, precond if kind == "user" else None, is_complex(fixed))
             solver = Solver(chooser, options, frame.span(fixed), frame.copies)
             journal = Journal(solver, frame, began, callback)
             if keeper:
@@ -158,18 +162,17 @@ def newton_grassmann(
                 solver.start(None if x0 is None else frame.span(hint))
             with keeper.guarding() if keeper else journal.guarding():
                 pairs, result = _finish(solver, journal, keeper)
-    if not result.converged:
-        raise ConvergenceError(journal.failure(pairs, keeper.advice if keeper else ""), result)
-    return result
+            if result.converged:
+                return result
+            message = explain(solver, pairs, journal.stop(), keeper.advice if keeper else "")
+    raise ConvergenceError(message, result)
 
 
 def _check_observers(callback: Any, checkpoint: Any, checkpoint_every: Any) -> None:
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
+    check_function("callback", callback, optional=True)
     if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
         raise ValueError(f"checkpoint must be the path of a file, not {checkpoint!r}")
-    if checkpoint_every != math.inf:
-        check_number("checkpoint_every", checkpoint_every)
+    check_number("checkpoint_every", checkpoint_every, also=(math.inf,))
 
 
 def _keeping(
@@ -183,16 +186,10 @@ def _keeping(
 
 
 def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pairs, EigenResult]:
-    observer, frame = keeper or journal, journal.frame
-    (pairs, done), certificate = solver.run(observer), None
-    if done and solver.options.certify:
-        if keeper:  # A factorisation can take minutes, in which no signal is heard, or all the memory.
-            keeper.save_progress()
-        if not (keeper and journal.interrupted):
-            pairs, certificate = find_certificate(solver, observer, pairs, frame)
-        done = certificate is not None
+    pairs, done = solver.run(keeper or journal)
+    certificate = certificate_of(solver.audit, journal.frame) if done and solver.options.certify else None
     solver.release()
-    found = answer(solver, pairs, frame)
+    found = answer(solver, pairs, journal.frame)
     result = journal.result(found, done and found.accurate, certificate)
     if keeper:
         keeper.save(pairs, result)
@@ -202,7 +199,11 @@ def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pa
 def _columns(X: Any, n: int, name: str) -> np.ndarray:
     if X is None:
         return np.empty((n, 0))
-    X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
+    X = getattr(X, "eigenvectors", X)
+    try:
+        X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
+    except ValueError:
+        raise ValueError(f"{name} must be one array: of eigenvalues and eigenvectors, pass the vectors alone") from None
     if X.dtype.kind not in "biufc" or X.ndim not in (1, 2) or len(X) != n:
         raise ValueError(
             f"{name} must be numbers in the shape ({n},) or ({n}, m), not {X.dtype} in the shape {X.shape}"
@@ -220,7 +221,7 @@ def _scaled(team: Team, X: np.ndarray) -> np.ndarray:
 
 def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
     """The P0 that "auto" would begin with, and why."""
-    with Team(default_threads()) as team:
+    with team_of(None) as team:
         pencil, frame = make_pencil(team, A, M)
         plan = Chooser(Builder(pencil), "auto", "auto", block_shape(k * frame.copies)[1]).first()
     return plan.kind, plan.reason

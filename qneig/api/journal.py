@@ -125,23 +125,3 @@ class Journal:
         return EigenResult(
             answer.values, answer.vectors, answer.residuals, converged, certificate, history, stats, answer.notes
         )
-
-    def failure(self, pairs: Pairs, advice: str = "") -> str:
-        """Why the solve ended with these pairs, and what to try. `advice` is for one that only met its limits."""
-        options, k, copies = self.solver.options, pairs.wanted, self.frame.copies
-        behind = (pairs.residual / np.maximum(pairs.target, 1e-300))[:k].max()
-        state = f"{pairs.locked[: min(k, pairs.live)].sum() // copies} of {options.k} pairs converged"
-        state += (
-            ", but are not yet known to be the leftmost"
-            if pairs.converged
-            else (f", and the worst residual is {behind:.2g} times its target")
-        )
-        if why := self.stop():
-            return f"{why}: {state}. {advice or 'Allow more, and carry on from a checkpoint or with this result as x0'}"
-        if self.solver.supervisor.plan.kind in ("none", "user") and options.precond != "none":
-            advice = "Pass a symmetric positive definite approximation of A⁻¹ as precond, or A as a sparse matrix"
-        elif (options.precond, options.method, options.drop_tol) != ("auto", "auto", "auto"):
-            advice = "Leave precond, drop_tol and method at 'auto'"
-        else:
-            advice = "Try precond='cholesky'"
-        return f"progress has stalled: {state}. {advice}, or loosen tol"

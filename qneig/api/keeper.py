@@ -41,7 +41,7 @@ class Keeper:
         self._path = os.path.realpath(self.name)  # A callback may change the working folder.
         self._lock = ExitStack()
         self._unsaved: Pairs | None = None  # the last pairs, if the file is behind them
-        self._due, self._writing, self._failing = 0.0, True, False
+        self._due, self._writing, self._failing, self._was_converged = 0.0, True, False, False
 
     def __enter__(self) -> Keeper:
         first = self.team.rank == 0  # The other ranks never touch the file.
@@ -128,8 +128,11 @@ class Keeper:
         self._unsaved = pairs
         if record is None:
             return
-        if self.team.any(time.monotonic() >= self._due):
-            self.save_progress()
+        # A certificate's factorisation comes next. It can take minutes, or all the memory.
+        before_count = self.solver.options.certify and pairs.converged and not self._was_converged
+        self._was_converged = pairs.converged
+        if self.team.any(before_count or time.monotonic() >= self._due):
+            self.save(pairs)
         try:
             self.journal.tell(record)
         except BaseException:
@@ -143,11 +146,6 @@ class Keeper:
 
     def stop(self) -> str:
         return self.journal.stop()
-
-    def save_progress(self) -> None:
-        """Save the state that the solver last reported, unless that has been done."""
-        if self._unsaved is not None:
-            self.save(self._unsaved)
 
     def _rescue(self, mid_step: bool) -> None:
         """Save on the way out with an exception, which no failure here may replace."""

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from qneig.api.choices import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
-from qneig.arguments import check_choice, check_integer, check_number
+from qneig.arguments import check_function, check_integer, check_number
 from qneig.krylov.exits import Exit
 from qneig.krylov.plain import PlainPCG, norm
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free
 from qneig.linalg.operators import Operator
 from qneig.linalg.pencil import Frame
-from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.linalg.team import quiet_blas
 from qneig.nonlinear.initial import check_diagonal, initial_preconditioner
-from qneig.nonlinear.system import as_operator, as_vector
+from qneig.nonlinear.intake import as_operator, as_vector
 from qneig.precond.base import Preconditioner
 from qneig.precond.initial import KINDS
 from qneig.results import ConvergenceError, LinearResult, UnsuitableProblemError
@@ -58,14 +59,14 @@ def pcg(
     b : array of shape (n,)
     x0 : array of shape (n,), optional
         The start. By default zero.
-    M : {"auto", "amg", "cholesky", "ic", "jacobi", "none"}, None, or LinearOperator
+    M : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"}, None, or LinearOperator
         The preconditioner: one to build from A, or a positive definite approximation of A⁻¹ such as an `LBFGS`.
     rtol, atol : float
         The relative and the absolute tolerance on the residual.
     maxiter : int, optional
         The most iterations. By default 10 n.
     callback : callable, optional
-        Gets the norm of the residual after each iteration.
+        Gets the norm of the residual after each iteration, where SciPy's ``cg`` passes the iterate.
     threads : int, optional
         As for `newton_grassmann`.
 
@@ -87,17 +88,11 @@ def pcg(
     >>> qneig.pcg([[2, -1], [-1, 2]], [1, 1]).x.round(12)
     array([1., 1.])
     """
-    named = isinstance(M, str) or M is None
-    if isinstance(M, str):
-        check_choice("M", M, ("auto", *KINDS))
+    kind = kind_of(M, KINDS, name="M")
     check_number("rtol", rtol, below=1)
     check_number("atol", atol)
-    if maxiter is not None:
-        check_integer("maxiter", maxiter, 0)
-    if threads is not None:
-        check_integer("threads", threads, 1)
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
+    check_integer("maxiter", maxiter, 0, optional=True)
+    check_function("callback", callback, optional=True)
     A = as_square(A, "A")
     n, frame = A.shape[0], Frame(is_complex(A) or is_complex(M) or np.iscomplexobj(b) or np.iscomplexobj(x0))
     b = frame.inward(as_vector(b, "b", n, frame)[:, None])
@@ -105,11 +100,11 @@ def pcg(
     if not b.any():
         x.fill(0)
 
-    with Team(threads or default_threads()) as team, contextlib.nullcontext() if is_matrix_free(A) else quiet_blas():
+    with team_of(threads) as team, contextlib.nullcontext() if is_matrix_free(A) else quiet_blas():
         operator = as_operator(team, A, "A", n, frame)
         try:
             check_diagonal(operator, "A")
-            P = initial_preconditioner(operator, "A", M or "none", "auto")[0] if named else None
+            P = None if kind == "user" else initial_preconditioner(operator, "A", kind, "auto")[0]
         except NotDefiniteError as error:
             raise ValueError(str(error)) from None
         P, target = P or as_preconditioner(M, "M", n, frame), max(rtol * norm(b), atol)

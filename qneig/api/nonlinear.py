@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from qneig.api.choices import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
-from qneig.arguments import check_integer
+from qneig.arguments import check_function
 from qneig.linalg.pencil import Frame
-from qneig.linalg.team import Team, default_threads, quiet_blas
-from qneig.nonlinear.keeper import Keeper
+from qneig.linalg.team import quiet_blas
+from qneig.nonlinear.intake import as_vector
 from qneig.nonlinear.options import Options
 from qneig.nonlinear.solver import Solver
-from qneig.nonlinear.system import System, as_vector
+from qneig.nonlinear.supervisor import Supervisor
+from qneig.nonlinear.system import System
+from qneig.precond.initial import KINDS
 from qneig.results import NewtonResult, NewtonStep
 
 
@@ -35,7 +38,7 @@ def inexact_newton(
     memory: int = 4,
     scale: float | str = "auto",
     max_inner: int = 2000,
-    max_outer: int = 200,
+    max_outer: int | None = 200,
     max_time: float | None = None,
     callback: Callable[[NewtonStep], object] | None = None,
     threads: int | None = None,
@@ -58,10 +61,10 @@ def inexact_newton(
         The relative and the absolute tolerance on ‖F‖.
     forcing : float or "auto"
         The relative residual to which each linear system is solved. "auto" is Eisenstat and Walker's choice.
-    precond : {"auto", "amg", "cholesky", "ic", "jacobi", "none"} or LinearOperator
+    precond : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"} or LinearOperator
         The initial preconditioner P0. An operator must be a positive definite approximation of J⁻¹.
     drop_tol : float, None or "auto"
-        For "ic": the drop tolerance, or None for IC(0).
+        The drop tolerance of "ic", or None for IC(0). With ``precond="auto"``, giving it selects "ic".
     refresh : int, "auto", "memory" or "never"
         When P0 is rebuilt from the current Jacobian: every so many steps, every `memory` steps, or with "auto" once
         the old one has wasted as much work as a new one costs.
@@ -72,7 +75,7 @@ def inexact_newton(
     scale : float or "auto"
         The factor on the Cholesky factor of P0 that keeps "sr1" positive definite. 1.0 turns it off.
     max_inner, max_outer : int
-        The most PCG iterations in one step, and the most steps.
+        The most PCG iterations in one step, and the most steps or None for no limit.
     max_time : float, optional
         The most seconds.
     callback : callable, optional
@@ -100,21 +103,18 @@ def inexact_newton(
     >>> print(f"{result.x.min():.4f}")
     -7.2989
     """
-    began, named = time.perf_counter(), isinstance(precond, str) or precond is None
+    began, kind = time.perf_counter(), kind_of(precond, KINDS, drop_tol)
     options = Options(
-        tol, atol, forcing, (precond or "none") if named else "user", drop_tol, refresh, update, memory, scale,
-        max_inner, max_outer, max_time,
-    )  # fmt: skip
-    if threads is not None:
-        check_integer("threads", threads, 1)
-    if not callable(F):
-        raise ValueError(f"F must be a function, not {type(F).__name__}")
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function, not {type(callback).__name__}")
+        tol, atol, forcing, kind, drop_tol, refresh, update, memory, scale, max_inner, max_outer, max_time
+    )
+    check_function("F", F)
+    check_function("callback", callback, optional=True)
+    if isinstance(jac, bool | str):
+        raise ValueError(f"jac must be a function of x or a matrix, not {jac!r}. Leave it out for finite differences")
     x0 = np.atleast_1d(x0.x if isinstance(x0, NewtonResult) else x0)
     x = as_vector(x0, "x0")
-    keeper = Keeper(options, None if named else as_preconditioner(precond, "precond", len(x), Frame()))
+    user = as_preconditioner(precond, "precond", len(x), Frame()) if kind == "user" else None
 
     # Without a Jacobian the work is in F, which may well need BLAS's threads.
-    with Team(threads or default_threads()) as team, contextlib.nullcontext() if jac is None else quiet_blas():
-        return Solver(System(team, F, jac, x0.shape), keeper, began, callback).run(x)
+    with team_of(threads) as team, contextlib.nullcontext() if jac is None else quiet_blas():
+        return Solver(System(team, F, jac, x0.shape), Supervisor(options, user), began, callback).run(x)

@@ -14,7 +14,7 @@ from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Frame
 from qneig.linalg.team import Team
 from qneig.nonlinear.initial import initial_preconditioner, safe_scale
-from qneig.nonlinear.system import as_operator, as_vector
+from qneig.nonlinear.intake import as_fitting, as_operator, as_vector
 from qneig.precond.base import External, Identity, Preconditioner
 from qneig.precond.updates import CompactBFGS, CompactSR1, Update
 
@@ -23,6 +23,8 @@ Array = np.ndarray
 
 class _Public(LinearOperator):
     """A real preconditioner, or the real form of a complex one, behind SciPy's interface."""
+
+    _is_preconditioner = True  # so that `newton_grassmann` can refuse it as a mass matrix
 
     def __init__(self, inner: Preconditioner, rows: int, frame: Frame) -> None:
         super().__init__(np.dtype(complex if frame.is_complex else float), (rows, rows))
@@ -54,11 +56,7 @@ class _Public(LinearOperator):
 
 def as_preconditioner(P: Any, name: str, rows: int, frame: Frame) -> Preconditioner:
     """A user's approximate inverse, for a problem with this many rows. One of ours is applied without copies."""
-    P = as_square(P, name)
-    if P.shape[0] != rows:
-        raise ValueError(f"{name} has {P.shape[0]} rows, but the problem has {rows}: their sizes must agree")
-    if is_complex(P) and not frame.is_complex:
-        raise ValueError(f"{name} is complex, but only a real one can be used here")
+    P = as_fitting(P, name, rows, frame)
     if isinstance(P, _Public) and not frame.is_complex:
         return P._inner
     return External(MatrixFree(Team(), rows * frame.copies, user_function(aslinearoperator(P), name, frame)))
@@ -91,8 +89,7 @@ class IncompleteCholesky(_Public):
     """
 
     def __init__(self, A: Any, drop_tol: float | str | None = None) -> None:
-        if drop_tol not in ("auto", None):
-            check_number("drop_tol", drop_tol)
+        check_number("drop_tol", drop_tol, also=("auto", None))
         A = as_square(A, "A")
         if is_matrix_free(A):
             raise ValueError("incomplete Cholesky needs the entries of A, which is matrix-free: give a sparse matrix")
@@ -111,8 +108,7 @@ class _QuasiNewton(_Public):
 
     def __init__(self, P0: Any, memory: int = 10, *, A: Any = None, scale: float | str = "auto") -> None:
         check_integer("memory", memory, 0)
-        if scale != "auto":
-            check_number("scale", scale, positive=True)
+        check_number("scale", scale, positive=True, also=("auto",))
         team, frame = Team(), Frame()
         if isinstance(P0, Integral):
             check_integer("the size given as P0", P0, 1)
@@ -181,6 +177,13 @@ class LBFGS(_QuasiNewton):
     scale : float or "auto"
         P0 is divided by its square. "auto" brings λmax(P0 A) just below 1, and is 1 without `A`.
 
+    Attributes
+    ----------
+    pairs : int
+        How many pairs it holds. `update` adds one, and `clear` forgets all.
+    scale : float
+        The factor that is in use.
+
     Examples
     --------
     >>> import numpy as np, qneig
@@ -212,6 +215,11 @@ class LSR1(_QuasiNewton):
         The factor on L in ``P0 = (L Lᵀ)⁻¹``. "auto" estimates the one that brings λmax(P0 A) below 1, or takes 1
         without `A`, and leaves out any pair that could still make the operator indefinite. A number gives the plain
         formula, which may turn indefinite.
+
+    Attributes
+    ----------
+    pairs, scale
+        As for `LBFGS`, whose methods it has too.
     """
 
     _form = CompactSR1

@@ -89,7 +89,6 @@ def on_ranks(A: Any, threads: int | None) -> Iterator[Setting]:
         raise ValueError("A is a PETSc Mat that has not been created, or has been destroyed")
     with Ranks(A.getComm().tompi4py()) as team:
         with team.together():
-            if threads is not None:
-                check_integer("threads", threads, 1)
+            check_integer("threads", threads, 1, optional=True)
         team.threads = threads or 1
         yield _RankSetting(team)

@@ -7,12 +7,12 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from qneig.arguments import check_integer
+from qneig.api.choices import team_of
 from qneig.eigen.options import Options
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Frame, Pencil
-from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.linalg.team import Team, quiet_blas
 from qneig.precond.auto import Chooser
 from qneig.precond.base import External
 from qneig.precond.initial import Builder
@@ -31,6 +31,8 @@ class Setting:
         """Raise ValueError unless every rank was given these arguments."""
 
     def take(self, A: Any, M: Any) -> None:
+        if getattr(M, "_is_preconditioner", False):
+            raise ValueError("M is the mass matrix here, unlike in lobpcg and cg: pass a preconditioner as precond")
         self.A, self.M = as_square(A, "A"), None if M is None else as_square(M, "M")
         self.rows = self.size = self.A.shape[0]
 
@@ -65,9 +67,7 @@ def setting_for(A: Any, threads: int | None) -> Iterator[Setting]:
         with on_ranks(A, threads) as setting:
             yield setting
         return
-    if threads is not None:
-        check_integer("threads", threads, 1)
-    with Team(threads or default_threads()) as team:
+    with team_of(threads) as team:
         yield Setting(team)
 
 

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+from qneig.eigen.audit import Audit
 from qneig.eigen.check import SEARCHES
-from qneig.eigen.solver import Observer, Solver
-from qneig.eigen.space import Pairs
 from qneig.linalg.pencil import Frame
 from qneig.results import Certificate
 
 
-def certify(solver: Solver, observer: Observer, pairs: Pairs, frame: Frame) -> tuple[Pairs, Certificate | None]:
-    """For the answer of a solve with ``certify=True``."""
-    if (found := solver.audit.count) is None:
+def certificate_of(audit: Audit, frame: Frame) -> Certificate:
+    """For the audit that passed the answer of a solve with ``certify=True``."""
+    if (found := audit.count) is None:
         statement = (
             f"{SEARCHES} random searches outside the returned vectors found no lower eigenvalue. "
-            f"This is evidence, not proof: {solver.audit.obstacle}."
+            f"This is evidence, not proof: {audit.obstacle}."
         )
-        return pairs, Certificate("random search", False, None, None, statement)
+        return Certificate("random search", False, None, None, statement)
     shift, count = found.shift * frame.value_unit, found.counted // frame.copies
     finding = (
         f"below {shift:.10g}, just under the last eigenvalue returned, there are the {count} returned and no others"
@@ -25,4 +24,4 @@ def certify(solver: Solver, observer: Observer, pairs: Pairs, frame: Frame) -> t
         if count
         else f"no eigenvalue is below {shift:.10g}"
     )
-    return pairs, Certificate("inertia", True, shift, count, f"Proved by inertia that none was missed: {finding}.")
+    return Certificate("inertia", True, shift, count, f"Proved by inertia that none was missed: {finding}.")

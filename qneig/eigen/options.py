@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
-from qneig.arguments import check_choice, check_integer, check_number
-from qneig.precond.initial import KINDS
-
-PRECONDITIONERS = ("auto", *KINDS, "gamg")
+from qneig.arguments import check_choice, check_integer, check_shared_options
 
 
 @dataclass(frozen=True)
 class Options:
     """The arguments of `qneig.newton_grassmann` that are plain values.
 
-    `precond` is one of `PRECONDITIONERS`, or "user" for a user's own. Only the caller can tell that from a name.
+    `precond` is a name that the caller has checked, or "user" for an operator. Checkpoints store these names.
     """
 
     k: int = 1
@@ -34,17 +30,6 @@ class Options:
 
     def __post_init__(self) -> None:
         check_integer("k", self.k, 1)
-        check_number("tol", self.tol, below=1)
         check_choice("method", self.method, ("auto", "newton", "jd"))
-        if self.drop_tol not in ("auto", None):
-            check_number("drop_tol", self.drop_tol)
-        check_choice("update", self.update, ("auto", "bfgs", "sr1", "none"))
-        check_integer("memory", self.memory, 0)
-        if self.scale != "auto":
-            check_number("scale", self.scale, positive=True)
-        check_integer("max_inner", self.max_inner, 1)
-        if self.max_outer is not None:
-            check_integer("max_outer", self.max_outer, 0)
-        if self.max_time not in (None, math.inf):
-            check_number("max_time", self.max_time)
         check_integer("seed", self.seed, 0)
+        check_shared_options(self)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
 
+from qneig.arguments import check_choice, check_number
 from qneig.gallery.graphs import grounded_laplacian, nearest_neighbours, power_law
 from qneig.gallery.grids import diffusion, lognormal_field
 from qneig.gallery.structures import elasticity
@@ -53,6 +53,7 @@ def benchmark(name: str, scale: float = 1.0, seed: int = 0) -> sp.csr_array:
     Parameters
     ----------
     name : str
+        One of `BENCHMARKS`.
     scale : float
         Multiplies the number of rows, as nearly as the grid allows.
     seed : int
@@ -63,10 +64,8 @@ def benchmark(name: str, scale: float = 1.0, seed: int = 0) -> sp.csr_array:
     scipy.sparse.csr_array
         With sorted 32-bit indices.
     """
-    if name not in _RECIPES:
-        raise ValueError(f"no benchmark problem is called {name!r}; choose from {', '.join(BENCHMARKS)}")
-    if not 0 < scale < math.inf:
-        raise ValueError(f"scale must be positive and finite, not {scale!r}")
+    check_choice("name", name, BENCHMARKS)
+    check_number("scale", scale, positive=True)
     sides, build = _RECIPES[name]
     shape = tuple(max(2, round(side * scale ** (1 / len(sides)))) for side in sides)
     matrix = sp.csr_array(build(shape, np.random.default_rng(seed)))

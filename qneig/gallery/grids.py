@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.ndimage import gaussian_filter
 
+from qneig.arguments import check_choice
+
 BOUNDARIES = ("dirichlet", "neumann", "periodic")
 
 # In cells. Long enough to form channels and barriers, short enough that a grid holds many of them.
@@ -87,8 +89,7 @@ def diffusion(conductivity: np.ndarray) -> sp.csr_array:
 
 
 def _sides(shape: int | Sequence[int], boundary: str) -> list[int]:
-    if boundary not in BOUNDARIES:
-        raise ValueError(f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}")
+    check_choice("boundary", boundary, BOUNDARIES)
     sides = np.atleast_1d(shape).tolist()
     if not sides or not all(isinstance(n, Integral) and int(n) >= 1 for n in sides):
         raise ValueError(f"shape must be one or more positive integers, not {shape!r}")

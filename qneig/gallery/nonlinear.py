@@ -27,7 +27,9 @@ class NonlinearProblem:
     Attributes
     ----------
     A : scipy.sparse.csr_array
+        The linear part.
     lam : float
+        λ.
     x0 : ndarray
         The paper's start, 0.1 everywhere.
     """
@@ -50,11 +52,11 @@ class NonlinearProblem:
         self._diagonal = np.flatnonzero(self.A.indices == np.repeat(np.arange(n), np.diff(self.A.indptr)))
 
     def F(self, u: Array) -> Array:
-        """The residual."""
+        """The residual ``A u − λ g(u)``, for u of the shape (n,)."""
         return self.A @ u - self.lam * self._g(u)
 
     def jac(self, u: Array) -> sp.csr_array:
-        """The Jacobian ``A − λ diag(g′(u))``."""
+        """The Jacobian ``A − λ diag(g′(u))``, as a new CSR array."""
         J = self.A.copy()
         J.data[self._diagonal] -= self.lam * self._slope(u)
         return J

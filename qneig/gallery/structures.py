@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 import scipy.sparse as sp
+
+from qneig.arguments import check_integer
 
 POISSON_RATIO = 0.3
 
@@ -30,8 +30,7 @@ def cantilever(elements: int = 50) -> tuple[sp.csr_array, sp.csr_array]:
     -------
     K, M : scipy.sparse.csr_array
     """
-    if not isinstance(elements, Integral) or elements < 1:
-        raise ValueError(f"elements must be a positive integer, not {elements!r}")
+    check_integer("elements", elements, 1)
     h = LENGTH / elements
     units = np.outer([1, h, 1, h], [1, h, 1, h])
     stiffness = units * np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])

@@ -12,8 +12,8 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.plain import PlainPCG, Solution
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Operator
-from qneig.nonlinear.keeper import Keeper
 from qneig.nonlinear.search import backtrack
+from qneig.nonlinear.supervisor import Supervisor
 from qneig.nonlinear.system import Array, Breakdown, System
 from qneig.results import ConvergenceError, NewtonResult, NewtonStep, Stats, UnsuitableProblemError
 
@@ -35,9 +35,9 @@ class Solver:
     """`began` is the `time.perf_counter` reading when the call was made."""
 
     def __init__(
-        self, system: System, keeper: Keeper, began: float, callback: Callable[[NewtonStep], object] | None
+        self, system: System, supervisor: Supervisor, began: float, callback: Callable[[NewtonStep], object] | None
     ) -> None:
-        self.system, self.keeper, self.options = system, keeper, keeper.options
+        self.system, self.supervisor, self.options = system, supervisor, supervisor.options
         self.began, self.callback = began, callback
         self.pcg = PlainPCG(system.team, system.rows)
         self.history: list[NewtonStep] = []
@@ -77,7 +77,7 @@ class Solver:
                 self.system.check_differences(J)
                 return "" if self._converged(np.abs(solution.s).max()) else self._stall()
             self.before, (self.here, length) = here, found
-            self.keeper.learn(self.here.x - here.x, self.here.F - here.F)
+            self.supervisor.learn(self.here.x - here.x, self.here.F - here.F)
             error = np.abs(solution.s).max() * (self.here.residual / here.residual)
             self._record(forcing, length, solution.exit.label)
         return ""
@@ -98,7 +98,8 @@ class Solver:
         if error > allowed:
             return False
         # One PCG iteration sees what the last step could not: rows that were hidden by much larger ones.
-        probe = self.pcg.solve(self.J, self.keeper.P or self.keeper.preconditioner(self.J), self.here.F, 0, 1, _never)
+        P = self.supervisor.P or self.supervisor.preconditioner(self.J)
+        probe = self.pcg.solve(self.J, P, self.here.F, 0, 1, lambda _: False)
         return bool(np.abs(probe.s).max() <= allowed)
 
     def _linearise(self) -> Operator:
@@ -119,14 +120,14 @@ class Solver:
         return min(max(_GAMMA * fall**2, enough, _EPSILON), _LOOSEST)
 
     def _solve(self, J: Operator, forcing: float) -> Solution:
-        keeper = self.keeper
+        supervisor = self.supervisor
         while True:
-            P = keeper.preconditioner(J)
-            solution = self.pcg.solve(J, P, -self.here.F, forcing, keeper.patience(forcing), lambda _: self._late())
+            P = supervisor.preconditioner(J)
+            solution = self.pcg.solve(J, P, -self.here.F, forcing, supervisor.patience(forcing), lambda _: self._late())
             self._inner += solution.steps
             if solution.exit not in (Exit.INDEFINITE, Exit.OVERFLOW):
                 break
-            if not keeper.repair(solution.exit):
+            if not supervisor.repair(solution.exit):
                 raise Breakdown(
                     "PCG overflowed: rescale F and x"
                     if solution.exit == Exit.OVERFLOW
@@ -136,14 +137,14 @@ class Solver:
             self.system.check_differences(J)
         if solution.exit == Exit.CURVATURE:
             raise NotDefiniteError("the Jacobian is not positive definite: PCG found a direction with dᵀJd ≤ 0")
-        keeper.review(solution)
+        supervisor.review(solution)
         return solution
 
     def _late(self) -> bool:
         return self.options.max_time is not None and time.perf_counter() - self.began >= self.options.max_time
 
     def _limit(self) -> str:
-        if len(self.history) > self.options.max_outer:
+        if self.options.max_outer is not None and len(self.history) > self.options.max_outer:
             return f"max_outer = {self.options.max_outer} was reached"
         return f"max_time = {self.options.max_time:g} s was reached" if self._late() else ""
 
@@ -176,31 +177,27 @@ class Solver:
             matvecs=self._matvecs(),
             evaluations=self.system.evaluations,
             seconds=time.perf_counter() - self.began,
-            event="; ".join(self.keeper.events),
+            event="; ".join(self.supervisor.events),
         )
-        self.keeper.events.clear()
+        self.supervisor.events.clear()
         self.history.append(record)
         if self.callback:
             self.callback(record)
 
     def _result(self, converged: bool) -> NewtonResult:
-        keeper, team, here = self.keeper, self.system.team, self.here
+        supervisor, team, here = self.supervisor, self.system.team, self.here
         stats = Stats(
             outer=len(self.history) - 1,
             inner=self._inner,
             matvecs=self._matvecs(),
             seconds=time.perf_counter() - self.began,
-            setup_seconds=keeper.setup_seconds,
+            setup_seconds=supervisor.setup_seconds,
             method="newton",
-            precond=keeper.plan.kind,
-            update=keeper.P.name if keeper.P else "none",
-            reason=f"{keeper.plan.reason}: {keeper.P.P0.description}" if keeper.P else "",
-            events=(*(step.event for step in self.history if step.event), *keeper.events),
+            precond=supervisor.plan.kind,
+            update=supervisor.P.name if supervisor.P else "none",
+            reason=f"{supervisor.plan.reason}: {supervisor.P.P0.description}" if supervisor.P else "",
+            events=(*(step.event for step in self.history if step.event), *supervisor.events),
             reductions=team.reductions,
             threads=team.threads,
         )
         return NewtonResult(here.x.reshape(self.system.shape), here.residual, converged, tuple(self.history), stats)
-
-
-def _never(reduction: float) -> bool:
-    return False

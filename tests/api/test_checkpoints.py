@@ -183,6 +183,16 @@ def test_more_pairs_a_tighter_tolerance_and_a_certificate_carry_on(path):
     assert load_result(path).certificate.proof
 
 
+def test_the_pairs_are_saved_before_a_certificates_factorisation(path, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("qneig.eigen.audit.count_below", exhausted)
+    with pytest.raises(MemoryError):
+        newton_grassmann(A, certify=True, checkpoint=path)
+    assert load_result(path).history[-1].locked == 1
+
+
 def test_fewer_pairs_never_cost_the_saved_ones(path):
     stopped(A, 3, checkpoint=path)
     before = path.read_bytes()

@@ -96,6 +96,36 @@ def test_the_result_is_frozen_and_can_be_pickled():
     assert copy.certificate == result.certificate
 
 
+def test_unpacking_a_result_as_in_scipy_names_its_fields():
+    with pytest.raises(TypeError, match=r"use its \.eigenvalues and \.eigenvectors"):
+        _, _ = qneig.newton_grassmann(A)
+    with pytest.raises(TypeError, match=r"use its \.x"):
+        _, _ = qneig.pcg(A, np.ones(N))
+
+
+@pytest.mark.parametrize("drop_tol", [None, 0.01])
+def test_a_drop_tolerance_selects_incomplete_cholesky(drop_tol):
+    implied, named = (solved(A, VALUES[:1], drop_tol=drop_tol, precond=precond).stats for precond in ("auto", "ic"))
+    assert (implied.precond, implied.reason) == ("ic", named.reason)
+
+
+@pytest.mark.parametrize("options", [{"drop_tol": 0.01, "precond": "jacobi"}, {"scale": 1.5}])
+def test_an_option_that_has_no_effect_is_warned_of(options):
+    with pytest.warns(UserWarning, match=f"{next(iter(options))} is ignored") as warned:
+        qneig.newton_grassmann(A, **options)
+    assert warned[0].filename == __file__
+
+
+@pytest.mark.parametrize("name", ["A", "M"])
+def test_an_operator_in_single_precision_is_named_as_the_cause_of_a_stall(name):
+    single = (A if name == "A" else sp.eye_array(N)).astype(np.float32)
+    operator = sla.LinearOperator(A.shape, lambda x: (single @ x.astype(np.float32)).astype(float), dtype=float)
+    problem = {"A": A, name: operator}
+    with pytest.raises(qneig.ConvergenceError, match=f"products with {name} are not accurate.*single precision"):
+        qneig.newton_grassmann(tol=1e-10, **problem)
+    np.testing.assert_allclose(qneig.newton_grassmann(tol=1e-4, **problem).eigenvalues, VALUES[:1], rtol=1e-4)
+
+
 def test_eigenvalues_that_would_overflow_are_refused():
     with pytest.raises(ValueError, match="change the units"):
         qneig.newton_grassmann(1e200 * A, M=1e-200 * sp.eye_array(N))
@@ -142,13 +172,15 @@ def test_a_bad_matrix_is_refused_with_the_cause(matrix, message):
         ("k", 0, "k must be an integer"),
         ("k", 2.5, "k must be an integer"),
         ("k", True, "k must be an integer"),
+        ("k", A, "pass a mass matrix as M="),
         ("tol", -1, "tol must be"),
         ("tol", np.nan, "tol must be"),
         ("method", "lanczos", "method must be one of .*'jd'"),
         ("precond", "ilu", "precond must be one of .*'ic'"),
+        ("precond", "", "precond must be one of"),
         ("precond", "user", "precond must be one of"),
         ("precond", np.eye(3), "precond has 3 rows, but A has 143"),
-        ("drop_tol", "small", "drop_tol must be"),
+        ("drop_tol", "small", "drop_tol must be .* or 'auto' or None"),
         ("update", "dfp", "update must be one of"),
         ("memory", -1, "memory must be"),
         ("scale", 0, "scale must be"),
@@ -159,6 +191,8 @@ def test_a_bad_matrix_is_refused_with_the_cause(matrix, message):
         ("callback", 3, "callback must be a function"),
         ("M", sp.eye_array(5), "M has 5 rows, but A has 143"),
         ("M", sp.triu(A), "M is not symmetric"),
+        ("M", qneig.LBFGS(N), "pass a preconditioner as precond"),
+        ("x0", (VALUES[:2], np.ones((N, 2))), "pass the vectors alone"),
         ("M", 0 * A, "only 0 finite eigenvalues"),
         ("x0", np.ones((2, N)), r"x0 must be .* shape \(2, 143\)"),
         ("x0", np.full(N, np.nan), "x0 holds NaN"),

@@ -52,7 +52,7 @@ def test_scale_multiplies_the_rows():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: gallery.benchmark("poisson"), "choose from poisson2d"),
+        (lambda: gallery.benchmark("poisson"), "one of 'poisson2d'"),
         (lambda: gallery.benchmark("knn3d", float("nan")), "scale"),
         (lambda: gallery.laplacian((3, 0)), "positive integers"),
         (lambda: gallery.laplacian(2.5), "positive integers"),

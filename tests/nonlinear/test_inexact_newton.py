@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import qneig
-from qneig.nonlinear import keeper
+from qneig.nonlinear import supervisor
 
 BRATU = qneig.gallery.bratu((24, 20))
 EXACT = np.sin(np.arange(480) / 7)
@@ -112,11 +112,16 @@ def test_a_start_at_the_solution_is_accepted():
 
 
 @pytest.mark.parametrize(("refresh", "builds"), [("never", 1), ("memory", 3), (1, 6), (4, 2)])
-def test_when_p0_is_rebuilt(monkeypatch, refresh, builds):
-    calls, build = [], keeper.initial_preconditioner
-    monkeypatch.setattr(keeper, "initial_preconditioner", lambda *given: calls.append(0) or build(*given))
-    failure("max_outer = 6", BRATU.F, BRATU.x0, BRATU.jac, refresh=refresh, memory=2, max_outer=6)
+@pytest.mark.parametrize("precond", ["auto", "fsai"])
+def test_when_p0_is_rebuilt(monkeypatch, refresh, builds, precond):
+    calls, build = [], supervisor.initial_preconditioner
+    monkeypatch.setattr(supervisor, "initial_preconditioner", lambda *given: calls.append(0) or build(*given))
+    failure("max_outer = 6", BRATU.F, BRATU.x0, BRATU.jac, precond=precond, refresh=refresh, memory=2, max_outer=6)
     assert len(calls) == builds
+
+
+def test_a_drop_tolerance_selects_incomplete_cholesky():
+    assert solve(BRATU, drop_tol=0.1, max_outer=None).stats.precond == "ic"
 
 
 def test_the_automatic_choices_save_work():
@@ -186,6 +191,8 @@ def test_other_ways_to_fail():
         ({"x0": []}, "x0"),
         ({"forcing": 1}, "forcing"),
         ({"refresh": 0}, "refresh"),
+        ({"precond": "user"}, "precond must be one of"),
+        ({"jac": True}, "Leave it out for finite differences"),
         ({"update": "dfp"}, "update"),
         ({"precond": "ic", "jac": None}, "matrix-free"),
     ],

@@ -18,13 +18,13 @@ from qneig.precond.initial import Plan
 from qneig.precond.updates import UPDATES, CompactSR1, Update
 
 # About how many PCG iterations it costs to build each P0. A stale one is replaced once it has wasted as many.
-_SETUP_COST = {"jacobi": 5, "amg": 6, "ic": 15, "cholesky": 30}
+_SETUP_COST = {"jacobi": 5, "amg": 6, "fsai": 15, "ic": 15, "cholesky": 30}
 
 # A fresh P0 that needs this many iterations gives way to a stronger one, if a few more such solves would pay for it.
 _SLOW, _SOLVES_AHEAD = 150, 5
 
 
-class Keeper:
+class Supervisor:
     """`user` is the P0 that the user passed, if any. `events` collects what was done, for the history."""
 
     def __init__(self, options: Options, user: Preconditioner | None) -> None:
