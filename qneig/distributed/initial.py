@@ -39,7 +39,7 @@ class _SpreadFSAI(Preconditioner):
 
     def __init__(self, K: Slab, diagonal: Array, dtype: type) -> None:
         layout, numbers = K.layout, K.numbers
-        diagonal = np.append(diagonal, K.split.halo.fetch(np.ascontiguousarray(diagonal)[:, None]))
+        diagonal = np.append(diagonal, K.split.halo.fetch(diagonal[:, None]))
         # The submatrix of this rank's rows and their ghosts, in the global order.
         order, extended = np.argsort(numbers), K.with_rows_for(K)
         columns = np.searchsorted(extended.ghosts, K.ghosts)

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 
 from qneig.distributed.layout import Layout
 from qneig.distributed.operators import on_diagonal
-from qneig.distributed.slab import Slab, Split
+from qneig.distributed.slab import Slab
+from qneig.distributed.split import Split
 from qneig.linalg import blocks
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.sparse import Array, Csr
@@ -137,7 +138,7 @@ class SpreadMultigrid(Preconditioner):
 
 def _prolongator(K: Slab, diagonal: Array, unknowns: int) -> Slab:
     team, own = K.layout.team, K.split.own
-    diagonal = np.append(diagonal, K.split.halo.fetch(np.ascontiguousarray(diagonal)[:, None]))
+    diagonal = np.append(diagonal, K.split.halo.fetch(diagonal[:, None]))
     S, isolated = smoothing(team, K.matrix, diagonal, unknowns)
     T = tentative(own.with_data(S.data[S.indices < own.rows]), isolated, unknowns)
     return K.with_data(S.data) @ Slab(Layout.of(team, T.columns), T, K.ghosts[:0])

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.distributed.slab import Slab, Split
+from qneig.distributed.slab import Slab
+from qneig.distributed.split import Split
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.sparse import Array

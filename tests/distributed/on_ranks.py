@@ -43,6 +43,8 @@ def test_products_and_transposes_match_scipy(weights):
         X, Y = np.random.default_rng(0).random((37, 1)), np.empty((left.rows, 1))
         b.split.multiply(X[share(37, weights)].copy(), Y)
         np.testing.assert_allclose(whole(Y), B @ X)
+        strided = np.repeat(X[share(37, weights)], 2, axis=1)[:, :1]
+        np.testing.assert_array_equal(b.split.halo.fetch(strided), X[b.ghosts])
 
 
 @pytest.mark.parametrize("weights", SPLITS)
@@ -130,6 +132,28 @@ def test_a_users_pc_and_a_shell_matrix():
     shell.setUp()
     for given in (stored, shell):
         assert "bjacobi" in solved(A * 1e9, VALUES[:1] * 1e9, given=given, precond=pc).stats.reason
+
+
+@pytest.mark.parametrize("kind", ["baij", "sbaij", "dense", "sell"])
+def test_other_stored_types_give_their_entries(kind):
+    given = spread(A)
+    given.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    given = given.convert(kind, PETSc.Mat())
+    assert solved(A, VALUES[:1], given=given).stats.precond == "amg"
+    assert given.getType().endswith(kind)
+
+
+def test_a_shell_in_single_precision_is_named_as_the_cause_of_a_stall():
+    class Shell:
+        def mult(self, _, x, y):
+            stored.mult(x, y)
+            y.array[:] = y.array_r.astype(np.float32)
+
+    stored = spread(grid(13, 11)[0])
+    shell = PETSc.Mat().createPython(stored.getSizes(), Shell())
+    shell.setUp()
+    with pytest.raises(qneig.ConvergenceError, match="products with A are not accurate"):
+        qneig.newton_grassmann(shell, tol=1e-12)
 
 
 def test_hints_constraints_and_certificates():
