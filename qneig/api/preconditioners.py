@@ -36,19 +36,24 @@ class _Public(LinearOperator):
         self._inner.apply(G, Z)
         return self._frame.outward(Z)[:, 0]
 
-    def _matvec(self, x: Array) -> Array:
-        x = np.asarray(x)
+    def _apply_to_any(self, x: Array) -> Array:
         if self._frame.is_complex:
             # What is dropped from the real form differs between the two parts. This mean commutes with i again.
             return (self._apply(x) - 1j * self._apply(1j * x)) / 2
         return self._apply(x.real) + 1j * self._apply(x.imag) if np.iscomplexobj(x) else self._apply(x)
 
+    def _matvec(self, x: Array) -> Array:
+        """SciPy passes the shape (n,) or (n, 1), and since 1.18 also a batch (..., n)."""
+        x = np.asarray(x)
+        vectors = x.reshape(-1, self.shape[0])
+        Y = np.empty(vectors.shape, complex if np.iscomplexobj(x) else self.dtype)
+        for y, vector in zip(Y, vectors):
+            y[:] = self._apply_to_any(vector)
+        return Y.reshape(x.shape)
+
     def _matmat(self, X: Any) -> Array:
         X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
-        Y = np.empty(X.shape, complex if np.iscomplexobj(X) else self.dtype)
-        for j in range(X.shape[1]):
-            Y[:, j] = self._matvec(X[:, j])
-        return Y
+        return self._matvec(X.swapaxes(-1, -2)).swapaxes(-1, -2)
 
     def _adjoint(self) -> LinearOperator:
         return self
@@ -195,6 +200,7 @@ class LBFGS(_QuasiNewton):
     """
 
     _form = CompactBFGS
+    __init__ = _QuasiNewton.__init__  # Or on Python 3.10 `help` shows the signature of `LinearOperator.__new__`.
 
 
 class LSR1(_QuasiNewton):
@@ -223,3 +229,4 @@ class LSR1(_QuasiNewton):
     """
 
     _form = CompactSR1
+    __init__ = _QuasiNewton.__init__
