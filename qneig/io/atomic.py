@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any, BinaryIO
 
 if sys.platform != "win32":
     import fcntl
@@ -19,9 +19,11 @@ if sys.platform != "win32":
 # Characters of the target's name that go into a temporary name. At four bytes each it still fits in 255.
 NAME_LENGTH = 55
 
+PathLike = str | os.PathLike[str]
+
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open a binary file, readable and seekable, that takes the place of `path` if the block ends without error.
 
     The data reach the disk before the rename, and the rename before this returns. A symbolic link is followed, an
@@ -47,14 +49,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         _sync_folder(target.parent)
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
+def check_writable(path: PathLike) -> None:
     """Raise now the `OSError` that `atomic_write` would meet on opening `path`. Nothing is changed."""
     with _blaming(path), _temporary(_target(path)):
         pass
 
 
 @contextmanager
-def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+def _blaming(path: PathLike) -> Iterator[None]:
     """Name the caller's path in an error, in place of a temporary file or of no file."""
     try:
         yield
@@ -62,7 +64,7 @@ def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
 
 
-def _target(path: str | os.PathLike[str]) -> Path:
+def _target(path: PathLike) -> Path:
     target = Path(os.path.realpath(path))
     if not target.parent.exists():
         raise OSError(errno.ENOENT, "Its folder does not exist")
@@ -88,7 +90,7 @@ def _temporary(target: Path) -> Iterator[BinaryIO]:
         name = target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}.tmp")
         try:
             with open(name, "x+b") as file:
-                _lock(file, wait=True)
+                lock(file, wait=True)
                 # Until it was locked, another writer could take it for stale.
                 if name.exists():
                     yield file
@@ -98,7 +100,7 @@ def _temporary(target: Path) -> Iterator[BinaryIO]:
                 name.unlink()
 
 
-def clear_stale(path: str | os.PathLike[str]) -> None:
+def clear_stale(path: PathLike) -> None:
     """Remove the temporary files of `path` that no living writer has locked."""
     target = Path(os.path.realpath(path))
     ours = re.compile(re.escape(_prefix(target)) + r"[0-9a-f]{12}\.tmp")
@@ -106,12 +108,12 @@ def clear_stale(path: str | os.PathLike[str]) -> None:
         for entry in entries:
             if ours.fullmatch(entry.name) and entry.is_file(follow_symlinks=False):
                 with suppress(OSError), open(entry.path, "r+b") as file:
-                    if _lock(file, wait=False):
+                    if lock(file, wait=False):
                         os.unlink(entry.path)
 
 
-def _lock(file: BinaryIO, wait: bool) -> bool:
-    """False if another holds the lock, or if the file system has no locks."""
+def lock(file: IO[Any], wait: bool) -> bool:
+    """Lock `file` until it is closed. False if another holds the lock, or if the file system has no locks."""
     if sys.platform == "win32":
         return False
     try:

@@ -12,23 +12,32 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qneig import __version__
-from qneig.io.atomic import atomic_write, check_writable
-from qneig.io.checkpoint_rows import map_rows, write_members
+from qneig.io.atomic import PathLike, atomic_write, check_writable
+from qneig.io.checkpoint_rows import map_rows
 from qneig.io.containers import Members, hdf5
 from qneig.io.fingerprints import Fingerprint, dense_digest
 from qneig.io.records import to_plain
-from qneig.io.result_files import PathLike, SavedResult, is_result_file, read_result_file, to_members
+from qneig.io.result_files import (
+    SavedResult,
+    check_version,
+    is_result_file,
+    read_result_file,
+    reporting_damage,
+    to_members,
+)
 from qneig.results import EigenResult
 
 GROUP = "checkpoint"
 
 # Raised only for a change that an older reader would misread. Every later release has to read every earlier version.
 FORMAT_VERSION = 1
+
+_reporting_damage = partial(reporting_damage, advice="Restore it from a copy, or remove it to start anew")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +135,7 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     own: Members = {"format_version": FORMAT_VERSION, "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
     members = to_members(origin.present(checkpoint.result)) | {f"{GROUP}/{name}": value for name, value in own.items()}
     with atomic_write(path) as file:
-        write_members(file, members)
+        hdf5.write(file, members)
 
 
 def read_checkpoint(path: PathLike, mapped: bool = False) -> Checkpoint:
@@ -189,8 +198,7 @@ def _opened(path: PathLike) -> Iterator[tuple[Any, dict[str, Any]]]:
         with _reporting_damage(path):
             group = root[GROUP]
             version = int(hdf5.read_group(group, ["format_version"])["format_version"])
-        if version > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}, which needs a newer qneig than {__version__}.")
+        check_version(path, version, FORMAT_VERSION)
         with _reporting_damage(path):
             header = hdf5.read_group(group, ["state", "checksum"])
             if zlib.crc32(str(header["state"]).encode()) != header["checksum"]:
@@ -210,7 +218,7 @@ def _refusal(path: PathLike) -> ValueError:
             if hdf5.recognises(file.read(8)):
                 with _reporting_damage(path), h5py.File(file, "r") as root:
                     hdf5.read_group(root, ["format"])
-    return ValueError(f"{path} is not a qneig checkpoint, and was left as it is. Name another file, or remove it.")
+    return ValueError(f"{path} is not a qneig checkpoint, and was left as it is. Name another file.")
 
 
 def _description(array: np.ndarray) -> dict[str, Any]:
@@ -224,13 +232,3 @@ def _with_infinities(value: Any) -> Any:
     if isinstance(value, list):
         return [_with_infinities(item) for item in value]
     return float(value) if value in ("inf", "-inf", "nan") else value
-
-
-@contextmanager
-def _reporting_damage(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # h5py has no one exception for a broken file.
-        raise ValueError(f"{path} is damaged ({error}). Restore it from a copy, or remove it to start anew.") from error

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from qneig.io.atomic import NAME_LENGTH
+from qneig.io.atomic import NAME_LENGTH, PathLike
 
 if sys.platform != "win32":
     import fcntl
@@ -26,7 +26,7 @@ _held: dict[tuple[int, Path], int] = {}
 
 
 @contextmanager
-def sole_use(path: str | os.PathLike[str]) -> Iterator[None]:
+def sole_use(path: PathLike) -> Iterator[None]:
     """Hold `path` for the block, or raise ValueError if another run does."""
     target = Path(os.path.realpath(path))
     tag = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]
@@ -46,7 +46,7 @@ def sole_use(path: str | os.PathLike[str]) -> Iterator[None]:
         del _held[key]
 
 
-def _acquire(lock: Path, path: str | os.PathLike[str]) -> int:
+def _acquire(lock: Path, path: PathLike) -> int:
     while True:
         descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         try:
@@ -61,7 +61,7 @@ def _acquire(lock: Path, path: str | os.PathLike[str]) -> int:
         os.close(descriptor)
 
 
-def _lock(descriptor: int, path: str | os.PathLike[str]) -> None:
+def _lock(descriptor: int, path: PathLike) -> None:
     if sys.platform != "win32":
         try:
             fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -74,5 +74,5 @@ def _lock(descriptor: int, path: str | os.PathLike[str]) -> None:
     )
 
 
-def _in_use(path: str | os.PathLike[str]) -> ValueError:
+def _in_use(path: PathLike) -> ValueError:
     return ValueError(f"{path} is in use by another run. Wait until that one ends, or name another checkpoint file.")

@@ -1,4 +1,4 @@
-"""Writes an HDF5 file whose tall arrays never pass through the HDF5 library.
+"""HDF5 results and checkpoints, whose tall arrays never pass through the HDF5 library.
 
 The library does not recover from a failed write, and an image of the whole file would double the memory. So it only
 lays the file out, in memory, with a gap for each tall array. Plain writes fill the gaps, in any order of row ranges.
@@ -7,13 +7,13 @@ lays the file out, in memory, with a gap for each tall array. Plain writes fill 
 from __future__ import annotations
 
 import io
-import os
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from qneig.io.containers import Members, hdf5
+from qneig.io.atomic import PathLike
+from qneig.io.containers import Members
 
 # Rows are put in C order about this many bytes at a time.
 _BLOCK_BYTES = 1 << 20
@@ -66,7 +66,9 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
 
     image, offsets = _Image(), {}
     with h5py.File(image, "w") as root:
-        hdf5.write_group(root, small)
+        for name, value in small.items():
+            # Text has a fixed length, which keeps it out of HDF5's fragile global heap.
+            root[name] = np.bytes_(value) if isinstance(value, str) else value
         for name, (shape, dtype) in tall.items():
             settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -81,7 +83,7 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
     return offsets
 
 
-def map_rows(path: str | os.PathLike[str], names: Iterable[str]) -> dict[str, np.ndarray]:
+def map_rows(path: PathLike, names: Iterable[str]) -> dict[str, np.ndarray]:
     """Those of the named members that are tall arrays of numbers in one piece, as views of the file."""
     import h5py
 

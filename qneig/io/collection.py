@@ -3,14 +3,13 @@
 import gzip
 import os
 import shutil
-import sys
 import tarfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from qneig.io import catalogue
+from qneig.io.atomic import lock
 from qneig.io.download import DownloadError, Progress, download
 
 _NOT_FOUND = 404
@@ -55,7 +54,8 @@ def fetch(name: str, *, progress: Progress | None = None) -> Path:
     if not _is_cached(full_name):
         folder = _file(full_name).parent
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with _locked(folder.with_name(f".{folder.name}.lock")):
+        with folder.with_name(f".{folder.name}.lock").open("w") as turn:
+            lock(turn, wait=True)
             # Another process may have fetched it while this one waited.
             if not _file(full_name).is_file():
                 _install(full_name, folder, progress)
@@ -86,18 +86,6 @@ def _resolve(name: str) -> str:
         if not cached:
             raise
         return catalogue.the_only(name, [f"{path.parent.parent.name}/{name}" for path in cached])
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """Let one process at a time in, where the system has locks."""
-    with path.open("w") as file:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):
-                fcntl.flock(file, fcntl.LOCK_EX)
-        yield
 
 
 def _install(full_name: str, folder: Path, progress: Progress | None) -> None:

@@ -70,10 +70,7 @@ class Content:
         if self.data is not None:
             return self.data
         with self.open() as stream:
-            try:
-                return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-            except OSError:  # not every file system can map files
-                return self.read()
+            return view_of(stream)
 
     def _unpacked(self) -> "Content":
         content = self
@@ -84,6 +81,15 @@ class Content:
             with content.open() as stream:
                 content = self._of_bytes(_decompress(stream, str(compression.lastgroup)), self.path)
         raise ValueError(f"the file is compressed more than {_MAX_LAYERS} times over")
+
+
+def view_of(file: BinaryIO) -> bytes | mmap.mmap:
+    """Return the bytes of a newly opened file, mapped where its file system allows that."""
+    try:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError:
+        check_memory(2 * os.fstat(file.fileno()).st_size, "reading the file")
+        return file.read()
 
 
 def _decompress(stream: BinaryIO, method: str) -> bytes:

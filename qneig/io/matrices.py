@@ -9,14 +9,14 @@ from typing import IO
 import scipy.sparse as sp
 
 from qneig.io import bundles
+from qneig.io.containers import hdf5
 from qneig.io.content import Content
 from qneig.io.formats import edges, harwell_boeing, matlab, matrix_market, nastran, numpy_files, petsc, tables, text
 from qneig.io.formats.assembly import completed, sides
-from qneig.io.formats.stored import Hints, Stored, quoted
+from qneig.io.formats.stored import Hints, Stored, refuse_name
 
-_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-# MATLAB puts a header of its own before the HDF5 data.
-_HDF5_OFFSETS = (0, 512)
+# HDF5 data may follow a block of the writer's own, such as MATLAB's header. Its size is a power of two from 512 up.
+_HDF5_OFFSETS = (0, *(512 << doublings for doublings in range(7)))
 # A longer text was written by a program, and programs end their last line.
 _LARGEST_TYPED_FILE = 50_000
 # Files that people try, and what to do instead.
@@ -150,7 +150,7 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
                 raise ValueError("the archive holds another archive; unpack it first")
             member, hints = archive.member(hints)
         return _read(member, hints, in_archive=True)
-    if any(head.startswith(_HDF5_MAGIC, offset) for offset in _HDF5_OFFSETS):
+    if any(head.startswith(hdf5.MAGIC, offset) for offset in _HDF5_OFFSETS):
         from qneig.io.formats import matlab_hdf5
 
         with content.open() as stream:
@@ -160,7 +160,7 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
     if head.startswith(petsc.MAGIC):
         return petsc.read(content.read(), hints)
     if head.startswith(numpy_files.MAGIC):
-        _refuse_name(hints)
+        refuse_name(hints)
         with content.open() as stream:
             return numpy_files.read_npy(stream, content.size)
     for magic, remark in _UNREAD.items():
@@ -183,18 +183,13 @@ def _read_text(content: Content, hints: Hints) -> Stored:
     if matrix_market.BANNER.search(head):
         if companion := bundles.companion(content.path, hints.var):
             return _read(Content.of_file(companion), replace(hints, var=None))
-        _refuse_name(hints)
+        refuse_name(hints)
         return matrix_market.read(content, hints)
     source = text.decode(content.read())
     if harwell_boeing.HEADER.search(head) and (header := harwell_boeing.HEADER.search(source)):
-        _refuse_name(hints)
+        refuse_name(hints)
         return harwell_boeing.read(source, header)
     if nastran.CARD.search(source):
         return nastran.read(source, hints)
-    _refuse_name(hints)
+    refuse_name(hints)
     return tables.read(source, content.path, hints)
-
-
-def _refuse_name(hints: Hints) -> None:
-    if hints.var is not None:
-        raise ValueError(f"the file holds one matrix, with no name, and so none named {quoted(hints.var)}")

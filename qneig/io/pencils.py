@@ -31,13 +31,28 @@ def read_pencil(file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, ma
         return _aligned(A, M, A.labels, M.labels)
     if M.index_base is not None and M.matrix.shape[0] < A.matrix.shape[0]:
         M = _enlarged(M, A, mass_file, mass_hints)
-    if M.matrix.shape != A.matrix.shape:
-        sizes = (" × ".join(f"{size:,}" for size in stored.matrix.shape) for stored in (A, M))
-        raise ValueError("the matrix is {}, but the mass matrix is {}".format(*sizes))
+    check_same_shape(A.matrix.shape, M.matrix.shape)
     notes = A.notes + M.notes
     if A.labels or M.labels:
         notes.append("only one of the two matrices labels its rows, so the other was taken to have the same order")
     return Pencil(A.matrix, M.matrix, A.labels or M.labels, A.format, notes)
+
+
+def check_same_shape(shape: tuple[int, int], mass_shape: tuple[int, int]) -> None:
+    if shape != mass_shape:
+        raise ValueError(
+            "the matrix is {:,} × {:,}, but the mass matrix is {:,} × {:,}. ".format(*shape, *mass_shape)
+            + "Export both from the same model, with the same unknowns fixed."
+        )
+
+
+def coupled_rows(A: sp.csr_array, M: sp.csr_array | None) -> np.ndarray:
+    """Mark the rows of square matrices that have an entry off the diagonal in either."""
+    coupled = np.zeros(A.shape[0], bool)
+    for matrix in (A,) if M is None else (A, M):
+        rows, columns = matrix.nonzero()
+        coupled[rows[rows != columns]] = coupled[columns[rows != columns]] = True
+    return coupled
 
 
 def _enlarged(M: Stored, A: Stored, mass_file: MatrixFile, hints: Hints) -> Stored:

@@ -18,8 +18,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from qneig import __version__
-from qneig.io.atomic import atomic_write, check_writable
-from qneig.io.checkpoint_rows import map_rows, write_members
+from qneig.io.atomic import PathLike, atomic_write, check_writable
+from qneig.io.checkpoint_rows import map_rows
 from qneig.io.containers import Members, hdf5, matlab, matrix_market, npz
 from qneig.io.records import field_types, from_plain, to_plain
 from qneig.results import EigenResult, NewtonResult
@@ -35,8 +35,6 @@ CONTAINERS: dict[str, ModuleType] = {".h5": hdf5, ".hdf5": hdf5, ".npz": npz, ".
 
 # Rows that go into the checksum at a time, so that it never copies a whole array.
 CHECKSUM_ROWS = 1 << 14
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,7 @@ def write_result_file(path: PathLike, saved: SavedResult) -> None:
     members = to_members(saved)
     container = _container_for_writing(path, max(getattr(value, "nbytes", 0) for value in members.values()))
     with atomic_write(path) as file:
-        (write_members if container is hdf5 else container.write)(file, members)
+        container.write(file, members)
 
 
 def read_result_file(path: PathLike, mapped: bool = False) -> SavedResult:
@@ -100,22 +98,21 @@ def read_result_file(path: PathLike, mapped: bool = False) -> SavedResult:
             file.seek(0)
             return container.read(file, names) if container else {}
 
-        with _reporting_damage(path):
+        with reporting_damage(path):
             is_ours = _is_ours(read(["format"]))
         if not is_ours:
             raise ValueError(f"{path} is not a qneig result. `qneig leftmost MATRIX -o result.h5` makes one.")
-        with _reporting_damage(path):
+        with reporting_damage(path):
             version = _integer(read(["format_version"])["format_version"])
-        if version > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}, which needs a newer qneig than {__version__}.")
-        with _reporting_damage(path):
+        check_version(path, version, FORMAT_VERSION)
+        with reporting_damage(path):
             header = read(["contents", "checksum"])
             names = json.loads(str(header["contents"]))
             views = map_rows(path, names) if mapped and container is hdf5 else {}
             members = _verified({**read([name for name in names if name not in views]), **views}, header)
         if members.get("kind") not in KINDS:
             raise ValueError(f"{path} holds a kind of result that needs a newer qneig than {__version__}.")
-        with _reporting_damage(path):
+        with reporting_damage(path):
             return _from_members(members)
 
 
@@ -124,7 +121,7 @@ def is_result_file(path: PathLike) -> bool:
     if not os.path.isfile(path):
         return False
     try:
-        with open(path, "rb") as file, _reporting_damage(path):
+        with open(path, "rb") as file, reporting_damage(path):
             container = _container_for_reading(file)
             return container is not None and _is_ours(container.read(file, ["format"]))
     except (OSError, ValueError):
@@ -212,12 +209,18 @@ def _integer(value: Any) -> int:
     return int(np.asarray(value).item())
 
 
+def check_version(path: PathLike, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(f"{path} has format version {version}, which needs a newer qneig than {__version__}.")
+
+
 @contextmanager
-def _reporting_damage(path: PathLike) -> Iterator[None]:
+def reporting_damage(path: PathLike, advice: str = "Copy it again, or repeat the run") -> Iterator[None]:
+    """Turn whatever goes wrong in reading `path` into a ValueError."""
     try:
         yield
     except (MemoryError, ImportError):
         raise
     except Exception as error:  # Each container's library has exceptions of its own for a broken file.
         cause = f"{error} is missing" if isinstance(error, KeyError) and len(str(error)) < 30 else error
-        raise ValueError(f"{path} is damaged ({cause}). Copy it again, or repeat the run.") from error
+        raise ValueError(f"{path} is damaged ({cause}). {advice}.") from error

@@ -152,13 +152,13 @@ def test_no_member_leads_outside_its_archive(tmp_path, monkeypatch):
 
 
 def test_the_limits_admit_the_collections_largest(monkeypatch):
-    monkeypatch.setattr(limits, "_physical_memory", lambda: 10**12)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 10**12)
     limits.check_size((226_196_185, 226_196_185), 480_047_894 // 2)
     limits.check_size((183_964_077, 183_964_077), 11_588_725_964)
 
 
 def test_what_does_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "_physical_memory", lambda: 100_000)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 100_000)
     for data in [gzip.compress(b"1 1 1\n" * 100_000), b"%%MatrixMarket matrix array real general\n900 900\n"]:
         with pytest.raises(ValueError, match="this machine has"):
             read(data)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, BinaryIO
 
-import numpy as np
-
+from qneig.io.checkpoint_rows import write_members
 from qneig.io.containers import Members
 
 if TYPE_CHECKING:
@@ -16,19 +14,13 @@ if TYPE_CHECKING:
 
 MAX_ARRAY_BYTES = math.inf
 
+MAGIC = b"\x89HDF\r\n\x1a\n"
+
+write = write_members
+
 
 def recognises(head: bytes) -> bool:
-    return head.startswith(b"\x89HDF\r\n\x1a\n")
-
-
-def write(file: BinaryIO, members: Members) -> None:
-    import h5py
-
-    # The HDF5 library does not recover from a failed write, so it works in memory and never meets a full disk.
-    image = io.BytesIO()
-    with h5py.File(image, "w") as root:
-        write_group(root, members)
-    file.write(image.getbuffer())
+    return head.startswith(MAGIC)
 
 
 def read(file: BinaryIO, names: Collection[str]) -> Members:
@@ -36,12 +28,6 @@ def read(file: BinaryIO, names: Collection[str]) -> Members:
 
     with h5py.File(file, "r") as root:
         return read_group(root, names)
-
-
-def write_group(group: h5py.Group, members: Members) -> None:
-    """Store each member as a dataset. Text has a fixed length, which keeps it out of HDF5's fragile global heap."""
-    for name, value in members.items():
-        group[name] = np.bytes_(value) if isinstance(value, str) else value
 
 
 def read_group(group: h5py.Group, names: Collection[str]) -> Members:

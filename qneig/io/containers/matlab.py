@@ -1,26 +1,21 @@
-"""Members as the uncompressed variables of a MATLAB version 5 file.
-
-SciPy writes them. It does not read them, because one wrong byte can make `scipy.io.loadmat` crash the interpreter.
-"""
+"""Members as the uncompressed variables of a MATLAB version 5 file. SciPy writes them, but does not read them."""
 
 from __future__ import annotations
 
-import os
-import struct
 from collections.abc import Collection
 from typing import BinaryIO
 
 import numpy as np
 
 from qneig.io.containers import Members
+from qneig.io.content import view_of
+from qneig.io.formats import matlab
+from qneig.io.formats.assembly import as_complex
 
 # MATLAB's limit for one variable in this version, less room for the variable's header.
 MAX_ARRAY_BYTES = 2**31 - 1024
 
-HEADER_BYTES = 128
-VARIABLE, TEXT = 14, 16
-NUMBERS = {9: "f8", 12: "i8"}
-COMPLEX_FLAG = 0x800
+_UTF8 = 16
 
 
 def recognises(head: bytes) -> bool:
@@ -34,41 +29,23 @@ def write(file: BinaryIO, members: Members) -> None:
 
 
 def read(file: BinaryIO, names: Collection[str]) -> Members:
-    order = "<" if file.read(HEADER_BYTES).endswith(b"IM") else ">"
+    data = memoryview(view_of(file))
+    order = "<" if data[: matlab.HEADER_BYTES][-2:] == b"IM" else ">"
     members: Members = {}
-    while len(members) < len(names) and (tag := file.read(8)):
-        kind, size = struct.unpack(order + "II", tag)
-        end = file.tell() + size
-        if kind == VARIABLE:
-            flags, shape, name = (_element(file, order)[1] for _ in range(3))
-            if (key := name.decode("latin-1")) in names:
-                is_complex = bool(struct.unpack_from(order + "I", flags)[0] & COMPLEX_FLAG)
-                members[key] = _value(file, order, np.frombuffer(shape, order + "i4"), is_complex)
-        file.seek(end)
+    for kind, body in matlab.elements(data[matlab.HEADER_BYTES :], order):
+        parts = list(matlab.elements(body, order)) if kind == matlab.ARRAY else []
+        if len(parts) > 3 and (name := matlab.name_of(parts[2][1])) in names:
+            members[name] = _value(parts, order)
+        if len(members) == len(names):
+            break
     return members
 
 
-def _value(file: BinaryIO, order: str, shape: np.ndarray, is_complex: bool) -> np.ndarray | str:
-    kind, data = _element(file, order)
-    if kind == TEXT:
-        return data.decode()
-    if kind not in NUMBERS:
-        raise ValueError(f"a variable has the unexpected type {kind}")
-    values = np.frombuffer(data, order + NUMBERS[kind])
-    if is_complex:
-        values = values.astype(complex)
-        values.imag = np.frombuffer(_element(file, order)[1], order + "f8")
-    return values.reshape(shape, order="F")
-
-
-def _element(file: BinaryIO, order: str) -> tuple[int, bytes]:
-    """The next element's type and data. A short one shares eight bytes with its tag."""
-    tag = file.read(8)
-    kind, size = struct.unpack(order + "II", tag)
-    if kind >> 16:
-        return kind & 0xFFFF, tag[4 : 4 + (kind >> 16)]
-    if file.tell() + size > os.fstat(file.fileno()).st_size:
-        raise ValueError("it ends in the middle of a variable")
-    data = file.read(size)
-    file.seek(-size % 8, os.SEEK_CUR)
-    return kind, data
+def _value(parts: list[matlab.Element], order: str) -> np.ndarray | str:
+    flags, shape, _, *values = parts
+    if values[0][0] == _UTF8:
+        return bytes(values[0][1]).decode()
+    arrays = [matlab.numbers_of(part, order) for part in values]
+    is_complex = matlab.integers_of(flags, order, 1)[0] & matlab.COMPLEX_FLAG
+    array = as_complex(*arrays) if is_complex else arrays[0].copy()  # The result must not keep the file mapped.
+    return array.reshape(matlab.integers_of(shape, order, 2), order="F")

@@ -30,7 +30,8 @@ def as_complex(real: NDArray, imaginary: NDArray) -> NDArray:
 
 
 def from_dense(array: NDArray) -> sp.csr_array:
-    """Keep the nonzero entries of a two-dimensional array."""
+    """Keep the nonzero entries of a two-dimensional array. A vector becomes one column."""
+    array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2:
         raise ValueError(f"the array has shape {array.shape}, and a matrix has two dimensions")
     check_size((array.shape[0], array.shape[1]), array.size)

@@ -1,6 +1,6 @@
 """The sizes beyond which a file is refused before anything is allocated for it."""
 
-import os
+from qneig.linalg.memory import machine_memory
 
 # The collection's largest matrices have 226 million rows and 11.6 billion entries.
 MAX_ROWS = 2_000_000_000
@@ -32,14 +32,6 @@ def check_size(shape: tuple[int, int], entries: int) -> None:
 
 
 def check_memory(needed: int, what: str) -> None:
-    """Refuse `what` if its `needed` bytes are more than the machine has."""
-    memory = _physical_memory()
-    if memory is not None and needed > memory:
+    """Refuse `what` if its `needed` bytes are more than the machine, or its limit for this job, allows."""
+    if needed > (memory := machine_memory()):
         raise ValueError(f"{what} needs at least {needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB")
-
-
-def _physical_memory() -> int | None:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return None

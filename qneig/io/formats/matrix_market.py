@@ -160,7 +160,7 @@ def _read_plain(content: Content, hints: Hints) -> sp.csr_array | None:
     header = _parse_header(text.decode(head[0]).split("\n"))
     # Given a path, SciPy reads faster, but takes a suffix for a compression and may not encode other names.
     by_path = content.data is None and str(content.path).isascii() and not str(content.path).endswith((".gz", ".bz2"))
-    source = content.path if by_path else None
+    source = str(content.path) if by_path else None
     if data[-1:] != b"\n":
         if text.stops_in_number(text.decode(data[-_BLOCK_BYTES:]).split("\n")):
             return None

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qneig.io.formats.assembly import as_double, check_pointers, from_compressed, from_dense, from_entries
 from qneig.io.formats.limits import check_memory, check_size
-from qneig.io.formats.stored import Hints, Stored, choose, quoted
+from qneig.io.formats.stored import Hints, Stored, choose, quoted, refuse_name
 
 MAGIC = b"\x93NUMPY"
 
@@ -35,8 +35,7 @@ def read_npz(archive: zipfile.ZipFile, hints: Hints) -> Stored:
         return array
 
     if {"shape", "data"} <= members.keys():
-        if hints.var is not None:
-            raise ValueError(f"the file holds one sparse matrix, with no name, and so none named {quoted(hints.var)}")
+        refuse_name(hints)
         try:
             return Stored(_sparse({name: load(name) for name in members}), "SciPy .npz")
         except KeyError as missing:

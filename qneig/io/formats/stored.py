@@ -84,6 +84,13 @@ def listed(items: list[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
 
 
+def refuse_name(hints: Hints) -> None:
+    """For a format that holds one matrix."""
+    if hints.var is not None:
+        advice = f"Leave out {hints.var_flag or 'var'}"
+        raise ValueError(f"the file holds one matrix, with no name, and so none named {quoted(hints.var)}. {advice}")
+
+
 def choose(shapes: Mapping[str, tuple[int, int]], hints: Hints) -> str:
     """Pick the matrix that is meant among a file's named arrays.
 

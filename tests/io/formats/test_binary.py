@@ -162,3 +162,10 @@ def test_petsc(A, integer, scalar):
     for data in [matrix[:-3], two[:-3]]:
         with pytest.raises(ValueError, match="truncated"):
             read(data)
+
+
+@pytest.mark.parametrize("size", [512, 4096])
+def test_hdf5_after_a_user_block(tmp_path, size):
+    with h5py.File(tmp_path / "a.h5", "w", userblock_size=size) as file:
+        file["A"] = np.eye(3)
+    np.testing.assert_array_equal(read((tmp_path / "a.h5").read_bytes()), np.eye(3))
