@@ -1,29 +1,16 @@
-"""The ``qneig`` command.
+"""The ``qneig`` command: arguments, tables, progress and plots."""
 
-Modules that define commands import only click at the top, so that ``qneig --help`` loads neither SciPy nor Numba.
-"""
-
-import click
-
-from qneig import __version__
-from qneig.cli.collection import fetch, search
-from qneig.cli.errors import GuardedGroup
-from qneig.cli.info import info_command
-from qneig.cli.leftmost import leftmost_command
-from qneig.cli.newton import newton_command
-from qneig.cli.plot import plot_command
-from qneig.cli.resume import resume_command
+import signal
+from typing import Any
 
 __all__ = ["main"]
 
 
-@click.group(
-    "qneig",
-    cls=GuardedGroup,
-    commands=[leftmost_command, resume_command, newton_command, info_command, plot_command, fetch, search],
-    context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Start with `qneig leftmost matrix.mtx -k 5`. Each command has a --help.",
-)
-@click.version_option(__version__, prog_name="qneig", message="%(prog)s %(version)s")
-def main() -> None:
-    """The smallest eigenvalues of large sparse symmetric matrices, and their eigenvectors."""
+def main(arguments: list[str] | None = None, **settings: Any) -> Any:
+    """Run the command, with the process's own arguments unless others are given. `settings` are click's."""
+    if arguments is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        # Before and after a command there is nothing to clean up, so there Ctrl-C ends the process with no traceback.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    from qneig.cli.commands import commands
+
+    return commands.main(arguments, **{"prog_name": "qneig", **settings})

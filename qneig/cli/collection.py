@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import re
+import shutil
+import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -62,7 +64,7 @@ def search(
     elif entries:
         console.show(_table(entries))
     else:
-        console.say("No matrix matches.")
+        console.say("No matrix matches. Try fewer words or fewer options.")
 
 
 def _table(entries: list[Entry]) -> str:
@@ -70,7 +72,9 @@ def _table(entries: list[Entry]) -> str:
     rows += [(e.name, f"{e.rows:,}", f"{e.entries:,}", _structure(e), e.kind) for e in entries]
     name, size, count, structure, _ = (max(map(len, column)) for column in zip(*rows))
     lines = (f"{a:{name}}  {b:>{size}}  {c:>{count}}  {d:{structure}}  {e}" for a, b, c, d, e in rows)
-    return "\n".join(map(console.printable, lines))
+    # A terminal would fold a long line, and only the end of the kind is lost by cutting it.
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    return "\n".join(console.clip(line, width) for line in lines)
 
 
 def _structure(entry: Entry) -> str:

@@ -7,14 +7,14 @@ from typing import Any
 import click
 
 from qneig.cli import console
-from qneig.cli.inputs import load_problem, matrix_options
-from qneig.cli.leftmost import how_to_carry_on
-from qneig.cli.options import hz_option, json_option
+from qneig.cli.checkpoints import how_to_carry_on
+from qneig.cli.inputs import load_problem
+from qneig.cli.options import hz_option, json_option, reading_options
 
 
 @click.command("info", short_help="Describe a matrix, or show a result or a checkpoint.")
 @click.argument("file")
-@matrix_options
+@reading_options()
 @hz_option
 @json_option
 def info_command(file: str, hz: bool, as_json: bool, **reading: Any) -> None:

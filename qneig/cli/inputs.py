@@ -1,44 +1,22 @@
-"""The options that say which matrices to read, and the problem that they describe."""
+"""Reads the problem that a command's arguments describe, and the vectors that go with it."""
 
 from __future__ import annotations
 
 import errno
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
-
-import click
+from typing import TYPE_CHECKING, Any
 
 from qneig.cli import console
+from qneig.cli.messages import advice_on_missing, similar_file
 
 if TYPE_CHECKING:
     from qneig.io.matrices import MatrixFile
 
-Command = TypeVar("Command", bound=Callable[..., Any])
-
 STANDARD_INPUT = "-"
-
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "--mass": {"metavar": "FILE", "help": "The mass matrix M of A u = λ M u."},
-    "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
-    "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
-    "--laplacian": {"is_flag": True, "help": "Take FILE as a graph, and use its Laplacian."},
-    "--drop-decoupled": {"is_flag": True, "help": "Leave out the rows that have nothing off the diagonal."},
-    "--layout": {
-        "type": click.Choice(["triplets", "edges", "dense", "abaqus"]),
-        "help": "What the rows of a text table are.",
-    },
-    "--index-base": {"type": click.IntRange(0, 1), "metavar": "0|1", "help": "The index of the first row."},
-    "--mirror/--no-mirror": {"default": None, "help": "Fill in a symmetric matrix from one triangle, or do not."},
-    "--skip-lines": {"type": click.IntRange(0), "metavar": "N", "help": "The number of lines above a text table."},
-    "--decimal": {"type": click.Choice(["point", "comma"]), "help": "The decimal mark; the other groups thousands."},
-    "--sum-edges": {"is_flag": True, "help": "Add the weights of an edge that is listed several times."},
-}
-
-OPTION_NAMES = tuple(flag.partition("/")[0][2:].replace("-", "_") for flag in _OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -49,6 +27,8 @@ class Problem:
     ----------
     A, M : csr_array
         M is None for the standard problem.
+    rows : int
+        The rows of A, on all ranks together.
     labels : sequence of str or None
         What the files call each row: "12.3" for a node and degree of freedom, or a graph's node.
     name : str
@@ -63,75 +43,112 @@ class Problem:
 
     A: Any
     M: Any
+    rows: int
     labels: Sequence[str] | None
     name: str
     source: dict[str, Any] | None
-    format: str = ""
+    format: str
     kept: Any = None
 
-
-def matrix_options(command: Command) -> Command:
-    """Add the options in `OPTION_NAMES` to a click command."""
-    for flag, settings in reversed(_OPTIONS.items()):
-        command = click.option(flag, **settings)(command)
-    return command
+    def vector_entries(self, k: int) -> int:
+        """The numbers in k eigenvectors as they are saved, with any rows that were left out."""
+        return (self.rows if self.kept is None else len(self.kept)) * min(k, self.rows)
 
 
-def load_problem(
-    file: str, *, mass: str | None = None, mass_var: str | None = None, drop_decoupled: bool = False, **options: Any
-) -> Problem:
-    """Read the problem that a command's FILE and `matrix_options` describe. What was assumed goes to standard error.
+def load_problem(file: str, **reading: Any) -> Problem:
+    """Read the problem that a command's FILE and `reading_options` describe. What was assumed goes to standard error.
 
-    `file` and `mass` are each a path, "-" for standard input, or a name in the collection.
+    `file` and the option `mass` are each a path, "-" for standard input, or a name in the collection.
     """
     from qneig.io.formats.stored import Hints
     from qneig.io.pencils import read_pencil
 
+    options, mass = dict(reading), mass_file(file, reading)
+    _, mass_var, drop_decoupled = (options.pop(name, None) for name in ("mass", "mass_var", "drop_decoupled"))
     hints = Hints(**options, var_flag="--var")
     mass_layout = None if hints.layout == "edges" else hints.layout
     mass_hints = replace(hints, var=mass_var, var_flag="--mass-var", laplacian=False, layout=mass_layout)
     paths = {name: _locate(name) for name in (file, mass) if name is not None}
     files = {name: _open(name, path) for name, path in paths.items()}
-    mass_name = file if mass is None and mass_var is not None else mass
-    pencil = read_pencil(files[file], hints, None if mass_name is None else files[mass_name], mass_hints)
+    pencil = read_pencil(files[file], hints, None if mass is None else files[mass], mass_hints)
     for note in pencil.notes:
         console.say(note, "Note: ")
-
-    source = None
-    if all(path is not None and os.path.isfile(path) for path in paths.values()):
-        given = {"file": paths[file], "mass": mass and paths[mass], "mass_var": mass_var, **options}
-        source = {name: value for name, value in given.items() if value is not None}
-        source |= {"drop_decoupled": True} if drop_decoupled else {}
-    name = _title(file, hints.var)
-    if hints.laplacian:
-        name = f"Laplacian of {name}"
-    if mass_name is not None:
-        name += f" with mass {mass_var if mass_name == file and mass_var else _title(mass_name, mass_var)}"
-    problem = Problem(pencil.A, pencil.M, pencil.labels, name, source, pencil.format)
+    name, source = name_and_source(file, reading, paths)
+    problem = Problem(pencil.A, pencil.M, pencil.A.shape[0], pencil.labels, name, source, pencil.format)
     return _without_decoupled_rows(problem) if drop_decoupled else problem
 
 
+def mass_file(file: str, reading: dict[str, Any]) -> str | None:
+    """The argument that M is read from, if there is an M."""
+    return file if reading.get("mass") is None and reading.get("mass_var") is not None else reading.get("mass")
+
+
+def name_and_source(
+    file: str, reading: dict[str, Any], paths: Mapping[str, str | None]
+) -> tuple[str, dict[str, Any] | None]:
+    """Those two fields of a `Problem`, given the absolute path that each argument stands for."""
+    mass, mass_var = mass_file(file, reading), reading.get("mass_var")
+    name = ("Laplacian of " if reading.get("laplacian") else "") + _title(file, reading.get("var"))
+    if mass is not None:
+        name += f" with mass {mass_var if mass == file and mass_var else _title(mass, mass_var)}"
+    if not all(path is not None and os.path.isfile(path) for path in paths.values()):
+        return name, None
+    source = reading | {"file": paths[file], "mass": reading.get("mass") and paths[reading["mass"]]}
+    return name, {option: value for option, value in source.items() if value is not None}
+
+
+def read_vectors(path: str, problem: Problem) -> Any:
+    """The eigenvectors of a result, or the columns of a matrix, with the rows that the solver is given."""
+    columns, kept = _read_columns(path), problem.kept
+    if len(columns) != (rows := problem.rows if kept is None else len(kept)):
+        raise ValueError(
+            f"{path} has {console.count(len(columns), 'row')}, but the matrix has {rows:,}. "
+            "Give vectors of the same problem, one in each column."
+        )
+    return columns if kept is None else columns[kept]
+
+
+def _read_columns(path: str) -> Any:
+    from qneig.io.formats.stored import Hints
+    from qneig.io.matrices import MatrixFile
+    from qneig.io.result_files import is_result_file, read_result_file
+
+    if is_result_file(path):
+        result = read_result_file(path, mapped=True).result
+        if not hasattr(result, "eigenvectors"):
+            raise ValueError(f"{path} holds no eigenvectors. Give a result of `qneig leftmost`.")
+        return result.eigenvectors
+    file = MatrixFile(path)
+    try:
+        stored = file.read(Hints())
+    except ValueError:  # A tall table of text passes for a faulty list of entries.
+        stored = file.read(Hints(layout="dense"))
+    for note in stored.notes:
+        console.say(note, "Note: ")
+    if stored.matrix.shape[0] == stored.matrix.shape[1] > 1:
+        raise ValueError(f"{path} holds a square matrix. Give a result, or a file with one column for each vector.")
+    return stored.matrix.toarray()
+
+
 def _without_decoupled_rows(problem: Problem) -> Problem:
-    import numpy as np
+    from qneig.io.pencils import coupled_rows
 
     A, M = problem.A, problem.M
     if A.shape[0] != A.shape[1]:
         return problem  # The solver says what is wrong with it.
-    kept = np.zeros(A.shape[0], bool)
-    for matrix in (A,) if M is None else (A, M):
-        rows, columns = matrix.nonzero()
-        kept[rows[rows != columns]] = kept[columns[rows != columns]] = True
-    if not kept.any():
-        raise ValueError("every row is decoupled, so --drop-decoupled leaves nothing to solve.")
-    if kept.all():
+    kept = coupled_rows(A, M)
+    rows = int(kept.sum())
+    if not rows:
+        raise ValueError("every row is decoupled, so nothing would remain to solve. Leave out --drop-decoupled.")
+    if rows == len(kept):
         return problem
-    dropped = console.count(int(np.count_nonzero(~kept)), "decoupled row")
+    dropped = console.count(len(kept) - rows, "decoupled row")
     console.say(f"left out {dropped} of {len(kept):,}. The eigenvectors are zero there.", "Note: ")
-    return replace(problem, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], kept=kept)
+    return replace(problem, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], rows=rows, kept=kept)
 
 
 def _locate(name: str) -> str | None:
-    """Return an absolute path, or None for standard input. A local file wins over a matrix of the collection."""
+    """Return an absolute path, or None for standard input. What is local wins over the collection."""
     if name == STANDARD_INPUT:
         return None
     if os.path.exists(name) and not os.path.isdir(name):
@@ -143,15 +160,19 @@ def _locate(name: str) -> str | None:
     from qneig.io.collection import is_name
 
     if os.path.isdir(name):
-        raise OSError(errno.EISDIR, "Is a folder, not a matrix file", name)
+        raise OSError(errno.EISDIR, "Is a folder. Name a matrix file in it", name)
     if not is_name(name) or os.path.islink(name):
         raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+    if os.path.isdir(folder := os.path.dirname(name)):
+        raise ValueError(
+            f"{name}: no such file. {advice_on_missing(name)} As {folder} is a folder here, the collection was not "
+            "asked: `qneig fetch` gives the path of one of its matrices."
+        )
     try:
         return str(fetch_with_progress(name))
-    except ValueError as error:
-        raise ValueError(f"{name}: no such file, and {error}") from None
-    except OSError as error:
-        raise OSError(f"{name}: no such file here, and {error}") from None
+    except (ValueError, OSError) as error:
+        similar = f" (the closest is {console.printable(path)})" if (path := similar_file(name)) else ""
+        raise ValueError(f"{name}: no such file{similar}, and {error}") from None
 
 
 def _open(name: str, path: str | None) -> MatrixFile:

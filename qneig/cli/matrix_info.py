@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from qneig.cli import console
 from qneig.cli.console import count
 from qneig.cli.inputs import Problem
+from qneig.cli.messages import in_file_rows
 
 _TITLE_WIDTH = 16
 
@@ -20,7 +21,7 @@ def describe_matrix(problem: Problem) -> dict[str, Any]:
     from qneig.api.eigenpairs import auto_choice
 
     A, M = problem.A, problem.M
-    description = {"name": problem.name, "format": problem.format, "rows": A.shape[0], "columns": A.shape[1]}
+    description = {"problem": problem.name, "format": problem.format, "rows": A.shape[0], "columns": A.shape[1]}
     description |= _describe_entries(A)
     description["labels"] = {"first": problem.labels[0], "last": problem.labels[-1]} if problem.labels else None
     description["mass"] = None if M is None else _describe_entries(M)
@@ -28,7 +29,7 @@ def describe_matrix(problem: Problem) -> dict[str, Any]:
     try:
         precond, reason = auto_choice(A, M)
     except ValueError as refusal:
-        return description | {"auto": None, "refused": str(refusal)}
+        return description | {"auto": None, "refused": in_file_rows(str(refusal), problem.labels, problem.kept)}
     return description | {"auto": {"precond": precond, "reason": reason}, "refused": None}
 
 
@@ -80,7 +81,7 @@ def print_matrix_info(description: dict[str, Any]) -> None:
     else:
         facts.append(("Not solvable", description["refused"]))
     lines = [console.paragraph(fact, f"  {title:{_TITLE_WIDTH}}") for title, fact in facts if fact]
-    console.show("\n".join([console.paragraph(description["name"]), *lines]))
+    console.show("\n".join([console.paragraph(description["problem"]), *lines]))
 
 
 def _entry_facts(matrix: dict[str, Any]) -> list[tuple[str, str]]:

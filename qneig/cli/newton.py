@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qneig.cli.inputs import OPTION_NAMES, load_problem, matrix_options
+from qneig.cli.inputs import Problem, load_problem
+from qneig.cli.messages import in_file_rows
 from qneig.cli.options import (
+    FORMAT_NAMES,
     PRECONDITIONER_NAMES,
     Count,
     Number,
@@ -17,6 +19,7 @@ from qneig.cli.options import (
     limit_options,
     output_options,
     preconditioner_options,
+    reading_options,
 )
 from qneig.cli.outputs import Outputs
 from qneig.cli.progress import Progress
@@ -31,10 +34,8 @@ GRIDS = {"bratu": (2, 198), "phi2": (2, 198), "fem": (3, 30)}
 # A generous count of what assembling and solving take for each unknown, in two and three dimensions.
 BYTES_PER_UNKNOWN = {2: 600, 3: 1500}
 
-EIGEN_ONLY = ("mass", "mass_var", "drop_decoupled")
-
 SECTIONS = {
-    "Reading --matrix (an error names the one that is needed)": set(OPTION_NAMES),
+    "Reading --matrix (an error names the one that is needed)": set(FORMAT_NAMES),
     "Steering the solver": {"x0", "forcing", "refresh", "max_inner", "max_outer", *PRECONDITIONER_NAMES},
 }
 
@@ -65,10 +66,10 @@ def _refresh(value: str) -> int | str:
 @click.option("--tol", type=Number(zero=True), help="The residual to reach, relative to the first.  [default: 1e-10]")
 @click.option("--atol", type=Number(zero=True), help="A residual that is small enough in any case.  [default: 0]")
 @limit_options
-@matrix_options
+@reading_options(FORMAT_NAMES)
 @click.option("--x0", metavar="FILE", help="Start from an earlier result of this command.")
 @click.option("--forcing", type=Number("auto"), help="PCG's relative tolerance.  [default: auto, Eisenstat-Walker]")
-@preconditioner_options
+@preconditioner_options(memory=4)
 @click.option(
     "--refresh",
     type=_refresh,
@@ -90,9 +91,11 @@ def newton_command(name: str, size: int | None, matrix: str | None, lam: float, 
     from qneig.results import ConvergenceError
 
     outputs = Outputs.take(options)
-    reading = {option: options.pop(option) for option in OPTION_NAMES if option in options}
+    reading = given({option: options.pop(option) for option in FORMAT_NAMES})
     if matrix is not None and size is not None:
         raise click.UsageError("--matrix sets the size, so leave out --size.")
+    if matrix is None and reading:
+        raise click.UsageError(f"--{next(iter(reading)).replace('_', '-')} needs --matrix FILE.")
     outputs.check(inputs=[matrix])
     progress, labels, failure = Progress(outputs.quiet), None, None
     # A download draws a bar of its own, and standard input may be the keyboard.
@@ -101,7 +104,7 @@ def newton_command(name: str, size: int | None, matrix: str | None, lam: float, 
             problem, title = _on_grid(name, size, lam)
         else:
             source = load_problem(matrix, **reading)
-            problem, title, labels = _on_matrix(name, source.A, lam), f"{name} on {source.name}", source.labels
+            problem, title, labels = _on_matrix(name, source, lam), f"{name} on {source.name}", source.labels
     start = problem.x0 if x0 is None else _read_start(x0, len(problem.x0))
     outputs.check(vector_bytes=problem.x0.nbytes)
     try:
@@ -112,12 +115,8 @@ def newton_command(name: str, size: int | None, matrix: str | None, lam: float, 
                 problem.F, start, problem.jac, callback=lambda step: progress.update(_line(step)), **given(options)
             )
     except ConvergenceError as error:
-        result, failure = error.result, error
+        result, failure = error.result, in_file_rows(str(error), labels)
     outputs.deliver(SavedResult(result, title, labels), failure)
-
-
-# These problems have no mass matrix, and every row is an equation.
-newton_command.params = [param for param in newton_command.params if param.name not in EIGEN_ONLY]
 
 
 def _on_grid(name: str, size: int | None, lam: float) -> tuple[NonlinearProblem, str]:
@@ -133,13 +132,16 @@ def _on_grid(name: str, size: int | None, lam: float) -> tuple[NonlinearProblem,
     return build(shape, lam), f"{name} on {grid} points"
 
 
-def _on_matrix(name: str, A: Any, lam: float) -> NonlinearProblem:
+def _on_matrix(name: str, source: Problem, lam: float) -> NonlinearProblem:
     from qneig import gallery
     from qneig.linalg.intake import stored
     from qneig.linalg.team import Team
 
-    problem = (gallery.phi2 if name == "phi2" else gallery.bratu)(A, lam)
-    stored(Team(), problem.A, "A")  # A fault of the file is bad input, not a failure to converge.
+    problem = (gallery.phi2 if name == "phi2" else gallery.bratu)(source.A, lam)
+    try:
+        stored(Team(), problem.A, "A")  # A fault of the file is bad input, not a failure to converge.
+    except ValueError as error:
+        raise ValueError(in_file_rows(str(error), source.labels)) from error
     return problem
 
 
@@ -148,7 +150,7 @@ def _read_start(path: str, rows: int) -> Any:
 
     x = getattr(load_result(path), "x", None)
     if x is None or len(x) != rows:
-        raise ValueError(f"{path} is not a result of `qneig newton` with {rows:,} unknowns")
+        raise ValueError(f"{path} is not a result of `qneig newton` with {rows:,} unknowns. Give one of the same size.")
     return x
 
 

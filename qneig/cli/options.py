@@ -59,9 +59,8 @@ class Sectioned(click.Command):
         records: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Options", *self.sections)}
         for param in self.get_params(ctx):
             if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
-                records[next((h for h, names in self.sections.items() if param.name in names), "Options")].append(
-                    record
-                )
+                heading = next((title for title, names in self.sections.items() if param.name in names), "Options")
+                records[heading].append(record)
         for heading, rows in records.items():
             with formatter.section(heading):
                 formatter.write_dl(rows, col_max=20)
@@ -86,9 +85,50 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
+_READING: dict[str, dict[str, Any]] = {
+    "--mass": {"metavar": "FILE", "help": "The mass matrix M of A u = λ M u."},
+    "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
+    "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
+    "--laplacian": {"is_flag": True, "help": "Take FILE as a graph, and use its Laplacian."},
+    "--drop-decoupled": {"is_flag": True, "help": "Leave out the rows that have nothing off the diagonal."},
+    "--layout": {
+        "type": click.Choice(["triplets", "edges", "dense", "abaqus"]),
+        "help": "What the rows of a text table are.",
+    },
+    "--index-base": {"type": click.IntRange(0, 1), "metavar": "0|1", "help": "The index of the first row."},
+    "--mirror/--no-mirror": {"default": None, "help": "Fill in a symmetric matrix from one triangle, or do not."},
+    "--skip-lines": {"type": click.IntRange(0), "metavar": "N", "help": "The number of lines above a text table."},
+    "--decimal": {"type": click.Choice(["point", "comma"]), "help": "The decimal mark; the other groups thousands."},
+    "--sum-edges": {"is_flag": True, "help": "Add the weights of an edge that is listed several times."},
+}
+
+_READING_OPTIONS = {
+    flag.partition("/")[0][2:].replace("-", "_"): click.option(flag, **settings) for flag, settings in _READING.items()
+}
+
+# The keywords of inputs.load_problem, and those of them that only say how to read one matrix.
+READING_NAMES = tuple(_READING_OPTIONS)
+FORMAT_NAMES = ("var", "layout", "index_base", "mirror", "skip_lines", "decimal")
+
+
+def reading_options(names: Collection[str] = READING_NAMES) -> Callable[[Command], Command]:
+    return together(*(_READING_OPTIONS[name] for name in names))
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 
 hz_option = click.option("--hz", is_flag=True, help="Also show each eigenvalue as a frequency, sqrt(lambda) / 2 pi.")
+
+certify_option = click.option("--certify", is_flag=True, help="Establish that no smaller eigenvalue was missed.")
+
+mpi_option = click.option("--mpi", is_flag=True, help="Share the work among the ranks that mpiexec started.")
+
+checkpoint_every_option = click.option(
+    "--checkpoint-every",
+    type=Number(zero=True),
+    metavar="SECONDS",
+    help="The time between saves; 0 saves every step.  [default: 60]",
+)
 
 # The fields of outputs.Outputs.
 output_options = together(
@@ -100,31 +140,33 @@ output_options = together(
 
 PRECONDITIONER_NAMES = ("precond", "drop_tol", "update", "memory", "scale")
 
-preconditioner_options = together(
-    click.option(
-        "--precond",
-        type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "fsai", "gamg", "none"]),
-        help="The initial preconditioner P0; gamg needs --mpi.  [default: auto]",
-    ),
-    click.option(
-        "--drop-tol",
-        type=Number("auto", "none", zero=True),
-        help="The drop tolerance of --precond ic; 'none' is IC(0).  [default: auto]",
-    ),
-    click.option(
-        "--update",
-        type=click.Choice(["auto", "bfgs", "sr1", "none"]),
-        help="The quasi-Newton update of P0.  [default: auto]",
-    ),
-    click.option(
-        "--memory", type=Count(0), help="Pairs of vectors that the update keeps (4 in newton).  [default: 10]"
-    ),
-    click.option(
-        "--scale",
-        type=Number("auto"),
-        help="The factor on L that keeps --update sr1 positive definite; 1 turns it off.  [default: auto]",
-    ),
-)
+
+def preconditioner_options(memory: int, mpi: bool = False) -> Callable[[Command], Command]:
+    """`memory` is the command's default, and `mpi` whether it has ``--mpi``."""
+    return together(
+        click.option(
+            "--precond",
+            type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "fsai", *["gamg"] * mpi, "none"]),
+            help=f"The initial preconditioner P0{'; gamg needs --mpi' * mpi}.  [default: auto]",
+        ),
+        click.option(
+            "--drop-tol",
+            type=Number("auto", "none", zero=True),
+            help="The drop tolerance of --precond ic, which it implies; 'none' is IC(0).  [default: auto]",
+        ),
+        click.option(
+            "--update",
+            type=click.Choice(["auto", "bfgs", "sr1", "none"]),
+            help="The quasi-Newton update of P0.  [default: auto]",
+        ),
+        click.option("--memory", type=Count(0), help=f"Pairs of vectors that the update keeps.  [default: {memory}]"),
+        click.option(
+            "--scale",
+            type=Number("auto"),
+            help="The factor on L that keeps --update sr1 positive definite; 1 turns it off.  [default: auto]",
+        ),
+    )
+
 
 limit_options = together(
     click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),

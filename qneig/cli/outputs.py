@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qneig.cli import console, errors
+from qneig.cli.messages import in_flags
 
 if TYPE_CHECKING:
     from qneig.io.result_files import SavedResult
@@ -49,10 +50,10 @@ class Outputs:
                 if isinstance(source, str) and os.path.exists(source) and os.path.samefile(source, path):
                     raise ValueError(f"writing {path} would replace an input of this run. Choose another name.")
 
-    def deliver(self, saved: SavedResult, failure: Exception | None = None) -> None:
+    def deliver(self, saved: SavedResult, failure: str | None = None) -> None:
         """Print the result, write the files, and exit with the run's status. No output's failure costs another.
 
-        `failure` is the `ConvergenceError` of a run that stopped early.
+        `failure` says why the run did not converge, if it did not.
         """
         from qneig.cli.figures import write_figure
         from qneig.cli.report import show_result
@@ -65,7 +66,7 @@ class Outputs:
             self.plot is None or self._attempt(self.plot, partial(write_figure, self.plot, [(saved.problem, saved)])),
         ]
         if failure is not None:
-            console.say(errors.in_flags(str(failure), context.command), "Error: ")
+            console.say(in_flags(failure, context.command), "Error: ")
             context.exit(errors.NOT_CONVERGED)
         context.exit(0 if all(written) else errors.BAD_INPUT)
 

@@ -64,7 +64,7 @@ class Progress:
     def _announce_compiling(self) -> None:
         self.update("compiling")
         if not (self._has_compiled or self._quiet):
-            console.say("Compiling kernels for this machine. They are kept, so later runs start at once.")
+            console.say("Compiling kernels for this kind of problem. They are kept for later runs.")
         self._has_compiled = True
 
     def _draw(self, done: threading.Event) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 from qneig.cli import console
-from qneig.cli.inputs import Problem, load_problem
+from qneig.cli.inputs import Problem, load_problem, mass_file, name_and_source
 from qneig.cli.outputs import Outputs
 from qneig.cli.sites import Site
 from qneig.distributed.intake import to_petsc
@@ -22,6 +22,7 @@ from qneig.distributed.team import Ranks
 from qneig.io.checkpoint_files import Origin
 from qneig.io.containers import hdf5
 from qneig.io.formats.stored import Hints, choose
+from qneig.io.pencils import check_same_shape
 from qneig.io.result_files import CONTAINERS
 from qneig.linalg.intake import as_square, is_complex
 from qneig.results import EigenResult
@@ -44,30 +45,26 @@ class _RankSite(Site):
         self._in_pieces = places is not None
         if places is not None:
             self._layout = Layout.even(self.team, places[0].size)
-            problem, rows = _described(file, reading), [place and read_rows(self._layout, place) for place in places]
+            problem = _described(file, reading, places[0].size)
+            rows = [place and read_rows(self._layout, place) for place in places]
         else:
             whole = self._on_first(lambda: _load_whole(file, reading))
-            problem = self.once(lambda: replace(whole, A=whole.A.shape[0], M=whole.M is not None, labels=None))
-            self._layout = Layout.even(self.team, problem.A)
+            problem = self.once(lambda: replace(whole, A=None, M=whole.M is not None, labels=None))
+            self._layout = Layout.even(self.team, problem.rows)
             rows = [self._layout.deal(whole and whole.A), self._layout.deal(whole and whole.M) if problem.M else None]
             problem = whole or problem
         A, M = (None if part is None else to_petsc(self._layout, part) for part in rows)
         return replace(problem, A=A, M=M)
 
     def rows(self, read: Callable[[], Any]) -> Any:
-        def checked() -> Any:
-            if len(columns := read()) != self._layout.size:
-                raise ValueError(f"the vectors have {len(columns):,} rows, but the matrix has {self._layout.size:,}.")
-            return columns
-
-        return self._layout.deal(self._on_first(checked))
+        return self._layout.deal(self._on_first(read))
 
     def check_room(self, outputs: Outputs, problem: Problem, k: int) -> None:
         if self._in_pieces and outputs.output and CONTAINERS[Path(outputs.output).suffix.lower()] is not hdf5:
             raise ValueError(f"with --mpi no rank holds whole vectors to write to {outputs.output}: use .h5.")
-        self.once(lambda: outputs.check(vector_bytes=self._layout.size * min(k, self._layout.size) * 8))
+        self.once(lambda: outputs.check(vector_bytes=8 * problem.vector_entries(k)))
 
-    def deliver(self, outputs: Outputs, origin: Origin, result: EigenResult, failure: Exception | None) -> None:
+    def deliver(self, outputs: Outputs, origin: Origin, result: EigenResult, failure: str | None) -> None:
         def deliver(vectors: Any) -> None:
             whole = replace(result, eigenvectors=vectors if self._in_pieces else vectors[:])
             outputs.deliver(origin.present(whole), failure)
@@ -77,7 +74,7 @@ class _RankSite(Site):
 
 def _places(file: str, reading: dict[str, Any]) -> tuple[Place, Place | None] | None:
     """Where A and M are, if each rank can read its own rows of both."""
-    mass = reading.get("mass") or (file if reading.get("mass_var") else None)
+    mass = mass_file(file, reading)
     if reading.get("laplacian") or reading.get("drop_decoupled") or reading.get("mirror") is not None:
         return None
     found: list[Place] = []
@@ -87,19 +84,14 @@ def _places(file: str, reading: dict[str, Any]) -> tuple[Place, Place | None] | 
             return None
         hints = Hints(var=reading.get(key), var_flag="--" + key.replace("_", "-"))
         found.append(named[choose({name: (place.size,) * 2 for name, place in named.items()}, hints)])
-    if found[0].size != found[-1].size:
-        raise ValueError(f"the matrix has {found[0].size:,} rows, but the mass matrix has {found[-1].size:,}.")
+    check_same_shape((found[0].size,) * 2, (found[-1].size,) * 2)
     return found[0], found[1] if mass else None
 
 
-def _described(file: str, reading: dict[str, Any]) -> Problem:
+def _described(file: str, reading: dict[str, Any], rows: int) -> Problem:
     """A problem in PETSc files, less its matrices."""
-    mass, source = reading.get("mass"), {name: value for name, value in reading.items() if value is not None}
-    source |= {name: os.path.abspath(path) for name, path in (("file", file), ("mass", mass)) if path}
-    name = (f"{reading['var']} in " if reading.get("var") else "") + os.path.basename(file)
-    if mass or reading.get("mass_var"):
-        name += f" with mass {os.path.basename(mass) if mass else reading['mass_var']}"
-    return Problem(None, None, None, name, source, "PETSc binary")
+    paths = {path: os.path.abspath(path) for path in (file, reading.get("mass")) if path}
+    return Problem(None, None, rows, None, *name_and_source(file, reading, paths), "PETSc binary")
 
 
 def _load_whole(file: str, reading: dict[str, Any]) -> Problem:

@@ -29,10 +29,10 @@ class Site:
 
     def check_room(self, outputs: Outputs, problem: Problem, k: int) -> None:
         """Raise ValueError if the result file cannot take k vectors."""
-        rows, entry_bytes = problem.A.shape[0], 16 if problem.A.dtype.kind == "c" else 8
-        outputs.check(vector_bytes=rows * min(k, rows) * entry_bytes)
+        is_complex = any(matrix is not None and matrix.dtype.kind == "c" for matrix in (problem.A, problem.M))
+        outputs.check(vector_bytes=problem.vector_entries(k) * (16 if is_complex else 8))
 
-    def deliver(self, outputs: Outputs, origin: Origin, result: EigenResult, failure: Exception | None) -> None:
+    def deliver(self, outputs: Outputs, origin: Origin, result: EigenResult, failure: str | None) -> None:
         outputs.deliver(origin.present(result), failure)
 
 

@@ -67,6 +67,7 @@ def test_info(folder):
     np.save(folder / "A.npy", scipy.linalg.block_diag(A + 1, [[1, 2], [2, 1]], -4, 0))
     facts = run("info", "A.npy", "--json").json
     assert (facts["rows"], facts["entries"], facts["symmetric"]) == (10, np.count_nonzero(A + 1) + 5, True)
+    assert facts["problem"] == "A.npy"
     assert facts["diagonal"] == {"min": -4, "max": A.max() + 1, "zero": 1, "negative": 1}
     assert (facts["components"], facts["largest_component"], facts["decoupled_rows"]) == (4, 6, 2)
     shown = " ".join(run("info", "A.npy").out.split())
@@ -132,5 +133,5 @@ def test_search_command(site):
     assert len(run("search", "--json").json) == len(MATRICES)
     table = run("search", "beam", "--spd", "--rows", "35:").out.splitlines()
     assert [line.split()[:4] for line in table[1:]] == [["Beams/beam10", "40", "120", "SPD"]]
-    assert run("search", "nothing").message == "No matrix matches."
+    assert run("search", "nothing").message.startswith("No matrix matches.")
     assert [run("search", "--rows", bounds).status for bounds in ["9:1", "many", ":1e3"]] == [2, 2, 0]

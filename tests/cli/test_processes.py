@@ -75,22 +75,34 @@ def test_progress_is_live_on_a_terminal_until_a_signal_stops_the_run(tmp_path, n
     assert os.listdir(tmp_path) == ["slow.npz"]
 
 
+def test_ctrl_c_while_the_command_loads_prints_nothing():
+    code = """if True:
+        import runpy, signal, sys
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.addaudithook(lambda event, what: event == "import" and what[0] == "click" and signal.raise_signal(2))
+        runpy.run_module("qneig", run_name="__main__")
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, "")
+
+
 def test_an_interrupt_that_a_finaliser_swallows_still_stops_the_command():
     code = """if True:
         import signal, time
-        from qneig.cli import main
+        from qneig.cli.commands import commands
 
         class Finaliser:
             def __del__(self):
                 signal.raise_signal(signal.SIGTERM)
 
-        @main.command()
+        @commands.command()
         def work():
             Finaliser()
             for _ in range(6000):
                 time.sleep(0.01)
 
-        main(["work"])
+        commands(["work"])
     """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (143, "Interrupted by SIGTERM.\n")

@@ -4,8 +4,8 @@ from command_line import DARCY, run
 from made_up_results import made_up_result
 
 from qneig.cli.console import columns
-from qneig.cli.errors import in_flags
 from qneig.cli.leftmost import leftmost_command
+from qneig.cli.messages import in_flags
 from qneig.io.result_files import SavedResult, write_result_file
 
 
@@ -63,6 +63,7 @@ def test_info_describes_a_matrix():
         ),
         ("max_time=1e-09 passed (pass certify=True)", "--max-time 1e-09 passed (pass --certify)"),
         ("no memory for this method in runs/max_time.mtx", "no memory for this method in runs/max_time.mtx"),
+        ("line 1: no format: 'set tol=3 and max_time here'", "line 1: no format: 'set tol=3 and max_time here'"),
         ("cannot read tol=3/k=2.mtx", "cannot read tol=3/k=2.mtx"),
     ],
 )

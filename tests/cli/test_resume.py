@@ -207,3 +207,17 @@ def test_a_disk_that_fills_keeps_the_checkpoint_and_the_result():
     assert done.stderr.count("Warning: could not write the checkpoint") == 1
     assert Path("run.h5").read_bytes() == before
     assert_resumes()
+
+
+def test_the_record_of_the_command_keeps_its_names(folder):
+    """Checkpoints store them, and every later release has to resume from those."""
+    reading = {"var": "A", "mass": "M.npz", "mass_var": "M", "layout": "dense", "index_base": 1, "skip_lines": 0}
+    reading |= {"decimal": "point"}
+    np.savez("both.npz", A=A.toarray())
+    np.savez("M.npz", M=np.eye(A.shape[0]))
+    options = [word for name, value in reading.items() for word in ("--" + name.replace("_", "-"), value)]
+    run("leftmost", "both.npz", *options, "--no-mirror", "--drop-decoupled", "--max-outer", 0, *START[-2:])
+    flags = {"mirror": False, "drop_decoupled": True, "laplacian": False, "sum_edges": False}
+    source = reading | flags | {"file": str(folder / "both.npz"), "mass": str(folder / "M.npz")}
+    unset = {"constraints": None, "output": None, "plot": None, "hz": False}
+    assert read_checkpoint("run.h5").origin.command == {"folder": str(folder), "source": source, **unset}

@@ -1,0 +1,111 @@
+"""What a checkpoint records of the command that wrote it, and how ``qneig resume`` recalls that."""
+
+from __future__ import annotations
+
+import os
+import shlex
+from dataclasses import replace
+from typing import Any
+
+from qneig.cli import console
+from qneig.cli.inputs import Problem
+from qneig.cli.options import READING_NAMES, given
+from qneig.cli.outputs import Outputs
+
+# The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
+REPEATED = (
+    *("k", "tol", "method", "precond", "drop_tol", "update", "memory", "scale"),
+    *("max_inner", "certify", "seed", "checkpoint_every"),
+)
+
+
+def how_to_carry_on(checkpoint: str, command: dict[str, Any] | None) -> str:
+    """Advice for an unfinished checkpoint, from its record of the command."""
+    if command and command["source"]:
+        return f"To carry on: qneig resume {console.printable(shlex.quote(checkpoint))}"
+    return f"To carry on, {'give the same command' if command else 'make the same call from Python'} again."
+
+
+def check_checkpoint(path: str, outputs: Outputs) -> None:
+    """Find what can be found before the matrix is read."""
+    from qneig.io.checkpoint_files import check_checkpoint_path, read_summary
+
+    check_checkpoint_path(path)
+    if any(output and os.path.realpath(output) == os.path.realpath(path) for output in (outputs.output, outputs.plot)):
+        raise ValueError(f"writing {path} would replace the checkpoint. Choose another name.")
+    if os.path.exists(path):
+        read_summary(path)
+
+
+def record(problem: Problem, keywords: dict[str, Any], outputs: Outputs) -> dict[str, Any]:
+    """What ``qneig resume`` needs besides the solver's options. Checkpoints store it, so change no name."""
+    paths = {"constraints": keywords.get("constraints"), "output": outputs.output, "plot": outputs.plot}
+    can_reread = paths["constraints"] is None or os.path.isfile(paths["constraints"])
+    return {
+        "folder": os.path.dirname(os.path.realpath(keywords["checkpoint"])),
+        "source": problem.source if can_reread else None,
+        **{name: path and os.path.realpath(path) for name, path in paths.items()},
+        "hz": outputs.hz,
+    }
+
+
+def recall(
+    checkpoint: str, options: dict[str, Any], outputs: Outputs, mpi: bool
+) -> tuple[str, dict[str, Any], dict[str, Any], Outputs]:
+    """The arguments for `leftmost.solve`."""
+    from qneig.io.checkpoint_files import read_summary
+
+    summary = read_summary(checkpoint)
+    command = summary.command
+    if command is None:
+        raise ValueError(f"{checkpoint} was written from Python. Make the same call again to carry on.")
+    if command["source"] is None:
+        raise ValueError(f"the run in {checkpoint} read from a pipe. Give the same command again to carry on.")
+    places = _Places(command["folder"], checkpoint)
+    reading = {name: value for name, value in command["source"].items() if name in READING_NAMES}
+    if "mass" in reading:
+        reading["mass"] = places.input(reading["mass"])
+    outputs = replace(
+        outputs,
+        output=outputs.output or places.output(command["output"]),
+        plot=outputs.plot or places.output(command["plot"]),
+        hz=outputs.hz or command["hz"],
+    )
+    options["certify"] = options["certify"] or None
+    keywords = {name: summary.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
+    if command["constraints"]:
+        keywords["constraints"] = places.input(command["constraints"])
+    if keywords["precond"] == "gamg" and not mpi:
+        console.say("--precond gamg needs --mpi, so 'auto' takes its place.", "Note: ")
+        keywords["precond"] = "auto"
+    return places.input(command["source"]["file"]), reading, keywords, outputs
+
+
+class _Places:
+    """Where the files of a run are now, given the folder that its checkpoint was written in."""
+
+    def __init__(self, folder: str, checkpoint: str) -> None:
+        self.checkpoint, self.before, self.now = checkpoint, folder, os.path.dirname(os.path.realpath(checkpoint))
+
+    def _moved(self, path: str) -> str:
+        return os.path.normpath(os.path.join(self.now, os.path.relpath(path, self.before)))
+
+    def input(self, path: str) -> str:
+        """Either place will do, since the fingerprint checks what is read."""
+        for place in (path, self._moved(path)):
+            if os.path.isfile(place):
+                return place
+        raise ValueError(
+            f"the run in {self.checkpoint} read {path}, which is no longer there. Put it back, or give the first "
+            "command again with the file's new path."
+        )
+
+    def output(self, path: str | None) -> str | None:
+        """A copy of a checkpoint must not overwrite the results of the original."""
+        if path is None or self.now == self.before:
+            return path
+        moved = self._moved(path)
+        if moved.startswith(os.path.join(self.now, "")) and os.path.isdir(os.path.dirname(moved)):
+            return moved
+        console.say(f"the checkpoint has moved, so {console.printable(path)} will not be written.", "Note: ")
+        return None
