@@ -53,8 +53,11 @@ def recall(
     checkpoint: str, options: dict[str, Any], outputs: Outputs, mpi: bool
 ) -> tuple[str, dict[str, Any], dict[str, Any], Outputs]:
     """The arguments for `leftmost.solve`."""
-    from qneig.io.checkpoint_files import read_summary
+    from qneig.io.checkpoint_files import is_checkpoint, read_summary
+    from qneig.io.result_files import is_result_file
 
+    if is_result_file(checkpoint) and not is_checkpoint(checkpoint):
+        raise ValueError(f"{checkpoint} is a result, not a checkpoint. `qneig leftmost` starts from it with --x0.")
     summary = read_summary(checkpoint)
     command = summary.command
     if command is None:

@@ -38,12 +38,16 @@ class GuardedGroup(click.Group):
                 ctx.exit(BAD_INPUT)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
-        if "--mpi" in args[1:] and not ctx.resilient_parsing:  # Now, so that a usage error is printed only once.
+        if ctx.resilient_parsing:  # The shell is asking for completions.
+            return super().resolve_command(ctx, args)
+        if "--mpi" in args[1:]:  # Now, so that a usage error is printed only once.
             from qneig.cli.sites import start_mpi
 
             start_mpi()
-        if args[0] not in self.commands and os.path.isfile(args[0]) and not ctx.resilient_parsing:
+        if args[0] not in self.commands and os.path.isfile(args[0]):
             ctx.fail(f"A command comes first, as in `qneig leftmost {console.printable(args[0])}`.")
+        if "" in args and args[0] != "search":
+            raise ValueError("one of the arguments is empty. Is a variable of the shell unset?")
         return super().resolve_command(ctx, args)
 
 

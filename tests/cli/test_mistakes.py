@@ -55,6 +55,15 @@ def test_a_name_without_its_suffix_gets_the_file_suggested(site, monkeypatch):
     assert "the closest is darcy.mtx" in refusal("leftmost", "darcy")
 
 
+def test_an_empty_argument():
+    assert "shell unset?" in refusal("leftmost", "data/darcy.mtx", "--mass", "")
+
+
+def test_a_result_in_place_of_a_checkpoint():
+    run("leftmost", "data/darcy.mtx", "-o", "modes.h5")
+    assert "`qneig leftmost` starts from it with --x0" in refusal("resume", "modes.h5")
+
+
 def test_nobody_is_told_to_remove_a_matrix():
     assert "remove" not in refusal("resume", "data/darcy.mtx")
 
