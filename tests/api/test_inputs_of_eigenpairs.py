@@ -117,9 +117,13 @@ def test_an_option_that_has_no_effect_is_warned_of(options):
 
 
 @pytest.mark.parametrize("name", ["A", "M"])
-def test_an_operator_in_single_precision_is_named_as_the_cause_of_a_stall(name):
-    single = (A if name == "A" else sp.eye_array(N)).astype(np.float32)
-    operator = sla.LinearOperator(A.shape, lambda x: (single @ x.astype(np.float32)).astype(float), dtype=float)
+def test_an_inexact_operator_is_named_as_the_cause_of_a_stall(name):
+    single, rng = A.astype(np.float32), np.random.default_rng(0)
+    products = {
+        "A": lambda x: (single @ x.astype(np.float32)).astype(float),
+        "M": lambda x: x * rng.normal(1, 1e-7, N),
+    }
+    operator = sla.LinearOperator(A.shape, products[name], dtype=float)
     problem = {"A": A, name: operator}
     with pytest.raises(qneig.ConvergenceError, match=f"products with {name} are not accurate.*single precision"):
         qneig.newton_grassmann(tol=1e-10, **problem)
