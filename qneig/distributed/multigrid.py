@@ -17,21 +17,16 @@ from qneig.distributed.operators import on_diagonal
 from qneig.distributed.slab import Slab
 from qneig.distributed.split import Split
 from qneig.linalg import blocks
-from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
 from qneig.precond.aggregation import smoothing, tentative
 from qneig.precond.base import Preconditioner
-from qneig.precond.multigrid import Multigrid
+from qneig.precond.cycle import VCycle
+from qneig.precond.multigrid import MOST_GROWTH, MOST_WORK, Multigrid, safe_diagonal
 from qneig.precond.smoother import GaussSeidel
 
 # A level with at most this many entries is copied to every rank: that costs less than the messages of further levels.
 _COPIED = 100_000
-
-# These have the meaning and the values that they have in the serial multigrid.
-_MOST_GROWTH, _MOST_WORK = 1.5, 50
-_LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
-_NEGATIVE = 1e-5
 
 
 class _Smoother:
@@ -61,6 +56,17 @@ class _Smoother:
         B[rim] = saved
 
 
+class _Transfer:
+    def __init__(self, P: Split, R: Split) -> None:
+        self._P, self._R, self.coarse_rows = P, R, P.layout.rows
+
+    def restrict(self, fine: Array, coarse: Array) -> None:
+        self._R.multiply(fine, coarse)
+
+    def prolong(self, coarse: Array, fine: Array) -> None:
+        self._P.multiply(coarse, fine, add=True)
+
+
 class _Copied(Preconditioner):
     """The serial multigrid on a copy of a whole level. An application is one global message."""
 
@@ -80,18 +86,15 @@ class _Copied(Preconditioner):
         Z[:] = X[layout.first : layout.first + layout.rows]
 
 
-class SpreadMultigrid(Preconditioner):
+class SpreadMultigrid(VCycle):
     """Takes and raises what `Multigrid` does."""
 
     def __init__(self, K: Slab, diagonal: Array, unknowns: int, dtype: type) -> None:
-        team, self._dtype = K.layout.team, dtype
-        self._smoothers: list[_Smoother] = []
-        self._transfers: list[tuple[Split, Split]] = []
-        self._work: dict[int, list[Array]] = {}
-        self._coarsest: _Copied | None = None
-        sizes, most_work, weight = [K.layout.size], _MOST_WORK * (K.entries + 10_000), diagonal
-        while self._coarsest is None:
-            self._smoothers.append(_Smoother(K.split, diagonal, dtype))
+        super().__init__(dtype)
+        team = K.layout.team
+        sizes, most_work, weight = [K.layout.size], MOST_WORK * (K.entries + 10_000), diagonal
+        while self.coarsest is None:
+            self.smoothers.append(_Smoother(K.split, diagonal, dtype))
             self.entries += 2 * K.entries
             P = _prolongator(K, diagonal, unknowns)
             work = sum(team.gather(int(np.diff(K.matrix.indptr).astype(np.int64) @ np.diff(P.matrix.indptr))))
@@ -99,41 +102,19 @@ class SpreadMultigrid(Preconditioner):
                 break
             R = P.transpose(K.layout)
             coarse = R @ (K @ P)
-            stuck = P.layout.size > 0.8 * K.layout.size or coarse.entries > _MOST_GROWTH * K.entries
+            stuck = P.layout.size > 0.8 * K.layout.size or coarse.entries > MOST_GROWTH * K.entries
             if stuck and coarse.entries > _COPIED:
                 break
-            self._transfers.append((P.split.astype(dtype), R.split.astype(dtype)))
+            self.transfers.append(_Transfer(P.split.astype(dtype), R.split.astype(dtype)))
             self.entries += 2 * P.entries
-            K, weight, diagonal = coarse, _coarse_weights(R.split, weight), coarse.matrix.diagonal()
-            if team.any(diagonal < -_NEGATIVE * weight):
-                raise NotDefiniteError
-            diagonal = np.abs(diagonal) + _LEAST_PIVOT[dtype] * weight
+            K, weight = coarse, _coarse_weights(R.split, weight)
+            diagonal = safe_diagonal(team, K.matrix, weight, dtype)
             sizes.append(K.layout.size)
             if K.entries <= _COPIED:
-                self._coarsest = _Copied(K, diagonal, unknowns, dtype)
-                self.entries += self._coarsest.entries
+                self.coarsest = _Copied(K, diagonal, unknowns, dtype)
+                self.entries += self.coarsest.entries
         nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
         self.description = f"multigrid{nodes} across ranks on {' > '.join(map(str, sizes))} rows"
-
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        w = G.shape[1]
-        if w not in self._work:
-            self._work[w] = [blocks.allocate((len(G), w), self._dtype)]
-            self._work[w] += [blocks.allocate((3, P.layout.rows, w), self._dtype) for P, _ in self._transfers]
-        self._cycle(0, G, Z, self._work[w][0])
-
-    def _cycle(self, depth: int, B: Array, X: Array, T: Array) -> None:
-        if self._coarsest and depth == len(self._smoothers):
-            self._coarsest.apply(B, X)
-            return
-        self._smoothers[depth].forward(B, X, T)
-        if depth < len(self._transfers):
-            P, R = self._transfers[depth]
-            coarse_B, coarse_X, coarse_T = self._work[B.shape[1]][depth + 1]
-            R.multiply(T, coarse_B)
-            self._cycle(depth + 1, coarse_B, coarse_X, coarse_T)
-            P.multiply(coarse_X, X, add=True)
-        self._smoothers[depth].backward(B, X)
 
 
 def _prolongator(K: Slab, diagonal: Array, unknowns: int) -> Slab:

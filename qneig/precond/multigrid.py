@@ -1,19 +1,20 @@
-"""Algebraic multigrid: one V-cycle, with a forward Gauss-Seidel sweep going down and a backward one coming up."""
+"""Algebraic multigrid: the levels of a V-cycle, and where they end."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg import blocks
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.factor import Analysis, Factor
+from qneig.linalg.factor import Analysis
 from qneig.linalg.graph import Sweep
 from qneig.linalg.products import multiply, transpose
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
 from qneig.precond.aggregation import prolongator
-from qneig.precond.base import Preconditioner
+from qneig.precond.base import Exact
+from qneig.precond.cycle import VCycle
 from qneig.precond.smoother import GaussSeidel
+from qneig.precond.transfer import ByRestriction
 
 # A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry.
 # Systems are allowed more flops: each further level represents their rotations worse.
@@ -21,7 +22,7 @@ _FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 30
 
 # Coarsening stops at a level with this many times the entries of the one above, or that takes this many multiply-adds
 # for each fine entry: the graph is not a mesh.
-_MOST_GROWTH, _MOST_WORK = 1.5, 50
+MOST_GROWTH, MOST_WORK = 1.5, 50
 
 # On coarse levels a null vector leaves a pivot of rounding errors. No pivot may be below this share of the fine
 # diagonal entries that it was summed from, and one below minus `_NEGATIVE` shows that K is indefinite.
@@ -29,62 +30,44 @@ _LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
 _NEGATIVE = 1e-5
 
 
-class Multigrid(Preconditioner):
+class Multigrid(VCycle):
     """`diagonal` is that of K, made positive. `unknowns` is the number of rows that belong to one node.
 
     Raises NotDefiniteError if a coarse level shows that K is indefinite.
     """
 
     def __init__(self, team: Team, K: Csr, diagonal: Array, unknowns: int, dtype: type) -> None:
-        self._team, self._dtype = team, dtype
-        self._smoothers: list[GaussSeidel] = []
-        self._transfers: list[tuple[Csr, Csr]] = []
-        self._work: dict[int, list[Array]] = {}
-        self._coarsest: Factor | None = None
-        sizes, fine_entries, weight, least = [K.rows], K.entries + 10_000, diagonal, _LEAST_PIVOT[dtype]
-        while self._coarsest is None:
-            self._smoothers.append(GaussSeidel(team, K, diagonal, dtype))
+        super().__init__(dtype)
+        sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
+        while self.coarsest is None:
+            self.smoothers.append(GaussSeidel(team, K, diagonal, dtype))
             self.entries += 2 * K.entries
             P = prolongator(team, K, diagonal, unknowns)
-            if P is None or P.columns > 0.8 * K.rows or _product_cost(K, P) > _MOST_WORK * fine_entries:
+            if P is None or P.columns > 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
                 break
             R = transpose(P)
             coarse = multiply(team, R, multiply(team, K, P))
-            if coarse.entries > _MOST_GROWTH * K.entries:
+            if coarse.entries > MOST_GROWTH * K.entries:
                 break
-            self._transfers.append((P.astype(dtype), R.astype(dtype)))
+            self.transfers.append(ByRestriction(team, P, R, dtype))
             self.entries += 2 * P.entries
-            K, weight, diagonal = coarse, _coarse_weights(team, R, weight), coarse.diagonal()
-            if (diagonal < -_NEGATIVE * weight).any():
-                raise NotDefiniteError
-            diagonal = np.abs(diagonal) + least * weight
-            self._coarsest = _factor_if_cheap(K, diagonal, weight, fine_entries, unknowns)
+            K, weight = coarse, _coarse_weights(team, R, weight)
+            diagonal = safe_diagonal(team, K, weight, dtype)
+            self.coarsest = _factor_if_cheap(K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
         nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
         self.description = f"multigrid{nodes} on {' > '.join(map(str, sizes))} rows"
 
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        w = G.shape[1]
-        if w not in self._work:
-            self._work[w] = [blocks.allocate((len(G), w), self._dtype)]
-            self._work[w] += [blocks.allocate((3, P.columns, w), self._dtype) for P, _ in self._transfers]
-        self._cycle(0, G, Z, self._work[w][0])
 
-    def _cycle(self, depth: int, B: Array, X: Array, T: Array) -> None:
-        if self._coarsest and depth == len(self._smoothers):
-            self._coarsest.solve(B, X)
-            return
-        self._smoothers[depth].forward(B, X, T)
-        if depth < len(self._transfers):
-            P, R = self._transfers[depth]
-            coarse_B, coarse_X, coarse_T = self._work[B.shape[1]][depth + 1]
-            R.multiply(self._team, T, coarse_B)
-            self._cycle(depth + 1, coarse_B, coarse_X, coarse_T)
-            P.multiply(self._team, coarse_X, X, add=True)
-        self._smoothers[depth].backward(B, X)
+def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
+    """The diagonal of a coarse level, clear of the rounding errors in the fine entries that `weight` sums."""
+    diagonal = K.diagonal()
+    if team.any(diagonal < -_NEGATIVE * weight):
+        raise NotDefiniteError
+    return np.abs(diagonal) + _LEAST_PIVOT[dtype] * weight
 
 
-def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int) -> Factor | None:
+def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int) -> Exact | None:
     if K.entries > _FACTOR_ENTRIES * fine_entries:
         return None
     band = Sweep.of(K)
@@ -94,7 +77,7 @@ def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int, 
     analysis = Analysis.of(K, band.order[::-1])
     for extra in (0, 1e-3 * _NEGATIVE, _NEGATIVE):
         if factor := analysis.factor(K, diagonal + extra * weight, definite=True):
-            return factor
+            return Exact(factor)
     raise NotDefiniteError
 
 
