@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -38,8 +39,34 @@ def _fetch_ahead(X: Array, start: int, c: int, Y: Array, i: int, w: int) -> None
 
 
 @helper
+def _add_four(sums: Array, c: int, s0: Any, s1: Any, s2: Any, s3: Any, lanes: Lanes) -> None:
+    put(sums, c, row(sums, c, lanes) + s0)
+    put(sums, c + 1, row(sums, c + 1, lanes) + s1)
+    put(sums, c + 2, row(sums, c + 2, lanes) + s2)
+    put(sums, c + 3, row(sums, c + 3, lanes) + s3)
+
+
+@helper
+def _gram_by_eight(lo: int, hi: int, X: Array, Y: Array, lanes: Lanes, sums: Array) -> None:
+    """For float32, where four sums are too few to hide the wait for each multiply-add."""
+    for block in range(X.shape[0]):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero(Y, lanes)
+        for i in range(lo, hi):
+            x, y = 8 * (block * X.shape[1] + i), row(Y, i, lanes)
+            s0, s1 = s0 + entry(X, x) * y, s1 + entry(X, x + 1) * y
+            s2, s3 = s2 + entry(X, x + 2) * y, s3 + entry(X, x + 3) * y
+            s4, s5 = s4 + entry(X, x + 4) * y, s5 + entry(X, x + 5) * y
+            s6, s7 = s6 + entry(X, x + 6) * y, s7 + entry(X, x + 7) * y
+        _add_four(sums, 8 * block, s0, s1, s2, s3, lanes)
+        _add_four(sums, 8 * block + 4, s4, s5, s6, s7, lanes)
+
+
+@helper
 def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes, sums: Array) -> None:
     """``sums += X[lo:hi]ᵀ Y[lo:hi]``, with four rows of the result held in registers."""
+    if len(x_lanes) == 8 and Y.itemsize == 4:
+        _gram_by_eight(lo, hi, X, Y, lanes, sums)
+        return
     w = len(x_lanes)
     columns = X.shape[0] * w
     for c in range(0, columns - 3, 4):
@@ -53,10 +80,7 @@ def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes
             s1 += entry(X, x1 + i * w) * y
             s2 += entry(X, x2 + i * w) * y
             s3 += entry(X, x3 + i * w) * y
-        put(sums, c, row(sums, c, lanes) + s0)
-        put(sums, c + 1, row(sums, c + 1, lanes) + s1)
-        put(sums, c + 2, row(sums, c + 2, lanes) + s2)
-        put(sums, c + 3, row(sums, c + 3, lanes) + s3)
+        _add_four(sums, c, s0, s1, s2, s3, lanes)
     for c in range(columns - columns % 4, columns):
         x0, s0 = _column_start(X, c, w), zero(Y, lanes)
         for i in range(lo, hi):

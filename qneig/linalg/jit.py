@@ -150,4 +150,4 @@ def streaming_kernel(function: Kernel) -> Kernel:
 
 def helper(function: Kernel) -> Kernel:
     """Compile a function that only kernels call."""
-    return _compile(function, _REORDERED, no_cpython_wrapper=True)
+    return _compile(function, _REORDERED, no_cpython_wrapper=True, forceinline=True)

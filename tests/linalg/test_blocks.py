@@ -30,6 +30,11 @@ def test_grams_take_one_global_sum(team, width, panels):
     assert team.reductions == 1
 
 
+def test_grams_in_single_precision(team, width):
+    X, Y = normal(3, ROWS, width).astype(np.float32), normal(ROWS, width).astype(np.float32)
+    assert_allclose(blocks.grams(team, X, Y)[0], np.hstack(X).astype(float).T @ Y, atol=1e-3)
+
+
 @pytest.mark.parametrize("panels", [1, 7])
 def test_combine(team, width, panels):
     X, C, Y = normal(panels, ROWS, width), normal(panels * width, width), normal(ROWS, width)
