@@ -115,7 +115,7 @@ class Journal:
             method=solver.pace.method,
             precond=supervisor.plan.kind,
             update=supervisor.P.name,
-            reason=f"{supervisor.plan.reason}: {supervisor.description}",
+            reason=f"{supervisor.plan.reason}: {solver.description}",
             events=tuple(step.event for step in self.history if step.event),
             reductions=self._earlier.reductions + solver.pencil.team.reductions,
             threads=self.team.threads,

@@ -3,8 +3,8 @@
 Descent from a random start finds the leftmost pairs unless the preconditioner favours others. An incomplete one can:
 it is exact on a decoupled row or a soft inclusion, and may lift that mode so far above a lower one of the stiff part
 that the lower one's share falls under the tolerance. Where P0 is uneven enough for that, after a start from a user's
-vectors, and whenever a certificate is asked for, the eigenvalues are counted. Where counting is too dear, random
-searches stand in for it.
+vectors, where a cluster is larger than the block of a Lanczos start, and whenever a certificate is asked for, the
+eigenvalues are counted. Where counting is too dear, random searches stand in for it.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from qneig.eigen.check import SEARCHES, Check
 from qneig.eigen.inertia import Count, count_below
+from qneig.eigen.lanczos import crowded
 from qneig.eigen.space import Pairs, SearchSpace
 from qneig.eigen.start import Starts, times
 from qneig.eigen.supervisor import Supervisor
@@ -50,7 +51,9 @@ class Audit:
     def passes(self, pairs: Pairs, check: Check) -> bool:
         """If not, either `check` is owed a search, or `leads` has vectors below the answer."""
         asked, self.count = self.supervisor.options.certify, None
-        doubtful = asked or self._uneven(pairs)
+        k = pairs.wanted
+        narrow = check.narrow and crowded(pairs.theta[:k], pairs.resolution[:k], self.supervisor.plan.shift)
+        doubtful = asked or narrow or self._uneven(pairs)
         if not (doubtful or check.hinted):
             return True
         if not self.obstacle:
@@ -59,8 +62,8 @@ class Audit:
             needed = SEARCHES if asked else 1 + (doubtful and self.space.team.any(self.starts.decoupled))
             check.owed = max(0, needed - check.empty)
             return not check.owed
-        total = float(pairs.theta[: pairs.wanted].sum())
-        lower = total < self._total - pairs.resolution[: pairs.wanted].max()
+        total = float(pairs.theta[:k].sum())
+        lower = total < self._total - pairs.resolution[:k].max()
         missed = self.count.counted > self.count.returned
         self._fruitless, self._total = self._fruitless + 1 if missed and not lower else 0, total
         return not missed

@@ -26,6 +26,7 @@ class Check:
     owed: int = 0  # searches that have yet to come back empty
     empty: int = 0  # searches that have, since the last one that found something
     hinted: bool = False  # the start was a user's
+    narrow: bool = False  # the start came from Lanczos steps on one block, which may have fewer lanes than k
     before: list[float] = field(default_factory=list)  # the wanted θ when the running search began, if one is running
 
     @property

@@ -62,7 +62,7 @@ class Corrector:
         self.dtype: DTypeLike | None = None  # The work space is made when it is first needed.
 
     def _use(self, dtype: DTypeLike) -> None:
-        self.dtype, self.pcg = dtype, ProjectedPCG(self.space.pencil, self.space.width, dtype)
+        self.dtype, self.pcg = dtype, ProjectedPCG(self.space.pencil, self.space.scratch(dtype))
         self._rounded: dict[int, Array] = {}
 
     def _deflation(self) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from qneig.eigen.check import Check
 from qneig.eigen.solver import Solver
 from qneig.precond.updates import CompactSR1
 
@@ -99,7 +98,7 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
         solver.pace = _load(solver.pace, record["pace"])
         return
     # After a start from a user's vectors only the wanted ones were checked, and a guard may stand above a gap.
-    solver.check = Check(owed=max(solver.check.owed, int(solver.check.hinted)), hinted=solver.check.hinted)
+    solver.check = replace(solver.check, owed=max(solver.check.owed, int(solver.check.hinted)), empty=0, before=[])
     supervisor.forget_progress()
     solver.take(snapshot.basis[:, : record["live"]], solver.block)
     solver.fill()

@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from qneig.eigen import lanczos
 from qneig.eigen.audit import Audit
 from qneig.eigen.check import Check
 from qneig.eigen.correction import Corrections, Corrector
@@ -75,6 +76,10 @@ class Solver:
         return "check" if self.check.running else "start" if self.pace.starting else self.pace.method
 
     @property
+    def description(self) -> str:
+        return self.supervisor.description + (", and a block Lanczos start" if self.check.narrow else "")
+
+    @property
     def block(self) -> int:
         return self._checking_block if self.check.running else self._block
 
@@ -83,14 +88,28 @@ class Solver:
         if hint is not None and not self.whole:
             self.check.hinted = True
             self.take(hint, self.criterion.wanted)
-        elif self.supervisor.plan.kind == "amg" and not self.whole:
-            # Not with an exact factor: it lifts a null space so far that nothing else of the vectors is left.
-            steps = 2 if self.supervisor.chooser.even("amg") else 1
-            self.starts.smooth(self.space.V[: -(-self.block // self.space.width)], self.supervisor.P, steps)
+        elif not self.whole and self._smooth_start():
             self.space.restart(0, self.block, self.block)
             if self.space.live == self.block:
                 return
         self.fill()
+
+    def _smooth_start(self) -> bool:
+        """Let P0 alone bring random vectors near the answer, if it is strong enough: outer steps cost more."""
+        space, supervisor, options = self.space, self.supervisor, self.options
+        stack, P, plan = space.V[: -(-self.block // space.width)], supervisor.P, supervisor.plan
+        if plan.kind == "amg":
+            self.starts.smooth(stack, P, 2 if supervisor.chooser.even("amg") else 1, space.scratch(P.W.dtype))
+            return True
+        most = lanczos.most_steps(self.pencil.size, self.block)
+        suited = plan.kind == "cholesky" and space.width == lanczos.WIDTH and not space.fixed
+        if not (suited and most and options.method == "auto"):
+            return False
+        krylov, criterion = lanczos.Lanczos(self.pencil, P.P0, most), self.criterion
+        X, tol = self.starts.random(space.width), criterion.share * criterion.tol
+        if krylov.run(X, criterion.wanted, tol, plan.shift, stack):
+            self.check.narrow = True
+        return self.check.narrow
 
     def fill(self) -> None:
         """Make up the block from U and random vectors."""

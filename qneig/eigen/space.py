@@ -14,6 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from qneig.eigen.penalties import Penalties
 from qneig.linalg import blocks, dense
@@ -126,6 +127,11 @@ class SearchSpace:
     def deflation(self) -> tuple[Array, Array]:
         """The constraints and U as one stack, and M times it."""
         return self._stack[: self.fixed + self.panels], self._mass[: self.fixed + self.panels]
+
+    def scratch(self, dtype: DTypeLike) -> Array:
+        """One block in float64 or two in float32, lent until the space next changes. Fresh memory is slow to touch."""
+        size = np.dtype(dtype).itemsize
+        return self._product.reshape(-1).view(dtype).reshape(8 // size, *self._product.shape)
 
     def residuals(self, panel: int) -> Array:
         return self.V[self.size + panel]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -75,10 +74,12 @@ class Starts:
             return alone & (mass_discs[1] == 0)
         return alone & (times(pencil.M, ~alone[:, None] * np.cos(np.arange(pencil.rows))[:, None])[:, 0] == 0)
 
-    def noise(self, count: int, dtype: Any = np.float64) -> Array:
+    def noise(self, count: int) -> Array:
+        return self._draw(blocks.allocate((self.pencil.rows, count)))
+
+    def _draw(self, X: Array) -> Array:
         self.draws += 1
-        generator = np.random.default_rng([self.seed, self.pencil.team.rank, self.draws])
-        X = generator.random(dtype=dtype, out=blocks.allocate((self.pencil.rows, count), dtype))
+        np.random.default_rng([self.seed, self.pencil.team.rank, self.draws]).random(dtype=X.dtype, out=X)
         X -= 0.5
         return X
 
@@ -93,12 +94,12 @@ class Starts:
             X *= weights[:, None]
         return X
 
-    def smooth(self, stack: Array, P: Update, steps: int) -> None:
+    def smooth(self, stack: Array, P: Update, steps: int, scratch: Array) -> None:
         """Fill a stack with random vectors after inverse iteration with P0, which is cheaper than outer steps."""
         pencil, team, weights = self.pencil, self.pencil.team, self._weights(stack.shape[0] * stack.shape[2])
-        G = blocks.allocate(stack.shape[1:], P.W.dtype)
+        G, Z = scratch if len(scratch) == 2 else (scratch[0], np.empty_like(scratch[0]))
         for X in stack:
-            Z = self.noise(X.shape[1], G.dtype)
+            self._draw(Z)
             if weights is not None:
                 blocks.scale_rows(team, weights.astype(Z.dtype), Z, Z)
             for _ in range(steps):

@@ -23,7 +23,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from qneig.krylov.exits import Exit
 from qneig.linalg.blocks import TILE, allocate, combine_tile, dot_tile, gram_tile, ranges
@@ -41,16 +40,25 @@ _BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _ESTIMATE, _STEPS = range(6, 14)
 # Notay's exits apply once ‖g‖ has fallen by this factor, and one of them when ‖g‖ is within this factor of φ.
 _FALLEN, _NEAR_PHI = math.sqrt(0.1), 15.0
 
+# Within this factor of the target PCG ignores the forcing term: a few more iterations save a whole outer step.
+_IN_REACH = 100.0
+
 
 @streaming_kernel
-def _products(lo: int, hi: int, U: Array, Y: Array, Xs: tuple, Ys: tuple, lanes: Lanes, sums: Array) -> None:
-    """``Uᵀ Y``, followed by the lane-by-lane products of each of Xs with its partner in Ys."""
+def _products(lo: int, hi: int, U: Array, v: Array, d: Array, Md: Array, s: Array, lanes: Lanes, sums: Array) -> None:
+    """``Uᵀ v``, followed by ``dᵀv``, ``dᵀMd`` and ``sᵀMd`` for each lane. Three sums take no longer than one."""
     step, m = TILE // len(lanes), U.shape[0] * len(lanes)
     for start in range(lo, hi, step):
         stop = min(start + step, hi)
-        for j in range(len(Xs)):
-            dot_tile(start, stop, Xs[j], Ys[j], lanes, sums, m + j)
-        gram_tile(start, stop, U, lanes, Y, lanes, sums)
+        dv = dMd = sMd = zero(d, lanes)
+        for i in range(start, stop):
+            dv += row(d, i, lanes) * row(v, i, lanes)
+            dMd += row(d, i, lanes) * row(Md, i, lanes)
+            sMd += row(s, i, lanes) * row(Md, i, lanes)
+        put(sums, m, row(sums, m, lanes) + dv)
+        put(sums, m + 1, row(sums, m + 1, lanes) + dMd)
+        put(sums, m + 2, row(sums, m + 2, lanes) + sMd)
+        gram_tile(start, stop, U, lanes, v, lanes, sums)
 
 
 @streaming_kernel
@@ -83,7 +91,7 @@ def _advance(lo: int, hi: int, MU: Array, C: Array, vectors: tuple, table: Array
 @kernel
 def _ratios(sums: Array, table: Array, exits: Array) -> None:
     for j in range(len(exits)):
-        rho = sums[-1, j]
+        rho = sums[-3, j]
         table[_RATIO, j] = rho / table[_RHO, j] if exits[j] == Exit.RUNNING and table[_STEPS, j] else 0.0
         table[_RHO, j] = rho
 
@@ -126,7 +134,7 @@ def _test_exits(squares: Array, table: Array, exits: Array, most: int) -> None:
             exits[j] = Exit.TOLERANCE
         elif g < _FALLEN * norm and g < _NEAR_PHI * phi and phi > target / 2:
             exits[j] = Exit.NONLINEAR
-        elif g < table[_FORCING, j] * norm:
+        elif _IN_REACH * target < g < table[_FORCING, j] * norm:
             exits[j] = Exit.FORCING
         elif table[_RISE, j] * previous < g < _FALLEN * norm:
             exits[j] = Exit.RISING
@@ -159,12 +167,16 @@ class Outcome:
 
 
 class ProjectedPCG:
-    """Owns the work space. The caller puts ``−r / ‖r‖`` in `g`, and finds ``s / ‖r‖`` in `s`."""
+    """The caller puts ``−r / ‖r‖`` in `g`, and finds ``s / ‖r‖`` in `s`.
 
-    def __init__(self, pencil: Pencil, width: int, dtype: DTypeLike) -> None:
+    The work space begins with the one or two blocks in `lent`, which need not keep their contents between solves.
+    """
+
+    def __init__(self, pencil: Pencil, lent: Array) -> None:
         self.pencil = pencil
-        self.s, self.g, self.d, self.z = (allocate((pencil.rows, width), dtype) for _ in range(4))
-        self.Md = self.d if pencil.M is None else allocate(self.d.shape, dtype)
+        own = [allocate(lent.shape[1:], lent.dtype) for _ in range(4 - len(lent))]
+        self.g, self.z, self.s, self.d = list(lent) + own
+        self.Md = self.d if pencil.M is None else allocate(self.d.shape, lent.dtype)
 
     def solve(
         self, U: Array, MU: Array, P: Preconditioner, equations: Equations, most: int, stop: Callable[[], object]
@@ -183,7 +195,7 @@ class ProjectedPCG:
         while (running := exits == Exit.RUNNING)[equations.leading].any() and not stop():
             P.apply(g, z, running)
             z[equations.held] = 0
-            sums = team.total(_products, bounds, (m + 1, w), MU, z, (g,), (z,), lanes)
+            sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes)
             _ratios(sums, table, exits)
             team.run(_direction, bounds, U, -sums[:m], z, table, d, lanes)
             A.apply(d, Ad, running)
@@ -191,7 +203,7 @@ class ProjectedPCG:
             if M is not None:
                 M.apply(d, Md, running)
                 Md[equations.held] = 0
-            sums = team.total(_products, bounds, (m + 3, w), U, Ad, (d, d, s), (Ad, Md, Md), lanes)
+            sums = team.total(_products, bounds, (m + 3, w), U, Ad, d, Md, s, lanes)
             _step_lengths(sums, table, exits)
             if not np.isfinite(sums).all():
                 exits[equations.active] = Exit.OVERFLOW

@@ -35,7 +35,7 @@ class Correction:
         self.U, self.dtype = X @ C, dtype
         self.R = A @ self.U - self.M @ self.U * self.theta
         self.norm = np.linalg.norm(self.R, axis=0)
-        self.pcg = ProjectedPCG(make_pencil(team or Team(), A, M)[0], width, dtype)
+        self.pcg = ProjectedPCG(make_pencil(team or Team(), A, M)[0], np.full((1, N, width), np.nan, dtype))
 
     def solve(self, most=50, P=None, stop=lambda: False, **changes):
         w, MU = len(self.theta), self.M @ self.U
@@ -117,9 +117,17 @@ def test_exit_by_the_forcing_term():
     assert 1e-3 * c.norm < np.linalg.norm(c.G) < 1e-2 * c.norm
 
 
+def test_the_forcing_term_is_ignored_when_the_target_is_in_reach():
+    c = Correction(error=1e-6)
+    far, near = (c.solve(500, forcing=1e-2, target=share * c.norm) for share in (1e-5, 1e-3))
+    assert (far.exits, near.exits) == (Exit.FORCING, Exit.TOLERANCE)
+    assert near.steps > far.steps
+
+
 def test_exit_when_the_residual_rises():
-    c, P = Correction(error=1e-6), Jacobi(Team(), np.logspace(-2, 2, N), np.float64)
-    outcome = c.solve(500, P, rise=1.0)
+    # One outlying eigenvalue of P J makes the residual jump early, before rounding has any say.
+    c, P = Correction(error=1e-6), Jacobi(Team(), np.where(np.arange(N) == 100, 1e-3, 1.0), np.float64)
+    outcome = c.solve(30, P, rise=1.0)
     assert outcome.exits == Exit.RISING
     last = np.linalg.norm(c.G)
     c.solve(outcome.steps[0] - 1, P)
@@ -172,7 +180,7 @@ def test_no_long_vector_is_allocated(kind):
     P = CompactBFGS(team, Builder(pencil).build(Plan(kind, "", -1.0))[0], n, np.float64, 2)
     s, u = rng.normal(size=(2, n, 1))
     assert P.learn(s, matrix @ s)
-    pcg, U = ProjectedPCG(pencil, 1, np.float64), u[None] / np.linalg.norm(u)
+    pcg, U = ProjectedPCG(pencil, np.empty((1, pencil.rows, 1))), u[None] / np.linalg.norm(u)
     equations = Equations(one > 0, one > 0, 0 * one, 0 * one, 1e-20 * one, one, 0 * one, NO_ROWS, 0.0, np.inf)
 
     def solve():
