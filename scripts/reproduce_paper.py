@@ -29,7 +29,7 @@ from qneig.io.collection import is_name
 from qneig.krylov.plain import PlainPCG
 from qneig.linalg.intake import stored
 from qneig.linalg.team import Team
-from qneig.nonlinear.initial import initial_preconditioner
+from qneig.precond.definite import initial_preconditioner
 from qneig.precond.updates import CompactBFGS, CompactSR1, TwoLoopBFGS
 
 Run = dict[str, Any]

@@ -15,12 +15,12 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.plain import PlainPCG, norm
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free
+from qneig.linalg.operands import as_operator, as_vector
 from qneig.linalg.operators import Operator
 from qneig.linalg.pencil import Frame
 from qneig.linalg.team import quiet_blas
-from qneig.nonlinear.initial import check_diagonal, initial_preconditioner
-from qneig.nonlinear.intake import as_operator, as_vector
 from qneig.precond.base import Preconditioner
+from qneig.precond.definite import check_diagonal, initial_preconditioner
 from qneig.precond.initial import KINDS
 from qneig.results import ConvergenceError, LinearResult, UnsuitableProblemError
 

@@ -12,9 +12,9 @@ import numpy as np
 from qneig.api.choices import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
 from qneig.arguments import check_function
+from qneig.linalg.operands import as_vector
 from qneig.linalg.pencil import Frame
 from qneig.linalg.team import quiet_blas
-from qneig.nonlinear.intake import as_vector
 from qneig.nonlinear.options import Options
 from qneig.nonlinear.solver import Solver
 from qneig.nonlinear.supervisor import Supervisor

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qneig.arguments import check_integer, check_number
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, stored, user_function
+from qneig.linalg.operands import as_fitting, as_operator, as_vector
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Frame
 from qneig.linalg.team import Team
-from qneig.nonlinear.initial import initial_preconditioner, safe_scale
-from qneig.nonlinear.intake import as_fitting, as_operator, as_vector
 from qneig.precond.base import External, Identity, Preconditioner
+from qneig.precond.definite import initial_preconditioner, safe_scale
 from qneig.precond.updates import CompactBFGS, CompactSR1, Update
 
 Array = np.ndarray

@@ -64,7 +64,7 @@ def restore(solver: Solver, snapshot: Snapshot) -> None:
     """Carry on from a snapshot of the same problem. What other options make useless is left behind."""
     record, space, supervisor, options = snapshot.record, solver.space, solver.supervisor, solver.options
     solver.starts.draws = record["draws"]
-    plan, update = supervisor.chooser.first(), record["update"]
+    plan, update = solver.first_plan, record["update"]
     same_precond = record["precond"] == [options.precond, options.drop_tol] and supervisor.chooser.can_build(
         record["plan"]["kind"]
     )

@@ -54,8 +54,8 @@ class Solver:
         self.starts = Starts(pencil, options.seed)
         self.constraints = mass_orthonormal(pencil, constraints)
         chooser.width = block_shape(wanted)[1]
-        self._first_plan, fixed = chooser.first(), self.constraints.shape[1]
-        width, block = block_shape(max(wanted, _least_block(chooser, self._first_plan, options)))
+        self.first_plan, fixed = chooser.first(), self.constraints.shape[1]
+        width, block = block_shape(max(wanted, _least_block(chooser, self.first_plan, options)))
         self.whole = pencil.size <= WHOLE_SPACE * (block + fixed + 1)
         available = mass_rank(pencil, self.starts, pencil.size if self.whole else block + fixed + 1) - fixed
         if wanted > available:
@@ -69,7 +69,7 @@ class Solver:
         self.corrector = Corrector(self.space)
         self.pace = Pace("newton" if options.method == "newton" else "jd", options.max_inner)
         self.check = Check()
-        self.audit = Audit(self.space, self.supervisor, self.starts, self.constraints, self._first_plan.kind)
+        self.audit = Audit(self.space, self.supervisor, self.starts, self.constraints, self.first_plan.kind)
 
     @property
     def phase(self) -> str:
@@ -84,7 +84,7 @@ class Solver:
         return self._checking_block if self.check.running else self._block
 
     def start(self, hint: Array | None = None) -> None:
-        self.supervisor.install(self._first_plan)
+        self.supervisor.install(self.first_plan)
         if hint is not None and not self.whole:
             self.check.hinted = True
             self.take(hint, self.criterion.wanted)

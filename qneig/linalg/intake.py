@@ -129,13 +129,26 @@ def stored(team: Team, A: sp.csr_array, name: str, embed: bool = False) -> Store
     return operator
 
 
+def _takes_blocks(operator: Any) -> bool:
+    """Without a matmat, SciPy before 1.18 passes columns of shape (n, 1), which many a matvec mistakes."""
+    from scipy.sparse.linalg import LinearOperator
+
+    parts = getattr(operator, "args", ())  # of a sum, a product or the like
+    parts = parts if isinstance(parts, tuple) else ()
+    return (
+        type(operator)._matmat is not LinearOperator._matmat
+        and getattr(operator, "_CustomLinearOperator__matmat_impl", True) is not None
+        and all(_takes_blocks(part) for part in parts if isinstance(part, LinearOperator))
+    )
+
+
 def user_function(operator: Any, name: str, frame: Frame, unit: float = 1.0) -> Any:
     """The action of a user's LinearOperator in the pencil's frame, divided by `unit`, with its output checked."""
+    takes_blocks = _takes_blocks(operator)
 
     def apply(X: Array) -> Array:
         X = frame.outward(np.array(X, np.float64))
-        # SciPy's fallback for a block passes columns of shape (n, 1), which many a matvec mistakes.
-        vectors_only = X.shape[1] == 1 or getattr(operator, "_CustomLinearOperator__matmat_impl", True) is None
+        vectors_only = X.shape[1] == 1 or not takes_blocks
         Y = np.stack([operator.matvec(x.copy()) for x in X.T], axis=1) if vectors_only else np.asarray(operator @ X)
         if Y.shape != X.shape:
             raise ValueError(f"{name} returned the shape {Y.shape} for an input of shape {X.shape}")

@@ -11,9 +11,9 @@ import numpy as np
 from qneig.krylov.exits import Exit
 from qneig.krylov.plain import Solution, norm
 from qneig.linalg.operators import Operator, Stored
-from qneig.nonlinear.initial import initial_preconditioner, safe_scale
 from qneig.nonlinear.options import Options
 from qneig.precond.base import Array, Identity, Preconditioner
+from qneig.precond.definite import initial_preconditioner, safe_scale
 from qneig.precond.initial import Plan
 from qneig.precond.updates import UPDATES, CompactSR1, Update
 

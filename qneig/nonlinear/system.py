@@ -11,11 +11,11 @@ import numpy as np
 
 from qneig.krylov.plain import norm
 from qneig.linalg.intake import is_matrix_free
+from qneig.linalg.operands import as_operator
 from qneig.linalg.operators import MatrixFree, Operator
 from qneig.linalg.pencil import Frame
 from qneig.linalg.team import Team
-from qneig.nonlinear.initial import check_diagonal
-from qneig.nonlinear.intake import as_operator
+from qneig.precond.definite import check_diagonal
 
 Array = np.ndarray
 

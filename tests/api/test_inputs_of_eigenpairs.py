@@ -96,6 +96,17 @@ def test_the_result_is_frozen_and_can_be_pickled():
     assert copy.certificate == result.certificate
 
 
+def test_a_matvec_that_takes_only_flat_vectors_works_in_a_subclass_and_in_a_sum():
+    class Shift(sla.LinearOperator):
+        def _matvec(self, x):
+            return np.ones(N) * x
+
+    plain = sla.LinearOperator(A.shape, lambda x: np.ones(N) * x, dtype=float)
+    for shift in (Shift(float, A.shape), plain):
+        result = qneig.newton_grassmann(sla.aslinearoperator(A) + shift, 3, M=shift)
+        np.testing.assert_allclose(result.eigenvalues, VALUES[:3] + 1)
+
+
 def test_unpacking_a_result_as_in_scipy_names_its_fields():
     with pytest.raises(TypeError, match=r"use its \.eigenvalues and \.eigenvectors"):
         _, _ = qneig.newton_grassmann(A)
