@@ -17,8 +17,11 @@ _BASIN = 1e-2
 _SETTLED = 0.3
 
 # With a search space PCG stops once ‖g‖ has fallen by this factor, since the pairs hold each other back beyond it.
-# The paper's method has Notay's exits alone, but float32 cannot gain more than the second factor.
-_FORCING, _SINGLE_FORCING = 3e-3, 1e-4
+# The second is for the slowest lane of a block, by which time the others have gone further.
+_FORCING, _BLOCK_FORCING = 3e-3, 1e-2
+
+# The paper's method has Notay's exits alone, but float32 cannot gain more than this factor.
+_SINGLE_FORCING = 1e-4
 
 # ‖g‖ is not monotone, and a restart loses the Krylov space: with a search space only this large a rise ends PCG.
 _RISE = 10.0
@@ -71,7 +74,8 @@ class Pace:
         eta -= 2 * (tied * pairs.rounding).max(axis=1)
         most = 0 if self.starting else self.max_inner
         if self.method == "jd":
-            return Stride(eta, _FORCING, _RISE, most, newton=self.polishing > 0 and not self.starting)
+            forcing = _FORCING if len(theta) == 1 else _BLOCK_FORCING
+            return Stride(eta, forcing, _RISE, most, newton=self.polishing > 0 and not self.starting)
         return Stride(eta, _SINGLE_FORCING if single else 0.0, 1.0, most, newton=not self.starting)
 
     def _watch_for_ties(self, excess: float, still: bool) -> None:

@@ -33,15 +33,19 @@ from qneig.precond.base import Preconditioner
 
 Array = np.ndarray
 
-# Rows of the table that holds each lane's scalars. _G is the lowest ‖g‖ so far.
+# Rows of the table that holds each lane's scalars. _G is the lowest ‖g‖ so far, and _ENOUGH is the
+# reason for which a running lane could stop, if it has one.
 _ETA, _NORM, _MASS, _TARGET, _FORCING, _RISE = range(6)
-_BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _ESTIMATE, _STEPS = range(6, 14)
+_BETA, _TAU2, _RHO, _ALPHA, _RATIO, _G, _ESTIMATE, _ENOUGH, _STEPS = range(6, 15)
 
 # Notay's exits apply once ‖g‖ has fallen by this factor, and one of them when ‖g‖ is within this factor of φ.
 _FALLEN, _NEAR_PHI = math.sqrt(0.1), 15.0
 
 # Within this factor of the target PCG ignores the forcing term: a few more iterations save a whole outer step.
 _IN_REACH = 100.0
+
+# A lane that has done enough runs on beside the others for free, till ‖g‖ is under φ or this share of the forcing term.
+_BEYOND = 3e-3
 
 
 @streaming_kernel
@@ -130,13 +134,18 @@ def _test_exits(squares: Array, table: Array, exits: Array, most: int) -> None:
         g, previous = norm * math.sqrt(squares[0, j]), table[_G, j]
         phi = abs(table[_BETA, j]) * math.sqrt(table[_TAU2, j]) / length * table[_MASS, j]
         table[_G, j], table[_ESTIMATE, j] = min(g, previous), math.sqrt(g * g / length + phi * phi)
+        fallen, forced = g < _FALLEN * norm, table[_FORCING, j] * norm if g > _IN_REACH * target else 0.0
+        nonlinear = fallen and phi > target / 2
+        if not table[_ENOUGH, j]:
+            table[_ENOUGH, j] = (
+                Exit.NONLINEAR.value if nonlinear and g < _NEAR_PHI * phi else Exit.FORCING.value if g < forced else 0
+            )
+        enough, rising = signed(table[_ENOUGH, j]), fallen and table[_RISE, j] * previous < g
         if table[_ESTIMATE, j] <= target:
             exits[j] = Exit.TOLERANCE
-        elif g < _FALLEN * norm and g < _NEAR_PHI * phi and phi > target / 2:
-            exits[j] = Exit.NONLINEAR
-        elif _IN_REACH * target < g < table[_FORCING, j] * norm:
-            exits[j] = Exit.FORCING
-        elif table[_RISE, j] * previous < g < _FALLEN * norm:
+        elif enough and (rising or table[_STEPS, j] >= most or (nonlinear and g < phi) or g < _BEYOND * forced):
+            exits[j] = enough
+        elif rising:
             exits[j] = Exit.RISING
         elif table[_STEPS, j] >= most:
             exits[j] = Exit.MAX_INNER
@@ -192,7 +201,11 @@ class ProjectedPCG:
         exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
         s.fill(0)
 
-        while (running := exits == Exit.RUNNING)[equations.leading].any() and not stop():
+        def waiting() -> bool:
+            return bool((equations.leading & (exits == Exit.RUNNING) & (table[_ENOUGH] == 0)).any())
+
+        while waiting() and not stop():
+            running = exits == Exit.RUNNING
             P.apply(g, z, running)
             z[equations.held] = 0
             sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes)
@@ -214,8 +227,7 @@ class ProjectedPCG:
             )
             _test_exits(squares, table, exits, most)
 
-        exits[running & (exits == Exit.RUNNING)] = (
-            Exit.INTERRUPTED if running[equations.leading].any() else Exit.FORCING
-        )
+        reasons = np.where(table[_ENOUGH], table[_ENOUGH], Exit.INTERRUPTED if waiting() else Exit.FORCING)
+        exits = np.where(exits == Exit.RUNNING, reasons.astype(int), exits)
         theta = table[_ETA] + table[_BETA] / (1 + table[_TAU2])
         return Outcome(exits, table[_STEPS].astype(int), theta, table[_ESTIMATE])
