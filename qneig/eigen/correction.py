@@ -24,7 +24,7 @@ _AIM = 0.5
 _NEAR_FLOOR = 1e3
 
 # PCG that is done within this many steps has lost little by being restarted.
-_BRIEF = 8
+_BRIEF = 20
 
 # The most pairs (s, y) that one block adds to the window in one step, so that it spans several steps.
 _PAIRS_PER_BLOCK = 2

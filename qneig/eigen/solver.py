@@ -29,6 +29,9 @@ Array = np.ndarray
 # Complex vectors are combinations of the real ones, so those have to be this much better than the test.
 _COMPLEX_SHARE = 0.35
 
+# A tolerance that leaves room for a start which favours some low modes a thousandfold.
+_TIGHT = 1e-6
+
 
 class Observer(Protocol):
     def __call__(self, pairs: Pairs, step: Corrections | None, event: str) -> None:
@@ -99,7 +102,9 @@ class Solver:
         space, supervisor, options = self.space, self.supervisor, self.options
         stack, P, plan = space.V[: -(-self.block // space.width)], supervisor.P, supervisor.plan
         if plan.kind == "amg":
-            self.starts.smooth(stack, P, 2 if supervisor.chooser.even("amg") else 1, space.scratch(P.W.dtype))
+            # Each cycle cuts the share of a low mode that P0 treats badly, and that has to stay above the tolerance.
+            cycles = 1 if not supervisor.chooser.even("amg") else 2 if options.tol > _TIGHT else 3
+            self.starts.smooth(stack, P, cycles, space.scratch(P.W.dtype))
             return True
         most = lanczos.most_steps(self.pencil.size, self.block)
         suited = plan.kind == "cholesky" and space.width == lanczos.WIDTH and not space.fixed
