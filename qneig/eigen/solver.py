@@ -7,6 +7,7 @@ space that holds S (``method="jd"``).
 
 from __future__ import annotations
 
+import contextlib
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +19,7 @@ from qneig.eigen.correction import Corrections, Corrector
 from qneig.eigen.mass import mass_rank
 from qneig.eigen.options import Options
 from qneig.eigen.pace import Pace
-from qneig.eigen.space import Criterion, Pairs, SearchSpace
+from qneig.eigen.space import Criterion, Pairs, SearchSpace, UnboundedError
 from qneig.eigen.start import WHOLE_SPACE, Starts, block_shape, mass_orthonormal
 from qneig.eigen.supervisor import Supervisor
 from qneig.precond.auto import Chooser
@@ -64,7 +65,9 @@ class Solver:
         if wanted > available:
             kind = "eigenvalues" if pencil.M is None else "finite eigenvalues"
             where = " outside the constraints" if fixed else ""
-            raise ValueError(f"k = {options.k} is too large: there are only {available // copies} {kind}{where}")
+            raise ValueError(
+                f"k = {options.k} is too large: there are only {available // copies} {kind}{where}. Ask for fewer"
+            )
         self._block = available if self.whole else min(block, available)
         self._checking_block = max(self._block, min(wanted + 1, available))
         self.space = SearchSpace(pencil, width, pencil.size if self.whole else self._checking_block, self.constraints)
@@ -92,7 +95,9 @@ class Solver:
             self.check.hinted = True
             self.take(hint, self.criterion.wanted)
         elif not self.whole and self._smooth_start():
-            self.space.restart(0, self.block, self.block)
+            # Beside a null space the vectors can be so nearly dependent that rounding makes them look indefinite.
+            with contextlib.suppress(UnboundedError):
+                self.space.restart(0, self.block, self.block)
             if self.space.live == self.block:
                 return
         self.fill()

@@ -39,6 +39,10 @@ _THICK = 2
 _MOST_DRIFT = 1e3
 
 
+class UnboundedError(ValueError):
+    """The Rayleigh quotient has no lower bound on the search space."""
+
+
 @dataclass(frozen=True)
 class Criterion:
     """``‖Au − θMu‖ ≤ tol |θ| ‖Mu‖ + 100 ε ‖|A||u| + d|u|‖`` for the `wanted` leftmost pairs, times `share`."""
@@ -265,7 +269,7 @@ class SearchSpace:
         try:
             return dense.ritz(H, G, lead, live, lowest, max(gap, 2 * abs(lowest), _LEAST_GAP) if gap or lowest else 1.0)
         except dense.NotDefiniteError:
-            raise ValueError(
+            raise UnboundedError(
                 "A − σM is indefinite for every σ, so there is no leftmost eigenvalue: M has to be positive "
                 "semidefinite, and A positive definite wherever M has no mass"
             ) from None

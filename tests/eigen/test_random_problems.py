@@ -10,3 +10,7 @@ from spectra import random_case
 def test_random_structure_multiplicity_scaling_and_permutation(seed):
     case = random_case(seed, rows=300, counts=(1, 1, 10))
     assert case.fault() is None, case.label
+
+
+def test_a_start_that_smoothing_collapses_onto_a_null_space_is_drawn_again():
+    assert random_case(40799, rows=400).fault() is None
