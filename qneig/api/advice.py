@@ -53,4 +53,4 @@ def _better_options(solver: Solver) -> str:
         return "Pass a symmetric positive definite approximation of A⁻¹ as precond, or A as a sparse matrix"
     if (options.precond, options.method, options.drop_tol) != ("auto", "auto", "auto"):
         return "Leave precond, drop_tol and method at 'auto'"
-    return "Try precond='cholesky'"
+    return "Ask for fewer pairs" if solver.supervisor.plan.kind == "cholesky" else "Try precond='cholesky'"

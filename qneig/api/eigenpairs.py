@@ -145,7 +145,7 @@ def newton_grassmann(
         setting.take(A, M)
         with setting.team.together():
             if k > (n := setting.size):
-                raise ValueError(f"k = {k} is too large: A has {n} rows, so there are only {n} eigenvalues")
+                raise ValueError(f"k = {k} is too large: A has {n} rows, so only {n} eigenvalues. Ask for fewer")
             hint, fixed = _columns(x0, setting.rows, "x0"), _columns(constraints, setting.rows, "constraints")
         setting.agree(x0=(x0 is None, hint.shape[1], hint.dtype), constraints=fixed.shape[1])
         hint, fixed = _scaled(setting.team, hint), _scaled(setting.team, fixed)

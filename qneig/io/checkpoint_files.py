@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from qneig.io.atomic import PathLike, atomic_write, check_writable
-from qneig.io.checkpoint_rows import map_rows
 from qneig.io.containers import Members, hdf5
+from qneig.io.containers.rows import map_rows
 from qneig.io.fingerprints import Fingerprint, dense_digest
 from qneig.io.records import to_plain
 from qneig.io.result_files import (

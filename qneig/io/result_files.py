@@ -19,8 +19,8 @@ import numpy as np
 
 from qneig import __version__
 from qneig.io.atomic import PathLike, atomic_write, check_writable
-from qneig.io.checkpoint_rows import map_rows
 from qneig.io.containers import Members, hdf5, matlab, matrix_market, npz
+from qneig.io.containers.rows import map_rows
 from qneig.io.records import field_types, from_plain, to_plain
 from qneig.results import EigenResult, NewtonResult
 

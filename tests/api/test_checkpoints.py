@@ -17,8 +17,8 @@ from checkpoints import Counted, assert_right, grid, stopped
 
 from qneig import ConvergenceError, load_result, newton_grassmann
 from qneig.api import interrupts
-from qneig.io import checkpoint_rows
 from qneig.io.checkpoint_files import read_checkpoint
+from qneig.io.containers import rows
 
 A, VALUES = grid()
 N = A.shape[0]
@@ -323,7 +323,7 @@ def test_a_full_disk_warns_once_and_costs_nothing(path, monkeypatch):
 
     stopped(A, checkpoint=path)
     before = path.read_bytes()
-    monkeypatch.setattr(checkpoint_rows, "write_rows", full)
+    monkeypatch.setattr(rows, "write_rows", full)
     with pytest.warns(RuntimeWarning, match="could not write the checkpoint.*No space") as caught:
         assert_right(newton_grassmann(A, checkpoint=path, checkpoint_every=0), A, VALUES, 1)
     assert len(caught) == 1 and path.read_bytes() == before and os.listdir(path.parent) == [path.name]

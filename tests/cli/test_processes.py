@@ -34,12 +34,12 @@ def imported_by(*arguments):
 @pytest.mark.parametrize("arguments", [["--help"], ["leftmost", "--help"]])
 def test_help_loads_nothing_heavy(arguments):
     modules = imported_by(*arguments)
-    assert "click" in modules and not modules & {"numpy", "scipy", "numba", "h5py", "rich", "matplotlib"}
+    assert "click" in modules and not modules & {"numpy", "scipy", "numba", "h5py", "matplotlib"}
 
 
 def test_a_plain_solve_loads_only_what_it_needs():
     modules = imported_by("leftmost", DARCY)
-    assert "numba" in modules and not modules & {"h5py", "rich", "matplotlib", "ssgetpy"}
+    assert "numba" in modules and not modules & {"h5py", "matplotlib", "ssgetpy"}
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

@@ -277,7 +277,7 @@ def test_a_failed_save_is_one_warning(checkpoint, monkeypatch, recwarn):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("qneig.io.checkpoint_rows.write_rows", full)
+    monkeypatch.setattr("qneig.io.containers.rows.write_rows", full)
     solved(A, VALUES[:1], checkpoint=checkpoint, checkpoint_every=0)
     assert sum(WORLD.allgather(sum("No space" in str(warning.message) for warning in recwarn))) == 1
     assert not checkpoint.exists()

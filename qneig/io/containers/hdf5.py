@@ -6,8 +6,8 @@ import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, BinaryIO
 
-from qneig.io.checkpoint_rows import write_members
 from qneig.io.containers import Members
+from qneig.io.containers.rows import write_members
 
 if TYPE_CHECKING:
     import h5py
