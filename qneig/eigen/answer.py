@@ -101,7 +101,11 @@ def answer(solver: Solver, pairs: Pairs, frame: Frame) -> Answer:
         moved = np.flatnonzero(order != np.arange(count))
         theta, residual, X[:, moved] = theta[order], residual[order], X[:, order[moved]]
     notes = _decoupled_note(solver, X, frame.copies)
-    X = frame.outward(X)
+    if frame.is_complex:
+        X = frame.outward(X)
+    elif frame.order is not None:
+        for column in np.hsplit(X, count):  # One at a time, since a second copy would be the peak of the solve.
+            column[:] = frame.outward(column)
     _fix_phases(solver.pencil.team, X)
     if frame.mass_unit != 1:
         X *= frame.mass_unit**-0.5

@@ -45,9 +45,9 @@ class Corrections:
         """Whether every equation behaved as it does near the leftmost pairs, where Newton's own step is safe."""
         return not self.met(Exit.CURVATURE, Exit.INDEFINITE, Exit.OVERFLOW)
 
-    @property
-    def brief(self) -> bool:
-        return self.definite and 0 < self.steps.max() <= _BRIEF
+    def brief(self, strong: bool) -> bool:
+        """Under a weak P0, PCG that ends early on negative curvature is brief only because it was cut short."""
+        return (strong or self.definite) and 0 < self.steps.max() <= _BRIEF
 
     def met(self, *exits: Exit) -> bool:
         return bool(np.isin(self.exits, exits).any())

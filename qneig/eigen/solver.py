@@ -149,7 +149,8 @@ class Solver:
             stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
             self.corrector.excluded = self._avoided()
             step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
-            space.extract(pairs, step.corrected, stride.newton and step.definite, step.brief or self.pace.steps == 1)
+            brief = step.brief(supervisor.plan.kind == "amg") or self.pace.steps == 1
+            space.extract(pairs, step.corrected, stride.newton and step.definite, brief)
             if space.live < self._block:
                 self.fill()
 
