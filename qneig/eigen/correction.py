@@ -26,6 +26,9 @@ _NEAR_FLOOR = 1e3
 # PCG that is done within this many steps has lost little by being restarted.
 _BRIEF = 20
 
+# U is lifted only if θ − σ spans less than this factor. Beside a null space P would magnify what is left along U.
+_SPREAD = 1e3
+
 # The most pairs (s, y) that one block adds to the window in one step, so that it spans several steps.
 _PAIRS_PER_BLOCK = 2
 
@@ -77,14 +80,20 @@ class Corrector:
                 blocks.scale(self.team, block, 1.0, rounded)
         return self._rounded[0], self._rounded.get(1, self._rounded[0])
 
-    def solve(self, pairs: Pairs, leading: Array, stride: Stride, P: Update, stop: Callable[[], object]) -> Corrections:
-        """`leading` marks the pairs that the step is for. The inner iterations have the precision of P."""
+    def solve(
+        self, pairs: Pairs, leading: Array, stride: Stride, P: Update, stop: Callable[[], object], shift: float | None
+    ) -> Corrections:
+        """`leading` marks the pairs that the step is for. The inner iterations have the precision of P.
+
+        `shift` is σ if P is known to be near ``(A − σM)⁻¹`` on every low mode.
+        """
         if self.dtype is None or self.dtype != P.W.dtype:
             self._use(P.W.dtype)
         space, pcg, m = self.space, self.pcg, len(pairs.theta)
         U, MU = self._deflation()
         corrected, exits, steps = np.zeros(m, bool), np.full(m, Exit.IDLE), np.zeros(m, int)
         placed, held = 0, np.union1d(space.penalties.rows, self.excluded)
+        lift = None if shift is None or stride.newton else self._lift(pairs, stride.eta, shift, held)
         for panel in range(space.panels):
             lanes = space.lanes(panel)
             if pairs.locked[lanes].all() or (space.width == 1 and not leading[panel]) or (placed and stop()):
@@ -109,6 +118,7 @@ class Corrector:
                     held,
                     stride.forcing,
                     stride.rise,
+                    None if lift is None else lift[lanes],
                 )
                 outcome = pcg.solve(U, MU, P, equations, stride.most, stop)
                 exits[lanes], steps[lanes] = outcome.exits, outcome.steps
@@ -124,6 +134,11 @@ class Corrector:
             blocks.scale(self.team, pcg.s, norm * active, space.correction(placed))
             corrected[lanes], placed = active, placed + 1
         return Corrections(corrected, exits, steps)
+
+    def _lift(self, pairs: Pairs, eta: Array, shift: float, held: Array) -> Array | None:
+        """``η − σ``, if U is wide enough for lifting to pay, and nothing but Ritz vectors has to be kept out."""
+        space, narrow = self.space, pairs.highest - shift < _SPREAD * (pairs.theta[0] - shift)
+        return eta - shift if narrow and space.panels > 1 and not (space.fixed or self.team.any(len(held))) else None
 
     def _teach(self, P: Update, R: Array, factors: Array, outcome: Outcome, leading: Array) -> None:
         """``y = J s = −r − g``. The highest pairs are the slowest, so theirs are the directions worth keeping."""

@@ -148,7 +148,7 @@ class Solver:
                 continue
             stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
             self.corrector.excluded = self._avoided()
-            step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop)
+            step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop, supervisor.close_shift)
             brief = step.brief(supervisor.plan.kind == "amg") or self.pace.steps == 1
             space.extract(pairs, step.corrected, stride.newton and step.definite, brief)
             if space.live < self._block:

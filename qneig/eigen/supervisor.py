@@ -98,6 +98,13 @@ class Supervisor:
         return f"{self.P.P0.description}{shifted}{', in float32' if self.plan.single else ''}"
 
     @property
+    def close_shift(self) -> float | None:
+        """σ, if P is multigrid on a matrix for which that is close to ``(A − σM)⁻¹``, and has given no trouble."""
+        plan, chooser = self.plan, self.chooser
+        suited = plan.kind == "amg" and plan.single and chooser.even("amg") and not chooser.large_system
+        return plan.shift if suited and not self.P.memory else None
+
+    @property
     def stalled(self) -> bool:
         return self.progress.idle >= _PATIENCE
 

@@ -14,6 +14,9 @@ The next Newton iterate ``(u + s) / ‖u + s‖`` is then known at every step, w
 
 The second identity is exact for one vector and no M, and an estimate otherwise. Each lane is divided by its ‖r‖, which
 keeps it within the range of float32. An iteration makes three passes besides A and P, and three global sums.
+
+Where ``P ≈ (A − σM)⁻¹``, half of the passes over U can be spared. The operator ``A − ηM + (η − σ) M U UᵀM`` is the
+same as the projected one off U, and on U it is ``A − σM``, which P inverts. So U is *lifted*, and Π is left out.
 """
 
 from __future__ import annotations
@@ -165,6 +168,7 @@ class Equations:
     held: Array  # rows that are left out
     forcing: float  # for ‖g‖ / ‖r‖
     rise: float  # how far above its lowest value ‖g‖ may rise
+    lift: Array | None = None  # η − σ, if U is to be lifted and not projected out
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +203,7 @@ class ProjectedPCG:
         table[_FORCING], table[_RISE] = equations.forcing, equations.rise
         table[_BETA], table[_G] = equations.theta - equations.eta, equations.norm
         exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
+        projected, inside = U if equations.lift is None else U[:0], np.zeros((m, w))
         s.fill(0)
 
         def waiting() -> bool:
@@ -210,13 +215,17 @@ class ProjectedPCG:
             z[equations.held] = 0
             sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes)
             _ratios(sums, table, exits)
-            team.run(_direction, bounds, U, -sums[:m], z, table, d, lanes)
+            inside = sums[:m] + table[_RATIO] * inside  # UᵀMd, unless that is projected out
+            team.run(_direction, bounds, projected, -sums[:m], z, table, d, lanes)
             A.apply(d, Ad, running)
             Ad[equations.held] = 0
             if M is not None:
                 M.apply(d, Md, running)
                 Md[equations.held] = 0
-            sums = team.total(_products, bounds, (m + 3, w), U, Ad, d, Md, s, lanes)
+            sums = team.total(_products, bounds, (len(projected) * w + 3, w), projected, Ad, d, Md, s, lanes)
+            if equations.lift is not None:
+                sums = np.vstack([-equations.lift * inside, sums])
+                sums[m] += equations.lift * np.square(inside).sum(axis=0)
             _step_lengths(sums, table, exits)
             if not np.isfinite(sums).all():
                 exits[equations.active] = Exit.OVERFLOW

@@ -14,12 +14,15 @@ import numpy as np
 from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.jit import kernel, signed
-from qneig.linalg.lanes import Lanes, lanes_of, put, row
+from qneig.linalg.lanes import Lanes, lanes_of, prefetch, put, row
 from qneig.linalg.memory import affordable_entries
 from qneig.linalg.ordering import fill_reducing_order
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 
 _FOUR = (0, 0, 0, 0)
+
+# The solves ask for entries of L this far ahead.
+_AHEAD = 256
 
 # Rows of panels that are updated between two looks at Ctrl-C: about a tenth of a second.
 _WORK_PER_CALL = 40_000_000
@@ -153,6 +156,7 @@ def _solve(L: Arrays, inverse: Array, order: Array, B: Array, X: Array, W: Array
             x2 -= V[t + 2, 0] * x0 + V[t + 2, 1] * x1
             x3 -= V[t + 3, 0] * x0 + V[t + 3, 1] * x1 + V[t + 3, 2] * x2
             for q in range(np.uint64(t + 4), np.uint64(starts[panel + 1])):
+                prefetch(V, 4 * signed(q) + _AHEAD)
                 put(W, rows[q], row(W, rows[q], lanes) - V[q, 0] * x0 - V[q, 1] * x1 - V[q, 2] * x2 - V[q, 3] * x3)
         put(W, j, inverse[j] * x0)
         put(W, j + 1, inverse[j + 1] * x1)
@@ -164,6 +168,7 @@ def _solve(L: Arrays, inverse: Array, order: Array, B: Array, X: Array, W: Array
         p = np.uint64(starts[panel + 1])
         while p > np.uint64(t + 4):
             p -= np.uint64(1)
+            prefetch(V, 4 * signed(p) - _AHEAD)
             x = row(W, rows[p], lanes)
             x0, x1, x2, x3 = x0 - V[p, 0] * x, x1 - V[p, 1] * x, x2 - V[p, 2] * x, x3 - V[p, 3] * x
         x2 -= V[t + 3, 2] * x3

@@ -117,6 +117,17 @@ def test_exit_by_the_forcing_term():
     assert 1e-3 * c.norm < np.linalg.norm(c.G) < 1e-2 * c.norm
 
 
+@pytest.mark.parametrize("M", [None, MASS])
+def test_lifting_gives_the_corrections_that_projecting_does(M):
+    c = Correction(8, M, error=1e-6)
+    P = Builder(make_pencil(Team(), A)[0]).build(Plan("amg", ""))[0]
+    projected = c.solve(200, P, target=1e-9 * c.norm).steps
+    S = c.S
+    lifted = c.solve(200, P, target=1e-9 * c.norm, lift=c.theta).steps
+    assert (np.linalg.norm(c.S - S, axis=0) < 1e-3 * np.linalg.norm(S, axis=0)).all()
+    assert lifted.sum() <= 1.3 * projected.sum()
+
+
 def test_the_forcing_term_is_ignored_when_the_target_is_in_reach():
     c = Correction(error=1e-6)
     far, near = (c.solve(500, forcing=1e-2, target=share * c.norm) for share in (1e-5, 1e-3))
