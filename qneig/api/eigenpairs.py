@@ -186,10 +186,13 @@ def _keeping(
 
 
 def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pairs, EigenResult]:
-    pairs, done = solver.run(keeper or journal)
+    while True:  # Complex vectors are combined from real ones, and may then miss the test.
+        pairs, done = solver.run(keeper or journal)
+        solver.release()
+        found = answer(solver, pairs, journal.frame)
+        if not done or found.accurate or not solver.tighten():
+            break
     certificate = certificate_of(solver.audit, journal.frame) if done and solver.options.certify else None
-    solver.release()
-    found = answer(solver, pairs, journal.frame)
     result = journal.result(found, done and found.accurate, certificate)
     if keeper:
         keeper.save(pairs, result)

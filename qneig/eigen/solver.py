@@ -8,6 +8,7 @@ space that holds S (``method="jd"``).
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -29,6 +30,9 @@ Array = np.ndarray
 
 # Complex vectors are combinations of the real ones, so those have to be this much better than the test.
 _COMPLEX_SHARE = 0.35
+
+# Below this share the rounding floor cannot be met.
+_LEAST_SHARE = 0.01
 
 # A tolerance that leaves room for a start which favours some low modes a thousandfold.
 _TIGHT = 1e-6
@@ -153,6 +157,12 @@ class Solver:
             space.extract(pairs, step.corrected, stride.newton and step.definite, brief)
             if space.live < self._block:
                 self.fill()
+
+    def tighten(self) -> bool:
+        """Aim lower, since the complex vectors made of the last answer missed the test. False if that is no use."""
+        self.criterion = replace(self.criterion, share=_COMPLEX_SHARE * self.criterion.share)
+        self.supervisor.forget_progress()
+        return self.criterion.share > _LEAST_SHARE
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
