@@ -36,10 +36,11 @@ def crowded(theta: Array, resolution: Array, shift: float) -> bool:
     return bool((theta[WIDTH - 1 :] - theta[: 1 - WIDTH] <= close[WIDTH - 1 :]).any())
 
 
-def most_steps(size: int, count: int) -> int:
+def most_steps(pencil: Pencil, count: int) -> int:
     """How many steps towards `count` vectors there is room for, which may be none."""
     columns = 4 * count + 6 * WIDTH
-    return columns // WIDTH if 4 * columns < size and 2 * columns * size < affordable_entries() else 0
+    short_of_memory = pencil.team.any(2 * columns * pencil.rows > affordable_entries())
+    return 0 if short_of_memory or 4 * columns >= pencil.size else columns // WIDTH
 
 
 class Lanczos:

@@ -108,22 +108,22 @@ class Solver:
 
     def _smooth_start(self) -> bool:
         """Let P0 alone bring random vectors near the answer, if it is strong enough: outer steps cost more."""
-        space, supervisor, options = self.space, self.supervisor, self.options
-        stack, P, plan = space.V[: -(-self.block // space.width)], supervisor.P, supervisor.plan
-        if plan.kind == "amg":
+        space, supervisor = self.space, self.supervisor
+        stack, kind = space.V[: -(-self.block // space.width)], supervisor.plan.kind
+        if kind == "amg":
             # Each cycle cuts the share of a low mode that P0 treats badly, and that has to stay above the tolerance.
-            cycles = 1 if not supervisor.chooser.even("amg") else 2 if options.tol > _TIGHT else 3
-            self.starts.smooth(stack, P, cycles, space.scratch(P.W.dtype))
-            return True
-        most = lanczos.most_steps(self.pencil.size, self.block)
-        suited = plan.kind == "cholesky" and space.width == lanczos.WIDTH and not space.fixed
-        if not (suited and most and options.method == "auto"):
+            cycles = 1 if not supervisor.chooser.even("amg") else 2 if self.options.tol > _TIGHT else 3
+            self.starts.smooth(stack, supervisor.P, cycles, space.scratch(supervisor.plan.dtype))
+        elif kind == "cholesky" and self.options.method == "auto":
+            self.check.narrow = self._lanczos_start(stack)
+        return kind == "amg" or self.check.narrow
+
+    def _lanczos_start(self, stack: Array) -> bool:
+        most, criterion, supervisor = lanczos.most_steps(self.pencil, self.block), self.criterion, self.supervisor
+        if not most or self.space.width != lanczos.WIDTH or self.space.fixed:
             return False
-        krylov, criterion = lanczos.Lanczos(self.pencil, P.P0, most), self.criterion
-        X, tol = self.starts.random(space.width), criterion.share * criterion.tol
-        if krylov.run(X, criterion.wanted, tol, plan.shift, stack):
-            self.check.narrow = True
-        return self.check.narrow
+        krylov, X = lanczos.Lanczos(self.pencil, supervisor.P.P0, most), self.starts.random(lanczos.WIDTH)
+        return krylov.run(X, criterion.wanted, criterion.share * criterion.tol, supervisor.plan.shift, stack)
 
     def fill(self) -> None:
         """Make up the block from U and random vectors."""

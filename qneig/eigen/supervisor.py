@@ -99,7 +99,7 @@ class Supervisor:
 
     @property
     def close_shift(self) -> float | None:
-        """σ, if P is multigrid on a matrix for which that is close to ``(A − σM)⁻¹``, and has given no trouble."""
+        """σ, if P is close to ``(A − σM)⁻¹``: plain multigrid on a Laplacian, which trouble would move to float64."""
         plan, chooser = self.plan, self.chooser
         suited = plan.kind == "amg" and plan.single and chooser.even("amg") and not chooser.large_system
         return plan.shift if suited and not self.P.memory else None
