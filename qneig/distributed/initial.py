@@ -17,9 +17,9 @@ from qneig.distributed.operators import SpreadPencil, on_diagonal
 from qneig.distributed.slab import Slab
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.factor import Analysis
+from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.sparse import Array, Csr
-from qneig.precond.aggregation import unknowns_per_node
 from qneig.precond.base import External, Identity, Preconditioner
 from qneig.precond.fsai import inverse_factor
 from qneig.precond.initial import REGULARISATIONS, Builder, Plan

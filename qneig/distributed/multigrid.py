@@ -30,11 +30,11 @@ _COPIED = 100_000
 
 
 class _Smoother:
-    def __init__(self, K: Split, diagonal: Array, dtype: type) -> None:
+    def __init__(self, K: Split, diagonal: Array, unknowns: int, dtype: type) -> None:
         team, foreign = K.layout.team, K.foreign()
         # The sweep converges if twice the pivot exceeds the diagonal plus the couplings to other ranks and threads.
         pivots = np.maximum(diagonal, 0.5 * diagonal + 0.6 * foreign) if team.threads == 1 else diagonal + foreign
-        self._sweeps = GaussSeidel(team, K.own, pivots, dtype)
+        self._sweeps = GaussSeidel(team, K.own, pivots, unknowns, dtype)
         self._raised = np.flatnonzero(pivots != diagonal)
         self._excess = (pivots - diagonal)[self._raised, None].astype(dtype)
         self._negated = replace(K, border=K.border.with_data(-K.border.data.astype(dtype)))
@@ -94,7 +94,7 @@ class SpreadMultigrid(VCycle):
         team = K.layout.team
         sizes, most_work, weight = [K.layout.size], MOST_WORK * (K.entries + 10_000), diagonal
         while self.coarsest is None:
-            self.smoothers.append(_Smoother(K.split, diagonal, dtype))
+            self.smoothers.append(_Smoother(K.split, diagonal, unknowns, dtype))
             self.entries += 2 * K.entries
             P = _prolongator(K, diagonal, unknowns)
             work = sum(team.gather(int(np.diff(K.matrix.indptr).astype(np.int64) @ np.diff(P.matrix.indptr))))

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qneig.linalg.graph import Sweep
+from qneig.linalg.nodal import Nodal, unknowns_per_node
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.survey import Survey
 from qneig.linalg.team import Team
@@ -44,8 +45,9 @@ class Stored(Operator):
         self.matrix, self.survey, self._sweep = matrix, survey or Survey.of(team, matrix), sweep
 
     @cached_property
-    def single(self) -> Csr:
-        return self.matrix.astype(np.float32)
+    def single(self) -> Csr | Nodal:
+        solid = unknowns_per_node(self.matrix) % 3 == 0
+        return (solid and Nodal.of(self.team, self.matrix, np.float32)) or self.matrix.astype(np.float32)
 
     @property
     def sweep(self) -> Sweep:

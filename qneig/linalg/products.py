@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from qneig.linalg.jit import kernel, signed
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
@@ -59,6 +60,12 @@ def pointers(lengths: Array) -> Array:
     indptr: Array = np.zeros(len(lengths) + 1, pointer_type(int(lengths.sum(dtype=np.int64))))
     np.cumsum(lengths, out=indptr[1:], dtype=indptr.dtype)
     return indptr
+
+
+def empty_rows(lengths: Array, dtype: DTypeLike) -> Arrays:
+    """Room for rows of these lengths."""
+    indptr = pointers(lengths)
+    return indptr, np.empty(indptr[-1], INDEX), np.empty(indptr[-1], dtype)
 
 
 def multiply(team: Team, A: Csr, B: Csr) -> Csr:

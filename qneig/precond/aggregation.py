@@ -89,18 +89,6 @@ def _aggregate(S: Arrays, node: Array, unknowns: int, labels: Array) -> int:
     return count
 
 
-def unknowns_per_node(K: Csr) -> int:
-    """The size of the dense blocks that K is made of, or 1, judged from a sample of its rows."""
-    for size in (6, 3, 2):
-        if K.rows % size == 0 and K.entries >= 4 * size * K.rows:
-            firsts = size * np.linspace(0, K.rows // size - 1, 24).astype(int)
-            samples = [K.indices[K.indptr[i] : K.indptr[i + size]] // size for i in firsts]
-            # Scalar meshes fill up to 3/4 of their blocks of two, and 5/9 of their blocks of three.
-            if sum(map(len, samples)) > 0.8 * size**2 * sum(len(set(sample.tolist())) for sample in samples):
-                return size
-    return 1
-
-
 def smoothing(team: Team, K: Csr, diagonal: Array, unknowns: int) -> tuple[Csr, Array]:
     """``I − ω D⁻¹ K``, and a mask of the isolated rows. `diagonal` has an entry for each column of K."""
     data, isolated = np.empty(K.entries), np.empty(K.rows, bool)

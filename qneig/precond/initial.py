@@ -12,10 +12,10 @@ import numpy as np
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.factor import Analysis
 from qneig.linalg.memory import affordable_entries
+from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.sparse import Array, Csr
-from qneig.precond.aggregation import unknowns_per_node
 from qneig.precond.base import Exact, Identity, Jacobi, Preconditioner
 from qneig.precond.fsai import FSAI
 from qneig.precond.incomplete import incomplete_cholesky

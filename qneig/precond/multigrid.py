@@ -14,7 +14,7 @@ from qneig.precond.aggregation import prolongator
 from qneig.precond.base import Exact
 from qneig.precond.cycle import VCycle
 from qneig.precond.smoother import GaussSeidel
-from qneig.precond.transfer import ByRestriction
+from qneig.precond.transfer import transfer
 
 # A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry.
 # Systems are allowed more flops: each further level represents their rotations worse.
@@ -40,7 +40,7 @@ class Multigrid(VCycle):
         super().__init__(dtype)
         sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
         while self.coarsest is None:
-            self.smoothers.append(GaussSeidel(team, K, diagonal, dtype))
+            self.smoothers.append(GaussSeidel(team, K, diagonal, unknowns, dtype))
             self.entries += 2 * K.entries
             P = prolongator(team, K, diagonal, unknowns)
             if P is None or P.columns > 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
@@ -49,7 +49,7 @@ class Multigrid(VCycle):
             coarse = multiply(team, R, multiply(team, K, P))
             if coarse.entries > MOST_GROWTH * K.entries:
                 break
-            self.transfers.append(ByRestriction(team, P, R, dtype))
+            self.transfers.append(transfer(team, P, R, unknowns, dtype))
             self.entries += 2 * P.entries
             K, weight = coarse, _coarse_weights(team, R, weight)
             diagonal = safe_diagonal(team, K, weight, dtype)

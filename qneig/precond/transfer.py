@@ -8,8 +8,10 @@ import numpy as np
 
 from qneig.linalg.jit import kernel
 from qneig.linalg.lanes import Lanes, lanes_of, put, row
+from qneig.linalg.nodal import Nodal
 from qneig.linalg.sparse import Array, Arrays, Csr
 from qneig.linalg.team import Team
+from qneig.precond.cycle import Transfer
 
 
 @kernel
@@ -40,3 +42,20 @@ class ByRestriction:
 
     def prolong(self, coarse: Array, fine: Array) -> None:
         self._team.map(_scatter, [(*share, self._R.arrays, coarse, fine, lanes_of(fine)) for share in self._shares])
+
+
+class ByNodes:
+    def __init__(self, team: Team, P: Nodal, R: Nodal, coarse_rows: int) -> None:
+        self._team, self._P, self._R, self.coarse_rows = team, P, R, coarse_rows
+
+    def restrict(self, fine: Array, coarse: Array) -> None:
+        self._R.multiply(self._team, fine, coarse)
+
+    def prolong(self, coarse: Array, fine: Array) -> None:
+        self._P.multiply(self._team, coarse, fine, add=True)
+
+
+def transfer(team: Team, P: Csr, R: Csr, unknowns: int, dtype: type) -> Transfer:
+    if unknowns % 3 == 0 and (up := Nodal.of(team, P, dtype)) and (down := Nodal.of(team, R, dtype)):
+        return ByNodes(team, up, down, R.rows)
+    return ByRestriction(team, P, R, dtype)

@@ -10,9 +10,10 @@ from spectra import grid, path, product
 from qneig.gallery.grids import diffusion
 from qneig.gallery.structures import elasticity
 from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
-from qneig.precond.aggregation import prolongator, unknowns_per_node
+from qneig.precond.aggregation import prolongator
 from qneig.precond.base import extreme_eigenvalues
 from qneig.precond.multigrid import Multigrid
 from qneig.precond.smoother import GaussSeidel
@@ -61,17 +62,18 @@ def test_lanes_are_independent_and_the_input_survives(width):
 
 
 @pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize("name", ["grid", "shuffled"])
+@pytest.mark.parametrize("name", ["grid", "shuffled", "solid"])
 def test_the_sweeps_are_gauss_seidel(name, width):
     A, K = MATRICES[name].toarray(), Csr.from_scipy(MATRICES[name])
     B, X, T = np.random.default_rng(0).normal(size=(3, len(A), width))
-    smoother = GaussSeidel(Team(), K, K.diagonal(), np.float64)
-    smoother.forward(B, X, T)
-    assert_allclose(X, np.linalg.solve(np.tril(A), B), atol=1e-13)
-    assert_allclose(T, B - A @ X, atol=1e-13)
-    expected = X + np.linalg.solve(np.triu(A), T)
-    smoother.backward(B, X)
-    assert_allclose(X, expected, atol=1e-13)
+    smoother = GaussSeidel(Team(), K, K.diagonal(), unknowns_per_node(K), np.float64)
+    for _ in range(2):  # A sweep must leave its work space as it found it.
+        smoother.forward(B, X, T)
+        assert_allclose(X, np.linalg.solve(np.tril(A), B), atol=1e-13)
+        assert_allclose(T, B - A @ X, atol=1e-13)
+        expected = X + np.linalg.solve(np.triu(A), T)
+        smoother.backward(B, X)
+        assert_allclose(X, expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("sides", [(30, 30), (240, 240), (35, 35, 35)])
@@ -87,11 +89,6 @@ def test_the_coarse_level_holds_the_null_vector_and_the_cycle_stays_definite():
     K = Csr.from_scipy(A)
     assert_allclose(prolongator(Team(), K, K.diagonal(), 1).to_scipy().sum(axis=1), 1, rtol=1e-13)
     assert np.linalg.eigvalsh(as_matrix(multigrid(Team(), A), 380))[0] > 0
-
-
-def test_the_unknowns_of_a_node_are_found():
-    assert unknowns_per_node(Csr.from_scipy(elasticity(np.random.default_rng(0).uniform(1, 2, (5, 5, 5))))) == 3
-    assert unknowns_per_node(Csr.from_scipy(grid(6, 6, 6)[0])) == 1
 
 
 def test_a_coarse_level_shows_an_indefinite_matrix():
