@@ -129,10 +129,10 @@ class Solver:
         """Make up the block from U and random vectors."""
         self.space.restart_from(self.space.live, self._fresh(self.block), self.block)
 
-    def take(self, X: Array, keep: int) -> None:
+    def take(self, X: Array, keep: int, pairs: Pairs | None = None) -> None:
         """Keep the leftmost Ritz vectors of the span of U and X."""
         for first in range(0, X.shape[1], self._block):
-            self.space.restart_from(self.space.live, X[:, first : first + self._block], keep)
+            self.space.restart_from(self.space.live, X[:, first : first + self._block], keep, pairs)
 
     def run(self, observer: Observer) -> tuple[Pairs, bool]:
         """The last pairs, and whether they are the answer."""
@@ -178,7 +178,7 @@ class Solver:
     def _search_again(self, pairs: Pairs) -> None:
         """Go on from vectors that are known to be lower, or else with new guards."""
         if (leads := self.audit.leads(self.starts.noise(self._block))) is not None:
-            self.take(leads, self._block)
+            self.take(leads, self._block, pairs)
         else:
             self.check.open(pairs)
             guards = self._fresh(self.block - pairs.wanted)

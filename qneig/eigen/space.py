@@ -147,12 +147,15 @@ class SearchSpace:
     def vectors(self, count: int) -> Array:
         return blocks.columns(self.team, self.V, count)
 
-    def restart_from(self, keep: int, X: Array, live: int) -> None:
-        """Keep the first Ritz vectors, put X after them, and make U the `live` leftmost Ritz vectors of it all."""
-        blocks.set_columns(self.V, keep, X)
-        self.restart(keep, keep + X.shape[1], live)
+    def restart_from(self, keep: int, X: Array, live: int, pairs: Pairs | None = None) -> None:
+        """Keep the first Ritz vectors, put X after them, and make U the `live` leftmost Ritz vectors of it all.
 
-    def restart(self, keep: int, total: int, live: int) -> None:
+        Without the last `pairs` to set the scale, a null vector that is hidden in a combination of X may be lost.
+        """
+        blocks.set_columns(self.V, keep, X)
+        self.restart(keep, keep + X.shape[1], live, pairs)
+
+    def restart(self, keep: int, total: int, live: int, pairs: Pairs | None = None) -> None:
         """The same, for `total` columns that are already in V."""
         self.size = self._panels(total)
         self.V[self.size - 1, :, total - (self.size - 1) * self.width :] = 0
@@ -160,7 +163,7 @@ class SearchSpace:
             self._project(panel, panel + 1, np.arange(self.width) + panel * self.width < total)
         m = self.size * self.width
         if (self.G.diagonal()[:m] > 0).any():
-            ritz = self._ritz(self.H[:m, :m], self.G[:m, :m], keep, live, None)
+            ritz = self._ritz(self.H[:m, :m], self.G[:m, :m], keep, live, pairs)
             self._rotate(ritz, live, ritz.Y[:, :0])
 
     def resume(self, basis: Array, live: int) -> bool:

@@ -28,7 +28,7 @@ def test_an_exact_factor_moves_past_locked_pairs_to_a_far_cluster():
 def test_zero_rows_are_not_hidden_behind_the_tiny_eigenvalues_of_a_beam(precond):
     line, levels = chain(300)
     matrix, values = union((line @ line, levels**2), diagonal([0, 0, 0, 0, 1, 1, 2, 3]))
-    for seed in range(12):
+    for seed in range(40):
         solved(matrix, values[:3], precond=precond, seed=seed)
 
 
