@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qneig.eigen.space import Pairs
+from qneig.precond.initial import Plan
 
 Array = np.ndarray
 
@@ -31,6 +32,10 @@ _SETBACK, _POLISHING_STEPS = 5.0, 12
 
 # The start takes at most this many steps. Newton's method is safe from wherever it ends.
 _LONGEST_START = {"jd": 20, "newton": 300}
+
+# Under multigrid a start that one gradient step did not end goes on with this many inner iterations a step. They cost
+# less than outer steps, and are too few to single out the eigenvalue nearest η.
+_STARTING_INNER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +62,8 @@ class Pace:
     def restart(self) -> None:
         self.starting, self.steps, self.previous, self.best, self.polishing = True, 0, [], np.inf, 0
 
-    def next(self, pairs: Pairs, leading: Array, bound: float, single: bool) -> Stride:
-        """`bound` is believed to be below every eigenvalue. `single` says that PCG runs in float32."""
-        theta, bound = pairs.theta, min(bound, pairs.theta[0])
+    def next(self, pairs: Pairs, leading: Array, plan: Plan) -> Stride:
+        theta, bound = pairs.theta, min(plan.shift, pairs.theta[0])  # σ is believed to be below every eigenvalue.
         fall = np.abs(self.previous - theta) if len(self.previous) == len(theta) else np.full(len(theta), np.inf)
         still = fall <= pairs.rounding
         settled = still | (fall <= _SETTLED * (theta - bound))
@@ -72,11 +76,12 @@ class Pace:
         eta = np.where(settled, theta, np.maximum(theta - fall, bound))
         tied = np.abs(theta - theta[:, None]) <= pairs.rounding
         eta -= 2 * (tied * pairs.rounding).max(axis=1)
-        most = 0 if self.starting else self.max_inner
+        hurried = plan.kind == "amg" and self.method == "jd" and self.steps > 1
+        most = min(self.max_inner, _STARTING_INNER * hurried) if self.starting else self.max_inner
         if self.method == "jd":
             forcing = _FORCING if len(theta) == 1 else _BLOCK_FORCING
             return Stride(eta, forcing, _RISE, most, newton=self.polishing > 0 and not self.starting)
-        return Stride(eta, _SINGLE_FORCING if single else 0.0, 1.0, most, newton=not self.starting)
+        return Stride(eta, _SINGLE_FORCING if plan.single else 0.0, 1.0, most, newton=not self.starting)
 
     def _watch_for_ties(self, excess: float, still: bool) -> None:
         """Rayleigh-Ritz cannot tell a converged vector from a rough copy whose θ is the same to rounding, and mixes

@@ -150,7 +150,7 @@ class Solver:
                 step = None
                 self._search_again(pairs)
                 continue
-            stride = self.pace.next(pairs, leading, supervisor.plan.shift, supervisor.plan.single)
+            stride = self.pace.next(pairs, leading, supervisor.plan)
             self.corrector.excluded = self._avoided()
             step = self.corrector.solve(pairs, leading, stride, supervisor.P, observer.stop, supervisor.close_shift)
             brief = step.brief(supervisor.plan.kind == "amg") or self.pace.steps == 1
