@@ -25,6 +25,7 @@ import qneig
 from qneig import gallery
 from qneig.linalg import blocks
 from qneig.linalg.intake import make_pencil
+from qneig.linalg.nodal import Nodal
 from qneig.linalg.team import Team, default_threads
 from qneig.precond.auto import Chooser
 from qneig.precond.initial import Builder
@@ -75,10 +76,11 @@ def _shares(team: Team, name: str, width: int, stream: float) -> str:
     P0, plan = chooser.builder.build(chooser.first())
     X, Y = (blocks.allocate((pencil.rows, width), plan.dtype) for _ in range(2))
     X[:] = 1
-    entry, matrix = 4 + X.itemsize, chooser.builder.A.matrix
+    matrix, by_nodes = chooser.builder.A.matrix, isinstance(chooser.builder.A.single, Nodal)
+    entry = X.itemsize + (4 / 9 if by_nodes else 4)
     product = (entry * matrix.entries + 4 * matrix.rows + 2 * X.nbytes) / best(lambda: pencil.A.apply(X, Y), 9)
-    # A cycle reads 3/2 of each level where `entries` counts 2, and makes 9 passes over the fine vectors.
-    cycle = (entry * 0.75 * P0.entries + 9 * X.nbytes) / best(lambda: P0.apply(X, Y), 9)
+    # Where `entries` counts a level twice, a cycle reads 3/2 of it, or 1 by nodes. It passes 9 times over the vectors.
+    cycle = (entry * (0.5 if by_nodes else 0.75) * P0.entries + 9 * X.nbytes) / best(lambda: P0.apply(X, Y), 9)
     return f"{name}, width {width}: product {product / stream:.0%}, multigrid cycle {cycle / stream:.0%}"
 
 
