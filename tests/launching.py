@@ -26,8 +26,6 @@ _OPEN_MPI = {
     "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
     "OMPI_MCA_oob_tcp_if_include": "lo",
     "OMPI_MCA_plm": "isolated",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",  # Containers have no other user.
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -37,7 +35,8 @@ _OPEN_MPI = {
 @contextmanager
 def job(ranks, *arguments):
     """Python with these arguments on each rank. The job does not outlive the block."""
-    command = ["mpiexec", "--timeout", TIMEOUT, "-n", ranks, sys.executable, *arguments]
+    command = ["mpiexec", "--oversubscribe", "--bind-to", "none", "--timeout", TIMEOUT, "-n", ranks]
+    command += [sys.executable, *arguments]
     paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | _OPEN_MPI | {"PYTHONPATH": os.pathsep.join(paths), "OPENBLAS_NUM_THREADS": "1"}
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
