@@ -157,6 +157,8 @@ class Keeper:
         """Save the solver's state, with the result of the run if it has ended. A failure is only a warning."""
         if not self._writing:
             return
+        if result is not None and result.converged:
+            self.solver.supervisor.P.clear()  # Its pairs fill much of the file, and their equations are solved.
         try:
             result = result or self.journal.result(answer(self.solver, pairs, self.frame), False)
             self._write(result, snapshot.take(self.solver, guards_in_doubt))

@@ -183,6 +183,17 @@ def test_more_pairs_a_tighter_tolerance_and_a_certificate_carry_on(path):
     assert load_result(path).certificate.proof
 
 
+def test_a_finished_run_drops_its_quasi_newton_pairs_and_can_still_be_taken_further(path):
+    widths = []
+
+    def look(_):
+        widths.append(read_checkpoint(path).window.shape[1])
+
+    newton_grassmann(A, 2, tol=1e-6, precond="ic", checkpoint=path, checkpoint_every=0, callback=look)
+    assert max(widths) > 0 and read_checkpoint(path).window.shape == (N, 0)
+    assert_right(newton_grassmann(A, 2, tol=1e-10, precond="ic", checkpoint=path), A, VALUES, 2, tol=1e-10)
+
+
 def test_the_pairs_are_saved_before_a_certificates_factorisation(path, monkeypatch):
     def exhausted(*_):
         raise MemoryError
