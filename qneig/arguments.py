@@ -1,12 +1,22 @@
 """Checks on plain arguments, with messages that name them."""
 
 import math
+import sys
+import warnings
 from numbers import Integral, Real
 from typing import Any
 
 
 def _shown(value: Any) -> str:
     return f"an array of the shape {value.shape}" if getattr(value, "ndim", 0) else repr(value)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the line which called qneig."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("qneig."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -22,6 +22,7 @@ import numpy as np
 import scipy.sparse.linalg as sla
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
+from two_loop import TwoLoopBFGS
 
 import qneig
 from qneig.io.atomic import atomic_write
@@ -30,7 +31,7 @@ from qneig.krylov.plain import PlainPCG
 from qneig.linalg.intake import stored
 from qneig.linalg.team import Team
 from qneig.precond.definite import initial_preconditioner
-from qneig.precond.updates import CompactBFGS, CompactSR1, TwoLoopBFGS
+from qneig.precond.updates import CompactBFGS, CompactSR1
 
 Run = dict[str, Any]
 

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-from qneig.arguments import check_choice, check_integer
+from qneig.arguments import check_choice, check_integer, warn
 from qneig.linalg.team import Team, default_threads
+from qneig.precond.table import IDENTITY, INCOMPLETE, USER, names
 
 
-def kind_of(precond: Any, kinds: tuple[str, ...], drop_tol: Any = "auto", name: str = "precond") -> str:
-    """The P0 that is asked for: "auto", one of `kinds`, or "user" for an operator. A drop tolerance asks for "ic"."""
+def kind_of(precond: Any, drop_tol: Any = "auto", name: str = "precond", mpi: bool = False) -> str:
+    """The kind of P0 that is asked for, or "auto". A drop tolerance asks for incomplete Cholesky."""
     if isinstance(precond, str):
-        check_choice(name, precond, ("auto", *kinds))
-    kind = precond if isinstance(precond, str) else "none" if precond is None else "user"
-    if isinstance(drop_tol, str) or kind == "ic":
+        check_choice(name, precond, ("auto", *names(mpi)))
+    kind = precond if isinstance(precond, str) else IDENTITY if precond is None else USER
+    if isinstance(drop_tol, str):
         return kind
-    if kind == "auto":
-        return "ic"
-    warn_of_unused("drop_tol", "precond='ic'", depth=1)
+    if kind in ("auto", INCOMPLETE):
+        return INCOMPLETE
+    warn_of_unused("drop_tol", f"precond={INCOMPLETE!r}")
     return kind
 
 
-def warn_of_unused(name: str, needs: str, depth: int = 0) -> None:
-    """`depth` counts the functions between the public call and this one."""
-    warnings.warn(f"{name} is ignored: it has an effect only with {needs}", UserWarning, stacklevel=3 + depth)
+def warn_of_unused(name: str, needs: str) -> None:
+    warn(f"{name} is ignored: it has an effect only with {needs}")
 
 
 def team_of(threads: int | None) -> Team:

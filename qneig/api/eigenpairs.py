@@ -11,25 +11,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qneig.api.advice import explain
 from qneig.api.choices import kind_of, team_of, warn_of_unused
-from qneig.api.journal import Journal
-from qneig.api.setting import Setting, setting_for
-from qneig.arguments import check_function, check_number
-from qneig.eigen.answer import answer
-from qneig.eigen.certificate import certificate_of
+from qneig.arguments import check_function, check_integer, check_number
+from qneig.backend import backend_for_matrix
+from qneig.backend.serial import Backend
+from qneig.eigen.advice import explain
+from qneig.eigen.block import block_shape
+from qneig.eigen.monitor import Monitor
 from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
-from qneig.eigen.space import Pairs
-from qneig.eigen.start import block_shape
 from qneig.linalg.intake import is_complex, make_pencil
 from qneig.linalg.team import Team
-from qneig.precond.auto import Chooser
-from qneig.precond.initial import KINDS, Builder
+from qneig.precond.choice import Chooser
+from qneig.precond.context import Context
+from qneig.precond.table import USER
 from qneig.results import ConvergenceError, EigenResult, Step
 
 if TYPE_CHECKING:
-    from qneig.api.keeper import Keeper
+    from qneig.checkpoint.checkpointer import Checkpointer
+
+_CHECKPOINT_EVERY = 60.0
 
 
 def newton_grassmann(
@@ -50,7 +51,7 @@ def newton_grassmann(
     max_outer: int | None = None,
     max_time: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 60.0,
+    checkpoint_every: float = _CHECKPOINT_EVERY,
     certify: bool = False,
     callback: Callable[[Step], object] | None = None,
     seed: int = 0,
@@ -128,44 +129,76 @@ def newton_grassmann(
     >>> qneig.newton_grassmann(np.array([[2.0, -1.0], [-1.0, 2.0]]), k=2).eigenvalues.round(12)
     array([1., 3.])
     """
-    began = time.perf_counter()
-    with setting_for(A, threads) as setting:
-        with setting.team.together():
-            if getattr(k, "ndim", 0):
-                raise ValueError("k, the second argument, is a count: pass a mass matrix as M=, and a guess as x0=")
-            kind = kind_of(precond, (*KINDS, "gamg"), drop_tol)
-            options = Options(
-                k, tol, method, kind, drop_tol, update, memory, scale,
-                max_inner, max_outer, max_time, bool(certify), seed,
-            )  # fmt: skip
-            if scale != "auto" and update != "sr1":
-                warn_of_unused("scale", "update='sr1'")
-            _check_observers(callback, checkpoint, checkpoint_every)
-        setting.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
-        setting.take(A, M)
-        with setting.team.together():
-            if k > (n := setting.size):
-                raise ValueError(f"k = {k} is too large: A has {n} rows, so only {n} eigenvalues. Ask for fewer")
-            hint, fixed = _columns(x0, setting.rows, "x0"), _columns(constraints, setting.rows, "constraints")
-        setting.agree(x0=(x0 is None, hint.shape[1], hint.dtype), constraints=fixed.shape[1])
-        hint, fixed = _scaled(setting.team, hint), _scaled(setting.team, fixed)
+    with backend_for_matrix(A) as backend:
+        return solve_on(
+            backend, A, M, x0=x0, constraints=constraints, precond=precond, checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every, callback=callback, threads=threads,
+            k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
+            max_inner=max_inner, max_outer=max_outer, max_time=max_time, certify=bool(certify), seed=seed,
+        )  # fmt: skip
 
-        with _keeping(setting, checkpoint, checkpoint_every) as keeper, setting.blas():
-            chooser, frame = setting.pose(options, precond if kind == "user" else None, is_complex(fixed))
-            solver = Solver(chooser, options, frame.span(fixed), frame.copies)
-            journal = Journal(solver, frame, began, callback)
-            if keeper:
-                keeper.attach(journal)
-                if result := keeper.finished():
-                    return result
-            if not (keeper and keeper.resume()):
-                solver.start(None if x0 is None else frame.span(hint))
-            with keeper.guarding() if keeper else journal.guarding():
-                pairs, result = _finish(solver, journal, keeper)
-            if result.converged:
+
+def solve_on(
+    backend: Backend,
+    A: Any,
+    M: Any,
+    *,
+    x0: Any = None,
+    constraints: Any = None,
+    precond: Any = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = _CHECKPOINT_EVERY,
+    checkpoint_extras: tuple[Any, ...] = (),
+    callback: Callable[[Step], object] | None = None,
+    threads: int | None = None,
+    **plain: Any,
+) -> EigenResult:
+    """`newton_grassmann` on a back end that is already open.
+
+    `plain` has the fields of `Options`, and `checkpoint_extras` the last arguments of `Checkpointer`.
+    """
+    began, team = time.perf_counter(), backend.team
+    with team.together():
+        check_integer("threads", threads, 1, optional=True)
+        options = _options(precond, plain)
+        _check_observers(callback, checkpoint, checkpoint_every)
+    backend.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
+    backend.take(A, M, threads)
+    with team.together():
+        if options.k > (n := backend.size):
+            raise ValueError(f"k = {options.k} is too large: A has {n} rows, so only {n} eigenvalues. Ask for fewer")
+        guess, fixed = _columns(x0, backend.rows, "x0"), _columns(constraints, backend.rows, "constraints")
+    backend.agree(x0=(x0 is None, guess.shape[1], guess.dtype), constraints=fixed.shape[1])
+    guess, fixed = _scaled(team, guess), _scaled(team, fixed)
+
+    with _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer, backend.limit_blas():
+        user = precond if options.precond == USER else None
+        context, transform = backend.prepare(options.drop_tol, user, is_complex(fixed))
+        solver = Solver(Chooser(context, options.precond), options, transform.span(fixed), transform.copies)
+        monitor = Monitor(solver, transform, began, callback)
+        if checkpointer:
+            checkpointer.attach(monitor)
+            if result := checkpointer.finished():
                 return result
-            message = explain(solver, pairs, journal.stop(), keeper.advice if keeper else "")
+        if not (checkpointer and checkpointer.resume()):
+            solver.start(None if x0 is None else transform.span(guess))
+        with checkpointer.guarding() if checkpointer else monitor.guarding():
+            pairs, result = monitor.run(checkpointer or monitor)
+            if checkpointer:
+                checkpointer.save(pairs, result)
+        if result.converged:
+            return result
+        message = explain(solver, pairs, monitor.stop(), checkpointer.advice if checkpointer else "")
     raise ConvergenceError(message, result)
+
+
+def _options(precond: Any, plain: dict[str, Any]) -> Options:
+    if getattr(plain.get("k"), "ndim", 0):
+        raise ValueError("k, the second argument, is a count: pass a mass matrix as M=, and a guess as x0=")
+    options = Options(precond=kind_of(precond, plain.get("drop_tol", "auto"), mpi=True), **plain)
+    if options.scale != "auto" and options.update != "sr1":
+        warn_of_unused("scale", "update='sr1'")
+    return options
 
 
 def _check_observers(callback: Any, checkpoint: Any, checkpoint_every: Any) -> None:
@@ -175,28 +208,12 @@ def _check_observers(callback: Any, checkpoint: Any, checkpoint_every: Any) -> N
     check_number("checkpoint_every", checkpoint_every, also=(math.inf,))
 
 
-def _keeping(
-    setting: Setting, checkpoint: str | os.PathLike[str] | None, every: float
-) -> contextlib.AbstractContextManager[Keeper | None]:
-    if checkpoint is None:
+def _saving(backend: Backend, path: Any, *settings: Any) -> contextlib.AbstractContextManager[Checkpointer | None]:
+    if path is None:
         return contextlib.nullcontext()
-    from qneig.api.keeper import Keeper  # A solve with no checkpoint is spared the imports.
+    from qneig.checkpoint.checkpointer import Checkpointer  # A solve with no checkpoint is spared the imports.
 
-    return Keeper(setting, checkpoint, every)
-
-
-def _finish(solver: Solver, journal: Journal, keeper: Keeper | None) -> tuple[Pairs, EigenResult]:
-    while True:  # Complex vectors are combined from real ones, and may then miss the test.
-        pairs, done = solver.run(keeper or journal)
-        solver.release()
-        found = answer(solver, pairs, journal.frame)
-        if not done or found.accurate or not solver.tighten():
-            break
-    certificate = certificate_of(solver.audit, journal.frame) if done and solver.options.certify else None
-    result = journal.result(found, done and found.accurate, certificate)
-    if keeper:
-        keeper.save(pairs, result)
-    return pairs, result
+    return Checkpointer(backend, path, *settings)
 
 
 def _columns(X: Any, n: int, name: str) -> np.ndarray:
@@ -225,6 +242,6 @@ def _scaled(team: Team, X: np.ndarray) -> np.ndarray:
 def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
     """The P0 that "auto" would begin with, and why."""
     with team_of(None) as team:
-        pencil, frame = make_pencil(team, A, M)
-        plan = Chooser(Builder(pencil), "auto", "auto", block_shape(k * frame.copies)[1]).first()
+        pencil, transform = make_pencil(team, A, M)
+        plan = Chooser(Context(pencil), "auto").first(block_shape(k * transform.copies)[1])
     return plan.kind, plan.reason

@@ -17,11 +17,11 @@ from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free
 from qneig.linalg.operands import as_operator, as_vector
 from qneig.linalg.operators import Operator
-from qneig.linalg.pencil import Frame
+from qneig.linalg.pencil import Transform
 from qneig.linalg.team import quiet_blas
 from qneig.precond.base import Preconditioner
 from qneig.precond.definite import check_diagonal, initial_preconditioner
-from qneig.precond.initial import KINDS
+from qneig.precond.table import USER
 from qneig.results import ConvergenceError, LinearResult, UnsuitableProblemError
 
 Array = np.ndarray
@@ -59,8 +59,9 @@ def pcg(
     b : array of shape (n,)
     x0 : array of shape (n,), optional
         The start. By default zero.
-    M : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"}, None, or LinearOperator
-        The preconditioner: one to build from A, or a positive definite approximation of A⁻¹ such as an `LBFGS`.
+    M : str, None or LinearOperator
+        The preconditioner: one of the names that `newton_grassmann` takes as `precond`, or a positive definite
+        approximation of A⁻¹ such as an `LBFGS`.
     rtol, atol : float
         The relative and the absolute tolerance on the residual.
     maxiter : int, optional
@@ -88,29 +89,29 @@ def pcg(
     >>> qneig.pcg([[2, -1], [-1, 2]], [1, 1]).x.round(12)
     array([1., 1.])
     """
-    kind = kind_of(M, KINDS, name="M")
+    kind = kind_of(M, name="M")
     check_number("rtol", rtol, below=1)
     check_number("atol", atol)
     check_integer("maxiter", maxiter, 0, optional=True)
     check_function("callback", callback, optional=True)
     A = as_square(A, "A")
-    n, frame = A.shape[0], Frame(is_complex(A) or is_complex(M) or np.iscomplexobj(b) or np.iscomplexobj(x0))
-    b = frame.inward(as_vector(b, "b", n, frame)[:, None])
-    x = frame.inward(as_vector(np.zeros(n) if x0 is None else x0, "x0", n, frame)[:, None])
+    n, transform = A.shape[0], Transform(is_complex(A) or is_complex(M) or np.iscomplexobj(b) or np.iscomplexobj(x0))
+    b = transform.inward(as_vector(b, "b", n, transform)[:, None])
+    x = transform.inward(as_vector(np.zeros(n) if x0 is None else x0, "x0", n, transform)[:, None])
     if not b.any():
         x.fill(0)
 
     with team_of(threads) as team, contextlib.nullcontext() if is_matrix_free(A) else quiet_blas():
-        operator = as_operator(team, A, "A", n, frame)
+        operator = as_operator(team, A, "A", n, transform)
         try:
             check_diagonal(operator, "A")
-            P = None if kind == "user" else initial_preconditioner(operator, "A", kind, "auto")[0]
+            P = None if kind == USER else initial_preconditioner(operator, "A", kind, "auto")[0]
         except NotDefiniteError as error:
             raise ValueError(str(error)) from None
-        P, target = P or as_preconditioner(M, "M", n, frame), max(rtol * norm(b), atol)
+        P, target = P or as_preconditioner(M, "M", n, transform), max(rtol * norm(b), atol)
         reason, residual, steps = _solve(operator, P, b, x, target, 10 * n if maxiter is None else maxiter, callback)
 
-    result = LinearResult(frame.outward(x)[:, 0], residual, residual <= target, steps)
+    result = LinearResult(transform.outward(x)[:, 0], residual, residual <= target, steps)
     if result.converged:
         return result
     if reason in _BREAKDOWNS:

@@ -13,13 +13,13 @@ from qneig.api.choices import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
 from qneig.arguments import check_function
 from qneig.linalg.operands import as_vector
-from qneig.linalg.pencil import Frame
+from qneig.linalg.pencil import Transform
 from qneig.linalg.team import quiet_blas
 from qneig.nonlinear.options import Options
+from qneig.nonlinear.preconditioner import AdaptivePreconditioner
 from qneig.nonlinear.solver import Solver
-from qneig.nonlinear.supervisor import Supervisor
 from qneig.nonlinear.system import System
-from qneig.precond.initial import KINDS
+from qneig.precond.table import USER
 from qneig.results import NewtonResult, NewtonStep
 
 
@@ -61,10 +61,11 @@ def inexact_newton(
         The relative and the absolute tolerance on ‖F‖.
     forcing : float or "auto"
         The relative residual to which each linear system is solved. "auto" is Eisenstat and Walker's choice.
-    precond : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"} or LinearOperator
-        The initial preconditioner P0. An operator must be a positive definite approximation of J⁻¹.
+    precond : str or LinearOperator
+        The initial preconditioner P0: one of the names that `newton_grassmann` takes, or a positive definite
+        approximation of J⁻¹.
     drop_tol : float, None or "auto"
-        The drop tolerance of "ic", or None for IC(0). With ``precond="auto"``, giving it selects "ic".
+        The drop tolerance of incomplete Cholesky, or None for IC(0). With ``precond="auto"``, giving it selects that.
     refresh : int, "auto", "memory" or "never"
         When P0 is rebuilt from the current Jacobian: every so many steps, every `memory` steps, or with "auto" once
         the old one has wasted as much work as a new one costs.
@@ -103,7 +104,7 @@ def inexact_newton(
     >>> print(f"{result.x.min():.4f}")
     -7.2989
     """
-    began, kind = time.perf_counter(), kind_of(precond, KINDS, drop_tol)
+    began, kind = time.perf_counter(), kind_of(precond, drop_tol)
     options = Options(
         tol, atol, forcing, kind, drop_tol, refresh, update, memory, scale, max_inner, max_outer, max_time
     )
@@ -113,8 +114,8 @@ def inexact_newton(
         raise ValueError(f"jac must be a function of x or a matrix, not {jac!r}. Leave it out for finite differences")
     x0 = np.atleast_1d(x0.x if isinstance(x0, NewtonResult) else x0)
     x = as_vector(x0, "x0")
-    user = as_preconditioner(precond, "precond", len(x), Frame()) if kind == "user" else None
+    user = as_preconditioner(precond, "precond", len(x), Transform()) if kind == USER else None
 
     # Without a Jacobian the work is in F, which may well need BLAS's threads.
     with team_of(threads) as team, contextlib.nullcontext() if jac is None else quiet_blas():
-        return Solver(System(team, F, jac, x0.shape), Supervisor(options, user), began, callback).run(x)
+        return Solver(System(team, F, jac, x0.shape), AdaptivePreconditioner(options, user), began, callback).run(x)

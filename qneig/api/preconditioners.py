@@ -12,10 +12,11 @@ from qneig.arguments import check_integer, check_number
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, stored, user_function
 from qneig.linalg.operands import as_fitting, as_operator, as_vector
 from qneig.linalg.operators import MatrixFree
-from qneig.linalg.pencil import Frame
+from qneig.linalg.pencil import Transform
 from qneig.linalg.team import Team
 from qneig.precond.base import External, Identity, Preconditioner
 from qneig.precond.definite import initial_preconditioner, safe_scale
+from qneig.precond.table import INCOMPLETE
 from qneig.precond.updates import CompactBFGS, CompactSR1, Update
 
 Array = np.ndarray
@@ -26,18 +27,18 @@ class _Public(LinearOperator):
 
     _is_preconditioner = True  # so that `newton_grassmann` can refuse it as a mass matrix
 
-    def __init__(self, inner: Preconditioner, rows: int, frame: Frame) -> None:
-        super().__init__(np.dtype(complex if frame.is_complex else float), (rows, rows))
-        self._inner, self._frame = inner, frame
+    def __init__(self, inner: Preconditioner, rows: int, transform: Transform) -> None:
+        super().__init__(np.dtype(complex if transform.is_complex else float), (rows, rows))
+        self._inner, self._transform = inner, transform
 
     def _apply(self, x: Array) -> Array:
-        G = np.array(self._frame.inward(x.reshape(-1, 1)), np.float64, order="C")
+        G = np.array(self._transform.inward(x.reshape(-1, 1)), np.float64, order="C")
         Z = np.empty_like(G)
         self._inner.apply(G, Z)
-        return self._frame.outward(Z)[:, 0]
+        return self._transform.outward(Z)[:, 0]
 
     def _apply_to_any(self, x: Array) -> Array:
-        if self._frame.is_complex:
+        if self._transform.is_complex:
             # What is dropped from the real form differs between the two parts. This mean commutes with i again.
             return (self._apply(x) - 1j * self._apply(1j * x)) / 2
         return self._apply(x.real) + 1j * self._apply(x.imag) if np.iscomplexobj(x) else self._apply(x)
@@ -59,12 +60,12 @@ class _Public(LinearOperator):
         return self
 
 
-def as_preconditioner(P: Any, name: str, rows: int, frame: Frame) -> Preconditioner:
+def as_preconditioner(P: Any, name: str, rows: int, transform: Transform) -> Preconditioner:
     """A user's approximate inverse, for a problem with this many rows. One of ours is applied without copies."""
-    P = as_fitting(P, name, rows, frame)
-    if isinstance(P, _Public) and not frame.is_complex:
+    P = as_fitting(P, name, rows, transform)
+    if isinstance(P, _Public) and not transform.is_complex:
         return P._inner
-    return External(MatrixFree(Team(), rows * frame.copies, user_function(aslinearoperator(P), name, frame)))
+    return External(MatrixFree(Team(), rows * transform.copies, user_function(aslinearoperator(P), name, transform)))
 
 
 class IncompleteCholesky(_Public):
@@ -98,9 +99,10 @@ class IncompleteCholesky(_Public):
         A = as_square(A, "A")
         if is_matrix_free(A):
             raise ValueError("incomplete Cholesky needs the entries of A, which is matrix-free: give a sparse matrix")
-        frame = Frame(is_complex(A))
-        P0, plan = initial_preconditioner(stored(Team(), A, "A", frame.is_complex), "A", "ic", drop_tol, single=False)
-        super().__init__(P0, A.shape[0], frame)
+        transform = Transform(is_complex(A))
+        matrix = stored(Team(), A, "A", transform.is_complex)
+        P0, plan, _ = initial_preconditioner(matrix, "A", INCOMPLETE, drop_tol, single=False)
+        super().__init__(P0, A.shape[0], transform)
         self.drop_tol = plan.drop_tol
 
     def __repr__(self) -> str:
@@ -114,21 +116,21 @@ class _QuasiNewton(_Public):
     def __init__(self, P0: Any, memory: int = 10, *, A: Any = None, scale: float | str = "auto") -> None:
         check_integer("memory", memory, 0)
         check_number("scale", scale, positive=True, also=("auto",))
-        team, frame = Team(), Frame()
+        team, transform = Team(), Transform()
         if isinstance(P0, Integral):
             check_integer("the size given as P0", P0, 1)
             rows = int(P0)
             initial: Preconditioner = Identity()
         else:
             rows = as_square(P0, "P0").shape[0]
-            initial = as_preconditioner(P0, "P0", rows, frame)
-        super().__init__(self._form(team, initial, rows, np.float64, memory), rows, frame)
+            initial = as_preconditioner(P0, "P0", rows, transform)
+        super().__init__(self._form(team, initial, rows, np.float64, memory), rows, transform)
         if isinstance(self._inner, CompactSR1):
             self._inner.guarded = scale == "auto"
         if not isinstance(scale, str):
             self._inner.scale = float(scale)
         elif A is not None:
-            self._inner.scale = safe_scale(as_operator(team, A, "A", rows, frame), initial)
+            self._inner.scale = safe_scale(as_operator(team, A, "A", rows, transform), initial)
 
     @property
     def scale(self) -> float:

@@ -11,6 +11,7 @@ from qneig.cli import console
 from qneig.cli.inputs import Problem
 from qneig.cli.options import READING_NAMES, given
 from qneig.cli.outputs import Outputs
+from qneig.precond.table import names
 
 # The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
 REPEATED = (
@@ -28,13 +29,13 @@ def how_to_carry_on(checkpoint: str, command: dict[str, Any] | None) -> str:
 
 def check_checkpoint(path: str, outputs: Outputs) -> None:
     """Find what can be found before the matrix is read."""
-    from qneig.io.checkpoint_files import check_checkpoint_path, read_summary
+    from qneig.checkpoint.files import check_checkpoint_path, read_header
 
     check_checkpoint_path(path)
     if any(output and os.path.realpath(output) == os.path.realpath(path) for output in (outputs.output, outputs.plot)):
         raise ValueError(f"writing {path} would replace the checkpoint. Choose another name.")
     if os.path.exists(path):
-        read_summary(path)
+        read_header(path)
 
 
 def record(problem: Problem, keywords: dict[str, Any], outputs: Outputs) -> dict[str, Any]:
@@ -53,13 +54,13 @@ def recall(
     checkpoint: str, options: dict[str, Any], outputs: Outputs, mpi: bool
 ) -> tuple[str, dict[str, Any], dict[str, Any], Outputs]:
     """The arguments for `leftmost.solve`."""
-    from qneig.io.checkpoint_files import is_checkpoint, read_summary
+    from qneig.checkpoint.files import is_checkpoint, read_header
     from qneig.io.result_files import is_result_file
 
     if is_result_file(checkpoint) and not is_checkpoint(checkpoint):
         raise ValueError(f"{checkpoint} is a result, not a checkpoint. `qneig leftmost` starts from it with --x0.")
-    summary = read_summary(checkpoint)
-    command = summary.command
+    header = read_header(checkpoint)
+    command = header.command
     if command is None:
         raise ValueError(f"{checkpoint} was written from Python. Make the same call again to carry on.")
     if command["source"] is None:
@@ -75,11 +76,11 @@ def recall(
         hz=outputs.hz or command["hz"],
     )
     options["certify"] = options["certify"] or None
-    keywords = {name: summary.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
+    keywords = {name: header.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
     if command["constraints"]:
         keywords["constraints"] = places.input(command["constraints"])
-    if keywords["precond"] == "gamg" and not mpi:
-        console.say("--precond gamg needs --mpi, so 'auto' takes its place.", "Note: ")
+    if keywords["precond"] in set(names(mpi=True)) - set(names(mpi)):
+        console.say(f"--precond {keywords['precond']} needs --mpi, so 'auto' takes its place.", "Note: ")
         keywords["precond"] = "auto"
     return places.input(command["source"]["file"]), reading, keywords, outputs
 

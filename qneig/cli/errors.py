@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from qneig.backend import start_mpi
 from qneig.cli import console
 from qneig.cli.messages import advice_on_missing, in_flags
 from qneig.cli.signals import stopping_on_signals
@@ -41,9 +42,7 @@ class GuardedGroup(click.Group):
         if ctx.resilient_parsing:  # The shell is asking for completions.
             return super().resolve_command(ctx, args)
         if "--mpi" in args[1:]:  # Now, so that a usage error is printed only once.
-            from qneig.cli.sites import start_mpi
-
-            start_mpi()
+            console.muted = start_mpi().rank > 0
         if args[0] not in self.commands and os.path.isfile(args[0]):
             ctx.fail(f"A command comes first, as in `qneig leftmost {console.printable(args[0])}`.")
         if "" in args and args[0] != "search":

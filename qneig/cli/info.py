@@ -19,7 +19,7 @@ from qneig.cli.options import hz_option, json_option, reading_options
 @json_option
 def info_command(file: str, hz: bool, as_json: bool, **reading: Any) -> None:
     """Describe the matrix in FILE, or show the result or the checkpoint in it, even while its run goes on."""
-    from qneig.io.checkpoint_files import is_checkpoint
+    from qneig.checkpoint.files import is_checkpoint
     from qneig.io.result_files import is_result_file, read_result_file
 
     if is_checkpoint(file):
@@ -42,15 +42,15 @@ def info_command(file: str, hz: bool, as_json: bool, **reading: Any) -> None:
 
 def _show_checkpoint(path: str, as_json: bool, hz: bool) -> None:
     """All of it is read, so whatever would keep a run from resuming shows here."""
+    from qneig.checkpoint.files import read_checkpoint, read_header
     from qneig.cli.report import show_result
-    from qneig.io.checkpoint_files import read_checkpoint, read_summary
 
-    summary, checkpoint = read_summary(path), read_checkpoint(path)
+    header, checkpoint = read_header(path), read_checkpoint(path)
     result, k = checkpoint.result, checkpoint.options["k"]
-    show_result(checkpoint.origin.present(result), as_json, hz)
+    show_result(checkpoint.provenance.present(result), as_json, hz)
     if as_json:
         return
-    state = f"This checkpoint, for k = {k} and tol = {checkpoint.options['tol']:g}, was written at {summary.written}."
+    state = f"This checkpoint, for k = {k} and tol = {checkpoint.options['tol']:g}, was written at {header.written}."
     console.show("\n" + console.paragraph(state))
     if not result.converged:
-        console.show(console.paragraph(how_to_carry_on(path, summary.command)))
+        console.show(console.paragraph(how_to_carry_on(path, header.command)))

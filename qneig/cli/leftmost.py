@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qneig.backend import backend_for_command
 from qneig.cli import console
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
-from qneig.cli.inputs import read_vectors
+from qneig.cli.inputs import Problem, read_vectors
+from qneig.cli.loading import load_onto
 from qneig.cli.messages import in_file_rows
 from qneig.cli.options import (
     FORMAT_NAMES,
-    PRECONDITIONER_NAMES,
     READING_NAMES,
     Count,
     Number,
@@ -28,14 +29,14 @@ from qneig.cli.options import (
     limit_options,
     mpi_option,
     output_options,
-    preconditioner_options,
     reading_options,
 )
 from qneig.cli.outputs import Outputs
+from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
 from qneig.cli.progress import Progress
-from qneig.cli.sites import Site, site_for
 
 if TYPE_CHECKING:
+    from qneig.backend.serial import Backend
     from qneig.results import Step
 
 SECTIONS = {
@@ -96,55 +97,69 @@ def leftmost_command(file: str, mpi: bool, **options: Any) -> None:
         raise ValueError("--checkpoint-every needs --checkpoint FILE.")
     outputs = Outputs.take(options)
     reading = {name: options.pop(name) for name in READING_NAMES}
-    with site_for(mpi) as site:
-        solve(site, file, reading, given(options), outputs)
+    with backend_for_command(mpi) as backend:
+        solve(backend, file, reading, given(options), outputs)
 
 
-def solve(site: Site, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
+def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
     """Read the problem, run the eigensolver, deliver what it found, converged or not, and exit.
 
     `reading` has the `reading_options`, and `keywords` the solver's, with paths for x0 and the constraints.
     """
-    from qneig.io.checkpoint_files import Destination, Origin
+    from qneig.api.eigenpairs import solve_on
+    from qneig.checkpoint.files import Provenance
     from qneig.results import ConvergenceError
 
     checkpoint, progress = keywords.get("checkpoint"), Progress(outputs.quiet)
-    site.once(lambda: outputs.check(inputs=[file, reading.get("mass"), keywords.get("constraints")]))
+    backend.once(lambda: outputs.check(inputs=[file, reading.get("mass"), keywords.get("constraints")]))
     if checkpoint is not None:
-        site.once(lambda: check_checkpoint(checkpoint, outputs))
-    site.once(lambda: _refuse_result_as_matrix(file))
+        backend.once(lambda: check_checkpoint(checkpoint, outputs))
+    backend.once(lambda: _refuse_result_as_matrix(file))
     # A download draws a bar of its own, and standard input may be the keyboard.
     is_local = all(os.path.exists(path) for path in (file, reading.get("mass")) if path)
     with progress.showing("reading") if is_local else nullcontext():
-        problem = site.load(file, reading)
+        problem, in_pieces = load_onto(backend, file, reading)
         extra: dict[str, Any] = {
-            name: site.rows(partial(read_vectors, keywords[name], problem))
+            name: backend.scatter(backend.on_first(partial(read_vectors, keywords[name], problem)))
             for name in ("x0", "constraints")
             if name in keywords
         }
-    origin = Origin(problem.name, problem.labels, problem.kept)
+    provenance = Provenance(problem.name, problem.labels, problem.kept)
     if checkpoint is not None:
-        origin = replace(origin, command=record(problem, keywords, outputs))
-        extra["checkpoint"] = Destination(checkpoint, origin, progress.say)
+        provenance = replace(provenance, command=record(problem, keywords, outputs))
+        extra["checkpoint_extras"] = provenance, progress.say
 
-    site.check_room(outputs, problem, keywords["k"])
+    backend.once(lambda: _check_room(outputs, problem, keywords["k"], in_pieces))
     failure = None
     try:
         with progress.solving():
-            from qneig import newton_grassmann
-
-            result = newton_grassmann(
-                problem.A, M=problem.M, callback=lambda step: progress.update(describe_step(step)), **keywords | extra
-            )
+            extra["callback"] = lambda step: progress.update(describe_step(step))
+            result = solve_on(backend, problem.A, problem.M, **keywords | extra)
     except ConvergenceError as error:
         result, failure = error.result, str(error)
     except ValueError as error:
         raise ValueError(in_file_rows(str(error), problem.labels, problem.kept)) from error
     except KeyboardInterrupt:
         if checkpoint is not None and os.path.isfile(checkpoint):
-            console.say(how_to_carry_on(checkpoint, origin.command))
+            console.say(how_to_carry_on(checkpoint, provenance.command))
         raise
-    site.deliver(outputs, origin, result, failure)
+
+    def deliver(vectors: Any) -> None:
+        whole = replace(result, eigenvectors=vectors if in_pieces else vectors[:])
+        outputs.deliver(provenance.present(whole), failure)
+
+    backend.gather([result.eigenvectors], deliver)
+
+
+def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> None:
+    """Raise ValueError if the result file cannot take k vectors."""
+    from qneig.linalg.intake import is_complex
+
+    if in_pieces and outputs.output and not outputs.output.lower().endswith((".h5", ".hdf5")):
+        raise ValueError(f"with --mpi no rank holds whole vectors to write to {outputs.output}: use .h5.")
+    outputs.check(
+        vector_bytes=problem.vector_entries(k) * (16 if is_complex(problem.A) or is_complex(problem.M) else 8)
+    )
 
 
 def describe_step(step: Step) -> str:
@@ -160,7 +175,7 @@ def describe_step(step: Step) -> str:
 
 
 def _refuse_result_as_matrix(file: str) -> None:
-    from qneig.io.checkpoint_files import is_checkpoint
+    from qneig.checkpoint.files import is_checkpoint
     from qneig.io.result_files import is_result_file
 
     if is_checkpoint(file):

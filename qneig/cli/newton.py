@@ -11,17 +11,16 @@ from qneig.cli.inputs import Problem, load_problem
 from qneig.cli.messages import in_file_rows
 from qneig.cli.options import (
     FORMAT_NAMES,
-    PRECONDITIONER_NAMES,
     Count,
     Number,
     Sectioned,
     given,
     limit_options,
     output_options,
-    preconditioner_options,
     reading_options,
 )
 from qneig.cli.outputs import Outputs
+from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
 from qneig.cli.progress import Progress
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from qneig.backend import backend_for_command
 from qneig.cli.checkpoints import recall
 from qneig.cli.leftmost import solve
 from qneig.cli.options import (
@@ -19,7 +20,6 @@ from qneig.cli.options import (
     output_options,
 )
 from qneig.cli.outputs import Outputs
-from qneig.cli.sites import site_for
 
 
 @click.command("resume", short_help="Carry on from a checkpoint.")
@@ -39,5 +39,5 @@ def resume_command(checkpoint: str, mpi: bool, **options: Any) -> None:
     --max-outer, --threads, --mpi, --json and -q have to be given again. The number of ranks may change.
     """
     outputs = Outputs.take(options)
-    with site_for(mpi) as site:
-        solve(site, *site.once(lambda: recall(checkpoint, options, outputs, mpi)))
+    with backend_for_command(mpi) as backend:
+        solve(backend, *backend.once(lambda: recall(checkpoint, options, outputs, mpi)))

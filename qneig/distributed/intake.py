@@ -12,16 +12,13 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from qneig.distributed.layout import Layout
-from qneig.distributed.operators import Spread, SpreadPencil
+from qneig.distributed.operators import DistributedMatrix, DistributedPencil
 from qneig.distributed.slab import Slab
-from qneig.linalg.intake import is_matrix_free, nearest_unit
-from qneig.linalg.operators import MatrixFree, Operator
-from qneig.linalg.pencil import Frame
+from qneig.linalg.intake import ASYMMETRY, check_finite, is_matrix_free, matrix_free, nearest_unit, typical
+from qneig.linalg.operators import Operator
+from qneig.linalg.pencil import Transform
 from qneig.linalg.sparse import Array
-from qneig.linalg.survey import Survey
-
-# As for a serial matrix in float64, and for a serial operator.
-_ASYMMETRY, _OPERATOR_ASYMMETRY = 1e-12, 1e-6
+from qneig.linalg.summary import Summary
 
 _STORED_TYPES = ("aij", "dense", "sell")
 
@@ -81,42 +78,6 @@ def by_columns(operator: LinearOperator, factor: float, name: str = "") -> Calla
     return apply
 
 
-def _typical(layout: Layout, size: float) -> float:
-    """The median of the ranks' typical sizes."""
-    sizes = sorted(size for size in layout.team.gather(size) if size)
-    return sizes[(len(sizes) - 1) // 2] if sizes else 0.0
-
-
-def _matrix_free(layout: Layout, operator: LinearOperator, name: str) -> tuple[Operator, float]:
-    team = layout.team
-    X = np.random.default_rng(team.rank).uniform(-0.5, 0.5, (layout.rows, 3))
-    X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
-    Y = by_columns(operator, 1.0)(X)
-    if team.any(~np.isfinite(Y)):
-        raise ValueError(f"{name} returned NaN or infinity for a finite vector")
-    sizes = np.abs(Y).max(axis=1)
-    unit = nearest_unit(_typical(layout, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0))
-    Y, sizes = Y / unit, sizes / unit
-    forward, backward, squares = team.sum(np.array([X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0], np.square(Y).sum()]))
-    if abs(forward - backward) > _OPERATOR_ASYMMETRY * squares**0.5:
-        raise ValueError(
-            f"{name} is not symmetric: for random x and y, xᴴ{name}y = {forward * unit:.9g} "
-            f"but yᴴ{name}x = {backward * unit:.9g}"
-        )
-    least = min(team.min(sizes[sizes > 0]), team.max(sizes))
-    return MatrixFree(team, layout.rows, by_columns(operator, 1 / unit, name), least), unit
-
-
-def _check_finite(layout: Layout, rows: sp.csr_array, name: str) -> None:
-    with layout.team.together():
-        if not np.isfinite(rows.data).all():
-            p = np.argmin(np.isfinite(rows.data))
-            i, kind = np.searchsorted(rows.indptr, p, "right") - 1, "NaN" if np.isnan(rows.data[p]) else "infinity"
-            raise ValueError(
-                f"{name} is not finite: {kind} at {name}[{layout.first + i},{rows.indices[p]}], counting from 0"
-            )
-
-
 def _border_is_symmetric(slab: Slab) -> bool:
     """Bit for bit, on this rank."""
     split, layout = slab.split, slab.layout
@@ -137,7 +98,7 @@ def _symmetrised(slab: Slab, name: str) -> Slab:
     entries = sp.coo_array(difference.matrix.to_scipy())
     with layout.team.together():
         errors = np.abs(entries.data) / np.minimum(largest[entries.row], largest[entries.col])
-        if errors.max(initial=0) > _ASYMMETRY:
+        if errors.max(initial=0) > ASYMMETRY[False]:
             row, j = entries.row[errors.argmax()], difference.numbers[entries.col[errors.argmax()]]
             i = layout.first + row
             raise ValueError(
@@ -147,32 +108,34 @@ def _symmetrised(slab: Slab, name: str) -> Slab:
     return Slab.of(layout, mean)
 
 
-def _stored(layout: Layout, rows: sp.csr_array, name: str) -> tuple[Operator, float]:
+def _operator(layout: Layout, rows: Any, name: str) -> tuple[Operator, float]:
     team = layout.team
-    _check_finite(layout, rows, name)
+    if is_matrix_free(rows):
+        return matrix_free(team, layout.rows, by_columns(rows, 1.0, name), name)
+    with team.together():
+        check_finite(rows, name, layout.first)
     slab = Slab.of(layout, rows)
-    survey = Survey.of(team, slab.split.own)
-    if team.any(not (_border_is_symmetric(slab) and survey.symmetric and survey.canonical)):
+    summary = Summary.of(team, slab.split.own)
+    if team.any(not (_border_is_symmetric(slab) and summary.symmetric and summary.canonical)):
         slab = _symmetrised(slab, name)
-        survey = Survey.of(team, slab.split.own)
-    operator = Spread(slab, survey)
-    if team.any(not operator.survey.finite):
+        summary = Summary.of(team, slab.split.own)
+    operator = DistributedMatrix(slab, summary)
+    if team.any(not operator.summary.finite):
         raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
-    unit = nearest_unit(_typical(layout, operator.survey.typical_size()))
+    unit = nearest_unit(typical(team, operator.summary.typical_size()))
     if unit != 1:
-        survey = replace(survey, diagonal=survey.diagonal / unit, radius=survey.radius / unit)
-        operator = Spread(slab.with_data(slab.matrix.data / unit), survey)
+        summary = replace(summary, diagonal=summary.diagonal / unit, radius=summary.radius / unit)
+        operator = DistributedMatrix(slab.with_data(slab.matrix.data / unit), summary)
     return operator, unit
 
 
-def make_pencil(layout: Layout, A: Any, M: Any) -> tuple[SpreadPencil, Frame]:
+def make_pencil(layout: Layout, A: Any, M: Any) -> tuple[DistributedPencil, Transform]:
     """A and M are as `local_rows` returns them."""
     (stiffness, unit), (mass, mass_unit) = (
-        (None, 1.0) if B is None else (_matrix_free if is_matrix_free(B) else _stored)(layout, B, name)
-        for B, name in ((A, "A"), (M, "M"))
+        (None, 1.0) if B is None else _operator(layout, B, name) for B, name in ((A, "A"), (M, "M"))
     )
     assert stiffness is not None
-    return SpreadPencil(stiffness, mass, layout.size), Frame(False, unit, mass_unit)
+    return DistributedPencil(stiffness, mass, layout.size), Transform(False, unit, mass_unit)
 
 
 def to_petsc(layout: Layout, rows: sp.csr_array, block_size: int = 1) -> Any:

@@ -19,11 +19,11 @@ from qneig.distributed.split import Split
 from qneig.linalg import blocks
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
-from qneig.precond.aggregation import smoothing, tentative
 from qneig.precond.base import Preconditioner
-from qneig.precond.cycle import VCycle
-from qneig.precond.multigrid import MOST_GROWTH, MOST_WORK, Multigrid, safe_diagonal
-from qneig.precond.smoother import GaussSeidel
+from qneig.precond.multigrid.aggregation import smoothing, tentative
+from qneig.precond.multigrid.cycle import VCycle
+from qneig.precond.multigrid.levels import MOST_GROWTH, MOST_WORK, Multigrid, safe_diagonal
+from qneig.precond.multigrid.smoother import GaussSeidel
 
 # A level with at most this many entries is copied to every rank: that costs less than the messages of further levels.
 _COPIED = 100_000
@@ -86,7 +86,7 @@ class _Copied(Preconditioner):
         Z[:] = X[layout.first : layout.first + layout.rows]
 
 
-class SpreadMultigrid(VCycle):
+class DistributedMultigrid(VCycle):
     """Takes and raises what `Multigrid` does."""
 
     def __init__(self, K: Slab, diagonal: Array, unknowns: int, dtype: type) -> None:

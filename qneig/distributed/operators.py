@@ -13,23 +13,23 @@ from qneig.distributed.split import Split
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.sparse import Array
-from qneig.linalg.survey import Survey
+from qneig.linalg.summary import Summary
 
 
-class Spread(Stored):
-    """A sparse matrix that is spread over the ranks. `matrix` is this rank's diagonal block, which `survey` was of.
+class DistributedMatrix(Stored):
+    """A sparse matrix that is spread over the ranks. `matrix` is this rank's diagonal block, which `summary` was of.
 
     The discs are made those of whole rows, and the share of positive couplings that of all ranks.
     """
 
-    def __init__(self, slab: Slab, survey: Survey) -> None:
+    def __init__(self, slab: Slab, summary: Summary) -> None:
         team, self.slab, self._split = slab.layout.team, slab, slab.split
-        coupled = np.count_nonzero(survey.radius)
-        positive, coupled = team.sum(np.array([survey.positive * coupled, coupled]))
+        coupled = np.count_nonzero(summary.radius)
+        positive, coupled = team.sum(np.array([summary.positive * coupled, coupled]))
         positive = max(positive / max(coupled, 1), 1e-300 * team.any(self._split.border.data > 0))
-        survey = replace(survey, radius=survey.radius + self._split.foreign(), positive=float(positive))
-        super().__init__(team, self._split.own, survey)
-        sizes = np.abs(survey.diagonal)
+        summary = replace(summary, radius=summary.radius + self._split.foreign(), positive=float(positive))
+        super().__init__(team, self._split.own, summary)
+        sizes = np.abs(summary.diagonal)
         self.least_diagonal = min(team.min(sizes[sizes > 0]), team.max(sizes))
 
     @cached_property
@@ -47,15 +47,15 @@ class Spread(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class SpreadPencil(Pencil):
+class DistributedPencil(Pencil):
     """`shifted` gives this rank's diagonal block of ``A − σM``, and `slab` its whole rows."""
 
     def slab(self, shift: float) -> Slab:
-        assert isinstance(self.A, Spread)
+        assert isinstance(self.A, DistributedMatrix)
         A, layout = self.A.slab, self.A.slab.layout
         if shift == 0:
             return A
-        mass = self.M.slab.to_scipy() if isinstance(self.M, Spread) else on_diagonal(A, np.ones(layout.rows))
+        mass = self.M.slab.to_scipy() if isinstance(self.M, DistributedMatrix) else on_diagonal(A, np.ones(layout.rows))
         return Slab.of(layout, A.to_scipy() - shift * mass)
 
 

@@ -1,1 +1,1 @@
-"""The outer loop of the eigensolver. It reports to an observer and opens no file."""
+"""The eigensolver. Begin with `solver.py`, which has the outer loop. Nothing here opens a file."""

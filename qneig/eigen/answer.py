@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
-from qneig.eigen.space import Pairs
-from qneig.eigen.start import times
-from qneig.linalg.pencil import Frame
+from qneig.linalg.operators import times
+from qneig.linalg.pencil import Transform
 from qneig.linalg.team import Team
 
 Array = np.ndarray
@@ -32,14 +32,14 @@ class Answer:
     notes: tuple[str, ...]
 
 
-def _times_i(X: Array, frame: Frame) -> Array:
-    return frame.inward(1j * frame.outward(X))
+def _times_i(X: Array, transform: Transform) -> Array:
+    return transform.inward(1j * transform.outward(X))
 
 
-def _complex_pairs(solver: Solver, X: Array, frame: Frame) -> tuple[Array, Array, Array, bool]:
+def _complex_pairs(solver: Solver, X: Array, transform: Transform) -> tuple[Array, Array, Array, bool]:
     """Pick one real vector for each complex one by Gram-Schmidt with pivoting, and measure them again."""
     pencil, team, m = solver.pencil, solver.pencil.team, X.shape[1]
-    iX = _times_i(X, frame)
+    iX = _times_i(X, transform)
     MX = times(pencil.M, X)
     gram, C, chosen = team.sum(X.T @ MX) + 1j * team.sum(iX.T @ MX), np.eye(m, dtype=complex), []
     while (left := np.einsum("ij,ij->j", C.conj(), gram @ C).real).max() > 0.5 / m:
@@ -55,7 +55,7 @@ def _complex_pairs(solver: Solver, X: Array, frame: Frame) -> tuple[Array, Array
         size.append(pencil.A.apply_and_size(np.ascontiguousarray(x)[:, None], r, np.ones(1, bool))[0])
     theta = team.sum(np.einsum("ij,ji->j", X, R[:, :, 0]))
     R = R[:, :, 0].T - MX * theta
-    R -= times(pencil.M, solver.constraints) @ team.sum(solver.constraints.T @ R)
+    R -= times(pencil.M, solver.space.constraints) @ team.sum(solver.space.constraints.T @ R)
     residual, mass = np.sqrt(team.sum(np.array([np.square(block).sum(axis=0) for block in (R, MX)])))
     order = np.argsort(theta, kind="stable")[: solver.options.k]
     target = replace(solver.criterion, share=1.0).target(theta, mass, np.array(size))
@@ -63,7 +63,7 @@ def _complex_pairs(solver: Solver, X: Array, frame: Frame) -> tuple[Array, Array
 
 
 def _decoupled_note(solver: Solver, X: Array, copies: int) -> tuple[str, ...]:
-    pencil, alone = solver.pencil, solver.starts.decoupled
+    pencil, alone = solver.pencil, solver.random.decoupled
     if (mass_discs := pencil.mass_discs()) is None:
         return ()
     rows, *shares = pencil.team.sum(np.array([np.count_nonzero(alone), *(mass_discs[0][alone] @ np.square(X[alone]))]))
@@ -90,23 +90,23 @@ def _fix_phases(team: Team, X: Array) -> None:
                     x[first] = abs(entry)
 
 
-def answer(solver: Solver, pairs: Pairs, frame: Frame) -> Answer:
+def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
     """For the pairs that the solver measured last. It can carry on afterwards."""
     count = min(pairs.wanted, pairs.live)
     theta, X, residual, accurate = pairs.theta[:count], solver.space.vectors(count), pairs.residual[:count], True
-    if frame.is_complex:
-        theta, X, residual, accurate = _complex_pairs(solver, X, frame)
+    if transform.is_complex:
+        theta, X, residual, accurate = _complex_pairs(solver, X, transform)
     elif (np.diff(theta) < 0).any():
         order = np.argsort(theta, kind="stable")
         moved = np.flatnonzero(order != np.arange(count))
         theta, residual, X[:, moved] = theta[order], residual[order], X[:, order[moved]]
-    notes = _decoupled_note(solver, X, frame.copies)
-    if frame.is_complex:
-        X = frame.outward(X)
-    elif frame.order is not None:
+    notes = _decoupled_note(solver, X, transform.copies)
+    if transform.is_complex:
+        X = transform.outward(X)
+    elif transform.order is not None:
         for column in np.hsplit(X, count):  # One at a time, since a second copy would be the peak of the solve.
-            column[:] = frame.outward(column)
+            column[:] = transform.outward(column)
     _fix_phases(solver.pencil.team, X)
-    if frame.mass_unit != 1:
-        X *= frame.mass_unit**-0.5
-    return Answer(theta * frame.value_unit + 0.0, X, residual * frame.residual_unit, accurate, notes)
+    if transform.mass_unit != 1:
+        X *= transform.mass_unit**-0.5
+    return Answer(theta * transform.value_unit + 0.0, X, residual * transform.residual_unit, accurate, notes)

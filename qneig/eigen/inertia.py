@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qneig.eigen.space import EPS, Pairs, SearchSpace
-from qneig.eigen.start import times
+from qneig.eigen.ritz import EPS, RitzPairs
+from qneig.eigen.space import SearchSpace
 from qneig.linalg.factor import Analysis, Factor
+from qneig.linalg.operators import times
 
 Array = np.ndarray
 
@@ -30,7 +31,7 @@ class Count:
     factor: Factor | None  # kept if one was missed, since it shows where
 
 
-def _shift_below_last_cluster(pairs: Pairs, margin: np.ndarray) -> tuple[float, int]:
+def _shift_below_last_cluster(pairs: RitzPairs, margin: np.ndarray) -> tuple[float, int]:
     """σ, and how many of the wanted θ are below it."""
     theta, below = pairs.theta, pairs.wanted - 1
     shift = theta[below] - margin[below]
@@ -49,7 +50,7 @@ def _negative_inside(factor: Factor, border: Array) -> int:
     return int(np.count_nonzero(factor.pivots < 0) - np.count_nonzero(np.linalg.eigvalsh(columns @ solved.T) <= 0))
 
 
-def count_below(space: SearchSpace, analysis: Analysis, constraints: Array, pairs: Pairs) -> Count | None:
+def count_below(space: SearchSpace, analysis: Analysis, pairs: RitzPairs) -> Count | None:
     """None if a zero pivot, or the growth that small ones cause, voids every attempt."""
     pencil, k = space.pencil, pairs.wanted
     for multiple in _MARGINS:
@@ -62,7 +63,7 @@ def count_below(space: SearchSpace, analysis: Analysis, constraints: Array, pair
             continue
         # The count is exact for a matrix within rounding of K, which must not carry an eigenvalue across σ.
         moved = EPS * np.array([factor.rounding(u) for u in space.vectors(k).T])
-        count = _negative_inside(factor, times(pencil.M, constraints))
+        count = _negative_inside(factor, times(pencil.M, space.constraints))
         if (moved < np.abs(pairs.theta[:k] - shift) / 2).all() and count >= below:
             return Count(shift, count, below, factor if count > below else None)
     return None

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.eigen.start import Starts, mass_orthonormal
+from qneig.eigen.random_vectors import RandomVectors
+from qneig.linalg import dense
+from qneig.linalg.operators import times
 from qneig.linalg.pencil import Pencil
-from qneig.precond.base import Identity, Jacobi, extreme_eigenvalues
+from qneig.precond.base import Array, Identity, extreme_eigenvalues
+from qneig.precond.jacobi import Jacobi
 
 # On a unit diagonal, a negative eigenvalue this small is what printing a singular M to a few digits leaves.
 _ROUNDING = 1e-5
@@ -14,9 +17,19 @@ _ROUNDING = 1e-5
 _LANCZOS_STEPS = 20
 
 
-def mass_rank(pencil: Pencil, starts: Starts, enough: int) -> int:
+def mass_orthonormal(pencil: Pencil, X: Array) -> Array:
+    """An M-orthonormal basis of the span of X."""
+    for _ in range(2 if X.shape[1] else 0):
+        try:
+            X = X @ dense.orthonormalise(pencil.team.sum(X.T @ times(pencil.M, X)))
+        except dense.NotDefiniteError:
+            raise ValueError("the mass matrix M is not positive semidefinite") from None
+    return X
+
+
+def mass_rank(random: RandomVectors, enough: int) -> int:
     """The rank of M, or `enough` if it is at least that. Raises ValueError if M is seen to be indefinite."""
-    M, team = pencil.M, pencil.team
+    pencil, M, team = random.pencil, random.pencil.M, random.pencil.team
     if M is None:
         return min(pencil.size, enough)
     weights, massless = np.ones(pencil.rows), 1
@@ -42,10 +55,10 @@ def mass_rank(pencil: Pencil, starts: Starts, enough: int) -> int:
             return int(min(massive, enough))
         weights, massless = np.where(diagonal > 0, diagonal, np.inf) ** -0.5, pencil.size - massive
     scaling = Jacobi(team, np.where(weights > 0, weights, 1) ** -2, np.float64) if discs else Identity()
-    g = starts.noise(1) / np.where(weights > 0, weights, np.inf)[:, None]
+    g = random.noise(1) / np.where(weights > 0, weights, np.inf)[:, None]
     lowest, highest = extreme_eigenvalues(team, M.apply, scaling.apply, g, _LANCZOS_STEPS)
     if lowest < -_ROUNDING * abs(highest):
         raise ValueError("the mass matrix M is not positive semidefinite: it has a negative eigenvalue")
     if lowest > 1e-2 * highest and not massless and pencil.size > 20 * enough:
         return enough  # Lanczos would have come close to a null space that took up nearly all of the rows.
-    return min(enough, mass_orthonormal(pencil, starts.noise(enough + 2) * weights[:, None]).shape[1])
+    return min(enough, mass_orthonormal(pencil, random.noise(enough + 2) * weights[:, None]).shape[1])

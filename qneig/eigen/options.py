@@ -9,10 +9,7 @@ from qneig.arguments import check_choice, check_integer, check_shared_options
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `qneig.newton_grassmann` that are plain values.
-
-    `precond` is a name that the caller has checked, or "user" for an operator. Checkpoints store these names.
-    """
+    """The arguments of `qneig.newton_grassmann` that are plain values. `precond` is "auto" or a kind of P0."""
 
     k: int = 1
     tol: float = 1e-8

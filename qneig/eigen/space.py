@@ -11,20 +11,16 @@ need not be orthonormal: the small problem carries its Gram matrix G beside ``H 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import DTypeLike
 
+from qneig.eigen.block import Block
 from qneig.eigen.penalties import Penalties
+from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.linalg import blocks, dense
 from qneig.linalg.pencil import Pencil
 
 Array = np.ndarray
-EPS = np.finfo(float).eps
-
-# The stopping test is met with room to spare, so that it still holds when a user recomputes it with other rounding.
-_TOLERANCE_SHARE, _ROUNDING_FLOOR = 0.95, 50 * EPS
 
 # Converged vectors are M-orthonormal to this.
 _ORTHONORMAL = 1e-10
@@ -43,66 +39,13 @@ class UnboundedError(ValueError):
     """The Rayleigh quotient has no lower bound on the search space."""
 
 
-@dataclass(frozen=True)
-class Criterion:
-    """``‖Au − θMu‖ ≤ tol |θ| ‖Mu‖ + 100 ε ‖|A||u| + d|u|‖`` for the `wanted` leftmost pairs, times `share`."""
-
-    wanted: int
-    tol: float
-    share: float = 1.0
-
-    def target(self, theta: Array, mass: Array, size: Array) -> Array:
-        return self.share * (_TOLERANCE_SHARE * self.tol * np.abs(theta) * mass + _ROUNDING_FLOOR * size)
-
-
-@dataclass(frozen=True, eq=False)
-class Pairs:
-    """The Ritz pairs in U. Columns from `live` on are empty."""
-
-    wanted: int
-    live: int
-    theta: Array
-    residual: Array
-    target: Array
-    mass: Array  # ‖Mu‖
-    size: Array  # ‖|A||u| + d|u|‖
-    highest: float  # the highest Ritz value that is kept
-    orthonormal: bool
-
-    @property
-    def locked(self) -> Array:
-        return self.residual <= self.target
-
-    @property
-    def converged(self) -> bool:
-        return self.orthonormal and self.live >= self.wanted and bool(self.locked[: self.wanted].all())
-
-    @property
-    def excess(self) -> Array:
-        """The residual as a multiple of its target."""
-        return self.residual / np.maximum(self.target, 1e-200)
-
-    @property
-    def rounding(self) -> Array:
-        """The rounding floor in the units of θ."""
-        return _ROUNDING_FLOOR * self.size / self.mass
-
-    @property
-    def radius(self) -> Array:
-        """The residual in the units of θ."""
-        return self.residual / self.mass
-
-    @property
-    def resolution(self) -> Array:
-        """The target in the units of θ."""
-        return self.target / self.mass
-
-
 class SearchSpace:
-    """Up to `most` Ritz vectors, in blocks of the given width, M-orthogonal to the M-orthonormal `constraints`."""
+    """Its vectors are M-orthogonal to the M-orthonormal `constraints`. A panel is one block of the stack."""
 
-    def __init__(self, pencil: Pencil, width: int, most: int, constraints: Array) -> None:
-        self.pencil, self.team, self.width = pencil, pencil.team, width
+    def __init__(self, pencil: Pencil, block: Block, constraints: Array) -> None:
+        self.pencil, self.team, self.block, self.constraints = pencil, pencil.team, block, constraints
+        self.width = width = block.width
+        most = pencil.size if block.whole else block.searching
         n, self.fixed, top = pencil.rows, self._panels(constraints.shape[1]), self._panels(most)
         self._thick = _THICK if width == 1 else 0
         self._stack = blocks.allocate((self.fixed + 3 * top + self._thick, n, width))
@@ -141,13 +84,22 @@ class SearchSpace:
         return self.V[self.size + panel]
 
     def correction(self, index: int) -> Array:
-        """Where `extract` expects this correction. It overwrites ``residuals(index)``."""
+        """Where `expand` expects this correction. It overwrites ``residuals(index)``."""
         return self.V[self.size + index]
 
     def vectors(self, count: int) -> Array:
         return blocks.columns(self.team, self.V, count)
 
-    def restart_from(self, keep: int, X: Array, live: int, pairs: Pairs | None = None) -> None:
+    def room_for(self, count: int) -> Array:
+        """The blocks into which a start writes this many vectors, before it calls `restart`."""
+        return self.V[: self._panels(count)]
+
+    def absorb(self, X: Array, keep: int, pairs: RitzPairs | None = None) -> None:
+        """Keep the leftmost Ritz vectors of the span of U and X, however many columns X has."""
+        for first in range(0, X.shape[1], self.block.count):
+            self.restart_from(self.live, X[:, first : first + self.block.count], keep, pairs)
+
+    def restart_from(self, keep: int, X: Array, live: int, pairs: RitzPairs | None = None) -> None:
         """Keep the first Ritz vectors, put X after them, and make U the `live` leftmost Ritz vectors of it all.
 
         Without the last `pairs` to set the scale, a null vector that is hidden in a combination of X may be lost.
@@ -155,7 +107,7 @@ class SearchSpace:
         blocks.set_columns(self.V, keep, X)
         self.restart(keep, keep + X.shape[1], live, pairs)
 
-    def restart(self, keep: int, total: int, live: int, pairs: Pairs | None = None) -> None:
+    def restart(self, keep: int, total: int, live: int, pairs: RitzPairs | None = None) -> None:
         """The same, for `total` columns that are already in V."""
         self.size = self._panels(total)
         self.V[self.size - 1, :, total - (self.size - 1) * self.width :] = 0
@@ -175,7 +127,7 @@ class SearchSpace:
         self.live, self.size, self._drift = live, size, np.inf
         return True
 
-    def measure(self, criterion: Criterion) -> Pairs:
+    def ritz_pairs(self, criterion: Criterion) -> RitzPairs:
         """Multiply U by A and M, and leave its residuals after the basis."""
         if self._drift > _MOST_DRIFT:
             self._drift = 1.0
@@ -202,14 +154,14 @@ class SearchSpace:
         orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < _ORTHONORMAL)
         beyond = self.H[m, m] / self.G[m, m] if self._thick and self.size > m and self.G[m, m] > 0 else -np.inf
         target, highest = criterion.target(theta, mass, size), max(theta[self.live - 1], beyond)
-        return Pairs(k, self.live, theta, residual, target, mass, size, highest, orthonormal)
+        return RitzPairs(k, self.live, theta, residual, target, mass, size, highest, orthonormal)
 
-    def extract(self, pairs: Pairs, corrected: Array, newton: bool, brief: bool) -> None:
+    def expand(self, pairs: RitzPairs, corrected: Array, newton: bool, keep_direction: bool) -> None:
         """Take in the corrections, and restart on the new Ritz vectors.
 
         `corrected` marks the columns of U that have one. With `newton` the new vectors come from the span of U + S.
-        Otherwise they come from the whole space, which then also keeps the direction of the step. That makes up for
-        restarting PCG, and is not worth its cost in a wide block if PCG was `brief`.
+        Otherwise they come from the whole space. With `keep_direction`, or with one vector a block, the space then
+        also keeps the direction of the step, as LOBPCG does. That makes up for restarting PCG.
         """
         masks = [mask for mask in corrected.reshape(-1, self.width) if mask.any()]
         first, self.size = self.size, self.size + len(masks)
@@ -226,7 +178,7 @@ class SearchSpace:
         ritz = self._ritz(H, G, self.live, self.live, pairs)
         thick, rest = np.split(ritz.Y[:, self.live :], [self._thick], axis=1)
         kept = [thick]
-        if rest.size and moved.size and (self._thick or not brief):
+        if rest.size and moved.size and (self._thick or keep_direction):
             kept.append(rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0])  # What the old U has beyond the new.
         self._rotate(ritz, self.live, np.hstack(kept))
 
@@ -260,7 +212,7 @@ class SearchSpace:
         for matrix, products in zip((self.H, self.G), blocks.grams(self.team, self.V[first:against], AX, MX)):
             matrix[lanes, others], matrix[others, lanes] = products.T, products
 
-    def _ritz(self, H: Array, G: Array, lead: int, live: int, pairs: Pairs | None) -> dense.Ritz:
+    def _ritz(self, H: Array, G: Array, lead: int, live: int, pairs: RitzPairs | None) -> dense.Ritz:
         """σ goes far enough below θ₁ for B to stand clear of its rounding errors, but not so far as to blur θ₁."""
         H, G = (H + H.T) / 2, (G + G.T) / 2
         if pairs is None:

@@ -15,8 +15,8 @@ The next Newton iterate ``(u + s) / ‖u + s‖`` is then known at every step, w
 The second identity is exact for one vector and no M, and an estimate otherwise. Each lane is divided by its ‖r‖, which
 keeps it within the range of float32. An iteration makes three passes besides A and P, and three global sums.
 
-Where ``P ≈ (A − σM)⁻¹``, half of the passes over U can be spared. The operator ``A − ηM + (η − σ) M U UᵀM`` is the
-same as the projected one off U, and on U it is ``A − σM``, which P inverts. So U is *lifted*, and Π is left out.
+Lifting: where ``P ≈ (A − σM)⁻¹``, we add ``(η − σ) M U UᵀM`` to ``A − ηM`` in place of projecting. That reads U half as
+often. On the complement of U the operator is unchanged, and on U it becomes ``A − σM``, which P inverts.
 """
 
 from __future__ import annotations
@@ -172,9 +172,23 @@ class Equations:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Iterations:
+    """Why PCG stopped for each equation, and after how many iterations."""
+
     exits: Array
     steps: Array
+
+    @property
+    def exit(self) -> str:
+        """The reason of the equation that took longest."""
+        return Exit(self.exits[self.steps.argmax()]).label if self.steps.any() else ""
+
+    def met(self, *exits: Exit) -> bool:
+        return bool(np.isin(self.exits, exits).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(Iterations):
     theta: Array  # of the next Newton iterate
     residual: Array  # likewise
 

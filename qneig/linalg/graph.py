@@ -43,14 +43,14 @@ def _renumber(lo: int, hi: int, A: Arrays, order: Array, position: Array, B: Arr
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class BreadthFirst:
     """A breadth-first sweep over every component."""
 
     order: Array
     front: float  # the mean length of the queue: the bandwidth in this order, and the size of a separator
 
     @classmethod
-    def of(cls, A: Csr) -> Sweep:
+    def of(cls, A: Csr) -> BreadthFirst:
         order = np.empty(A.rows + 1, INDEX)
         envelope = _breadth_first(A.indptr, A.indices, np.zeros(A.rows, np.uint8), order)
         return cls(order[:-1], envelope / A.rows)

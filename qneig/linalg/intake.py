@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.linalg.graph import Sweep, renumber
+from qneig.linalg.graph import BreadthFirst, renumber
 from qneig.linalg.operators import MatrixFree, Operator, Stored
-from qneig.linalg.pencil import Frame, Pencil
+from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.sparse import Array, Csr
-from qneig.linalg.survey import Survey
+from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
 
 # Assembly leaves A and Aᵀ a few hundred roundings apart. In float32 that is already a visible error, so allow less.
-_ASYMMETRY = {False: 1e-12, True: 1e-5}
+ASYMMETRY = {False: 1e-12, True: 1e-5}
 
 # The same for xᵀAy against yᵀAx, relative to ‖x‖‖Ay‖/√n, with room for an operator that solves a system.
 _OPERATOR_ASYMMETRY = 1e-6
@@ -83,21 +84,25 @@ def _cause_of_asymmetry(A: sp.csr_array, i: int, j: int) -> str:
     return ""
 
 
+def check_finite(rows: sp.csr_array, name: str, first_row: int = 0) -> None:
+    if not np.isfinite(rows.data).all():
+        p = np.argmin(np.isfinite(rows.data))
+        i, kind = np.searchsorted(rows.indptr, p, "right") - 1, "NaN" if np.isnan(rows.data[p]) else "infinity"
+        raise ValueError(f"{name} is not finite: {kind} at {name}[{first_row + i},{rows.indices[p]}], counting from 0")
+
+
 def _repaired(A: sp.csr_array, name: str) -> sp.csr_array:
     """A canonical and exactly symmetric copy, or the reason why there is none."""
     single = A.dtype in (np.float32, np.complex64)
     A = A.astype(np.complex128 if is_complex(A) else np.float64)
     A.sum_duplicates()
-    if not np.isfinite(A.data).all():
-        p = np.argmin(np.isfinite(A.data))
-        i, kind = np.searchsorted(A.indptr, p, "right") - 1, "NaN" if np.isnan(A.data[p]) else "infinity"
-        raise ValueError(f"{name} is not finite: {kind} at {name}[{i},{A.indices[p]}], counting from 0")
+    check_finite(A, name)
     adjoint = sp.csr_array(A.conj().T)
     difference = sp.coo_array(A - adjoint)
     if difference.nnz:
         largest = abs(A).maximum(abs(adjoint)).max(axis=1).toarray().ravel()
         errors = np.abs(difference.data) / np.minimum(largest[difference.row], largest[difference.col])
-        if errors.max() > _ASYMMETRY[single]:
+        if errors.max() > ASYMMETRY[single]:
             i, j = difference.row[errors.argmax()], difference.col[errors.argmax()]
             raise ValueError(
                 f"{name} is not {'Hermitian (conjugate symmetric)' if is_complex(A) else 'symmetric'}: "
@@ -119,12 +124,12 @@ def stored(team: Team, A: sp.csr_array, name: str, embed: bool = False) -> Store
     _check_structure(A, name)
     if not embed:
         matrix = Csr.from_scipy(A)
-        survey = Survey.of(team, matrix)
-        if survey.canonical and survey.symmetric and survey.finite:
-            return Stored(team, matrix, survey)
+        summary = Summary.of(team, matrix)
+        if summary.canonical and summary.symmetric and summary.finite:
+            return Stored(team, matrix, summary)
     A = _repaired(A, name)
     operator = Stored(team, Csr.from_scipy(_real_form(A) if embed else A))
-    if not operator.survey.finite:
+    if not operator.summary.finite:
         raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
     return operator
 
@@ -142,21 +147,21 @@ def _takes_blocks(operator: Any) -> bool:
     )
 
 
-def user_function(operator: Any, name: str, frame: Frame, unit: float = 1.0) -> Any:
-    """The action of a user's LinearOperator in the pencil's frame, divided by `unit`, with its output checked."""
+def user_function(operator: Any, name: str, transform: Transform, unit: float = 1.0) -> Any:
+    """The action of a user's LinearOperator in the pencil's transform, divided by `unit`, with its output checked."""
     takes_blocks = _takes_blocks(operator)
 
     def apply(X: Array) -> Array:
-        X = frame.outward(np.array(X, np.float64))
+        X = transform.outward(np.array(X, np.float64))
         vectors_only = X.shape[1] == 1 or not takes_blocks
         Y = np.stack([operator.matvec(x.copy()) for x in X.T], axis=1) if vectors_only else np.asarray(operator @ X)
         if Y.shape != X.shape:
             raise ValueError(f"{name} returned the shape {Y.shape} for an input of shape {X.shape}")
         if not np.isfinite(Y).all():
             raise ValueError(f"{name} returned NaN or infinity for a finite vector")
-        if np.iscomplexobj(Y) and not frame.is_complex:
+        if np.iscomplexobj(Y) and not transform.is_complex:
             raise ValueError(f"{name} returned complex numbers for a real problem: give A a complex dtype")
-        return frame.inward(Y) / unit
+        return transform.inward(Y) / unit
 
     return apply
 
@@ -167,51 +172,57 @@ def nearest_unit(size: float) -> float:
     return 4.0 ** max(-500, min(exponent, 500)) if abs(exponent) > 5 else 1.0
 
 
-def _matrix_free(team: Team, operator: Any, name: str, frame: Frame) -> tuple[Operator, float]:
-    rows = operator.shape[0] * frame.copies
-    X = np.random.default_rng(0).uniform(-0.5, 0.5, (rows, 3))
+def typical(team: Team, size: float) -> float:
+    """The median of the ranks' nonzero sizes."""
+    sizes = sorted(size for size in team.gather(size) if size)
+    return sizes[(len(sizes) - 1) // 2] if sizes else 0.0
+
+
+def matrix_free(team: Team, rows: int, action: Callable[[Array], Array], name: str) -> tuple[Operator, float]:
+    """An operator that three random products have found symmetric, and the unit that it has been divided by."""
+    X = np.random.default_rng(team.rank).uniform(-0.5, 0.5, (rows, 3))
     X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
-    Y = user_function(operator, name, frame)(X)
+    Y = action(X)
     sizes = np.abs(Y).max(axis=1)
-    unit = nearest_unit(float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
+    unit = nearest_unit(typical(team, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0))
     Y, sizes = Y / unit, sizes / unit
-    forward, backward = X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0]
-    if abs(forward - backward) > _OPERATOR_ASYMMETRY * np.linalg.norm(Y):
+    forward, backward, squares = team.sum(np.array([X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0], np.square(Y).sum()]))
+    if abs(forward - backward) > _OPERATOR_ASYMMETRY * squares**0.5:
         raise ValueError(
             f"{name} is not symmetric: for random x and y, xᴴ{name}y = {forward * unit:.9g} "
             f"but yᴴ{name}x = {backward * unit:.9g}"
         )
-    least = float(sizes.min(where=sizes > 0, initial=sizes.max()))
-    result = MatrixFree(team, rows, user_function(operator, name, frame, unit), least)
-    result.products = X.shape[1]
-    return result, unit
+    least = min(team.min(sizes[sizes > 0]), team.max(sizes))
+    operator = MatrixFree(team, rows, action if unit == 1 else lambda X: action(X) / unit, least)
+    operator.products = X.shape[1]
+    return operator, unit
 
 
-def _operator(team: Team, A: Any, name: str, frame: Frame) -> tuple[Operator, float]:
+def _operator(team: Team, A: Any, name: str, transform: Transform) -> tuple[Operator, float]:
     if is_matrix_free(A):
-        return _matrix_free(team, A, name, frame)
-    operator = stored(team, A, name, frame.is_complex)
-    survey = operator.survey
-    unit = nearest_unit(survey.typical_size())
+        return matrix_free(team, A.shape[0] * transform.copies, user_function(A, name, transform), name)
+    operator = stored(team, A, name, transform.is_complex)
+    summary = operator.summary
+    unit = nearest_unit(summary.typical_size())
     if unit != 1:
-        scaled = replace(survey, diagonal=survey.diagonal / unit, radius=survey.radius / unit)
+        scaled = replace(summary, diagonal=summary.diagonal / unit, radius=summary.radius / unit)
         operator = Stored(team, operator.matrix.with_data(operator.matrix.data / unit), scaled)
     return operator, unit
 
 
-def _renumbered(operator: Stored, order: Array, sweep: Sweep | None = None) -> Stored:
-    survey = operator.survey
-    survey = replace(survey, diagonal=survey.diagonal[order], radius=survey.radius[order])
-    return Stored(operator.team, renumber(operator.team, operator.matrix, order), survey, sweep)
+def _renumbered(operator: Stored, order: Array, breadth_first: BreadthFirst | None = None) -> Stored:
+    summary = operator.summary
+    summary = replace(summary, diagonal=summary.diagonal[order], radius=summary.radius[order])
+    return Stored(operator.team, renumber(operator.team, operator.matrix, order), summary, breadth_first)
 
 
-def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False) -> tuple[Pencil, Frame]:
+def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False) -> tuple[Pencil, Transform]:
     A, M = as_square(A, "A"), None if M is None else as_square(M, "M")
     if M is not None and M.shape != A.shape:
         raise ValueError(f"the mass matrix M has {M.shape[0]} rows, but A has {A.shape[0]}: their sizes must agree")
-    frame = Frame(complex_vectors or is_complex(A) or is_complex(M))
-    stiffness, unit = _operator(team, A, "A", frame)
-    mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", frame)
+    transform = Transform(complex_vectors or is_complex(A) or is_complex(M))
+    stiffness, unit = _operator(team, A, "A", transform)
+    mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", transform)
     if not 1e-300 < unit / mass_unit < 1e300:
         raise ValueError("the eigenvalues are beyond the range of floating point: change the units of A or M")
     n, order = stiffness.rows, None
@@ -219,10 +230,12 @@ def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False
         isinstance(stiffness, Stored)
         and not isinstance(mass, MatrixFree)
         and n >= _RENUMBER_FROM
-        and stiffness.survey.distance > SCATTERED * n
-        and stiffness.sweep.front < stiffness.survey.distance / 2
+        and stiffness.summary.distance > SCATTERED * n
+        and stiffness.breadth_first.front < stiffness.summary.distance / 2
     ):
-        order = stiffness.sweep.order
-        stiffness = _renumbered(stiffness, order, Sweep(np.arange(n, dtype=order.dtype), stiffness.sweep.front))
+        order = stiffness.breadth_first.order
+        stiffness = _renumbered(
+            stiffness, order, BreadthFirst(np.arange(n, dtype=order.dtype), stiffness.breadth_first.front)
+        )
         mass = _renumbered(mass, order) if isinstance(mass, Stored) else None
-    return Pencil(stiffness, mass, n), Frame(frame.is_complex, unit, mass_unit, order)
+    return Pencil(stiffness, mass, n), Transform(transform.is_complex, unit, mass_unit, order)

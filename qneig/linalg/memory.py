@@ -38,6 +38,11 @@ def machine_memory() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def affordable_bytes() -> int:
+    """The most that a preconditioner may take. The other half is for the matrices and the vectors."""
+    return machine_memory() // 2
+
+
 def affordable_entries() -> int:
     """The most entries that a factor may have: it then takes at most half of the memory."""
-    return min(machine_memory() // (2 * _BYTES_PER_ENTRY), 2**33)  # Rows of panels are counted in 32 bits.
+    return min(affordable_bytes() // _BYTES_PER_ENTRY, 2**33)  # Rows of panels are counted in 32 bits.

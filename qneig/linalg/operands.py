@@ -8,14 +8,14 @@ import numpy as np
 
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, stored, user_function
 from qneig.linalg.operators import MatrixFree, Operator
-from qneig.linalg.pencil import Frame
+from qneig.linalg.pencil import Transform
 from qneig.linalg.sparse import Array
 from qneig.linalg.team import Team
 
 
-def as_vector(x: Any, name: str, rows: int | None = None, frame: Frame | None = None) -> Array:
-    """A flat, finite copy in double precision. Only a complex `frame` admits complex numbers."""
-    x, dtype = np.asarray(x), complex if frame and frame.is_complex else float
+def as_vector(x: Any, name: str, rows: int | None = None, transform: Transform | None = None) -> Array:
+    """A flat, finite copy in double precision. Only a complex `transform` admits complex numbers."""
+    x, dtype = np.asarray(x), complex if transform and transform.is_complex else float
     if x.dtype.kind == "c" and dtype is float:
         raise ValueError(f"{name} is complex, but only real vectors can be used here")
     if x.dtype.kind not in "biufc" or not x.size:
@@ -27,20 +27,20 @@ def as_vector(x: Any, name: str, rows: int | None = None, frame: Frame | None = 
     return np.array(x, dtype, order="C").ravel()
 
 
-def as_fitting(A: Any, name: str, rows: int, frame: Frame) -> Any:
-    """As `as_square`, for a problem with this many rows and the number type of `frame`."""
+def as_fitting(A: Any, name: str, rows: int, transform: Transform) -> Any:
+    """As `as_square`, for a problem with this many rows and the number type of `transform`."""
     A = as_square(A, name)
     if A.shape[0] != rows:
         raise ValueError(f"{name} has {A.shape[0]} rows, but the problem has {rows}: their sizes must agree")
-    if is_complex(A) and not frame.is_complex:
+    if is_complex(A) and not transform.is_complex:
         raise ValueError(f"{name} is complex, but only a real one can be used here")
     return A
 
 
-def as_operator(team: Team, A: Any, name: str, rows: int, frame: Frame) -> Operator:
+def as_operator(team: Team, A: Any, name: str, rows: int, transform: Transform) -> Operator:
     """A user's matrix or LinearOperator, once it has been found symmetric, finite and of the right size."""
-    A = as_fitting(A, name, rows, frame)
+    A = as_fitting(A, name, rows, transform)
     if not is_matrix_free(A):
-        return stored(team, A, name, frame.is_complex)
+        return stored(team, A, name, transform.is_complex)
     make_pencil(team, A)  # For its test of symmetry.
-    return MatrixFree(team, rows * frame.copies, user_function(A, name, frame))
+    return MatrixFree(team, rows * transform.copies, user_function(A, name, transform))

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.linalg.graph import Sweep
+from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import Nodal, unknowns_per_node
 from qneig.linalg.sparse import Array, Csr
-from qneig.linalg.survey import Survey
+from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
 
 
@@ -40,9 +40,11 @@ class Operator(ABC):
 class Stored(Operator):
     """A sparse matrix. A block in float32 is multiplied by a float32 copy."""
 
-    def __init__(self, team: Team, matrix: Csr, survey: Survey | None = None, sweep: Sweep | None = None) -> None:
+    def __init__(
+        self, team: Team, matrix: Csr, summary: Summary | None = None, breadth_first: BreadthFirst | None = None
+    ) -> None:
         super().__init__(team, matrix.rows)
-        self.matrix, self.survey, self._sweep = matrix, survey or Survey.of(team, matrix), sweep
+        self.matrix, self.summary, self._breadth_first = matrix, summary or Summary.of(team, matrix), breadth_first
 
     @cached_property
     def single(self) -> Csr | Nodal:
@@ -50,13 +52,13 @@ class Stored(Operator):
         return (solid and Nodal.of(self.team, self.matrix, np.float32)) or self.matrix.astype(np.float32)
 
     @property
-    def sweep(self) -> Sweep:
-        self._sweep = self._sweep or Sweep.of(self.matrix)
-        return self._sweep
+    def breadth_first(self) -> BreadthFirst:
+        self._breadth_first = self._breadth_first or BreadthFirst.of(self.matrix)
+        return self._breadth_first
 
     @cached_property
     def least_diagonal(self) -> float:
-        sizes = np.abs(self.survey.diagonal)
+        sizes = np.abs(self.summary.diagonal)
         return float(sizes.min(where=sizes > 0, initial=sizes.max()))
 
     def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
@@ -68,7 +70,7 @@ class Stored(Operator):
         return self.matrix.multiply_and_size(self.team, X, self.least_diagonal, Y)
 
     def discs(self) -> tuple[Array, Array]:
-        return self.survey.diagonal, self.survey.radius
+        return self.summary.diagonal, self.summary.radius
 
 
 class MatrixFree(Operator):
@@ -98,3 +100,13 @@ class MatrixFree(Operator):
         size = np.sqrt(self.team.sum(np.square(np.abs(Y) + self.least_diagonal * np.abs(X)).sum(axis=0)))
         self.apply(X, Y, active)
         return size
+
+
+def times(operator: Operator | None, X: Array) -> Array:
+    """The product with a few columns, one at a time. No operator means the identity."""
+    if operator is None:
+        return X
+    Y = np.empty((X.shape[1], len(X), 1))
+    for x, y in zip(X.T, Y):
+        operator.apply(np.ascontiguousarray(x)[:, None], y)
+    return Y[:, :, 0].T

@@ -49,7 +49,7 @@ class Pencil:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Transform:
     """The map between the user's problem and the pencil.
 
     A complex Hermitian problem becomes a real symmetric one of twice the size, with real and imaginary parts

@@ -12,8 +12,8 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.plain import PlainPCG, Solution
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Operator
+from qneig.nonlinear.preconditioner import AdaptivePreconditioner
 from qneig.nonlinear.search import backtrack
-from qneig.nonlinear.supervisor import Supervisor
 from qneig.nonlinear.system import Array, Breakdown, System
 from qneig.results import ConvergenceError, NewtonResult, NewtonStep, Stats, UnsuitableProblemError
 
@@ -35,9 +35,13 @@ class Solver:
     """`began` is the `time.perf_counter` reading when the call was made."""
 
     def __init__(
-        self, system: System, supervisor: Supervisor, began: float, callback: Callable[[NewtonStep], object] | None
+        self,
+        system: System,
+        preconditioner: AdaptivePreconditioner,
+        began: float,
+        callback: Callable[[NewtonStep], object] | None,
     ) -> None:
-        self.system, self.supervisor, self.options = system, supervisor, supervisor.options
+        self.system, self.preconditioner, self.options = system, preconditioner, preconditioner.options
         self.began, self.callback = began, callback
         self.pcg = PlainPCG(system.team, system.rows)
         self.history: list[NewtonStep] = []
@@ -77,7 +81,7 @@ class Solver:
                 self.system.check_differences(J)
                 return "" if self._converged(np.abs(solution.s).max()) else self._stall()
             self.before, (self.here, length) = here, found
-            self.supervisor.learn(self.here.x - here.x, self.here.F - here.F)
+            self.preconditioner.learn(self.here.x - here.x, self.here.F - here.F)
             error = np.abs(solution.s).max() * (self.here.residual / here.residual)
             self._record(forcing, length, solution.exit.label)
         return ""
@@ -98,7 +102,7 @@ class Solver:
         if error > allowed:
             return False
         # One PCG iteration sees what the last step could not: rows that were hidden by much larger ones.
-        P = self.supervisor.P or self.supervisor.preconditioner(self.J)
+        P = self.preconditioner.P or self.preconditioner.for_jacobian(self.J)
         probe = self.pcg.solve(self.J, P, self.here.F, 0, 1, lambda _: False)
         return bool(np.abs(probe.s).max() <= allowed)
 
@@ -120,14 +124,16 @@ class Solver:
         return min(max(_GAMMA * fall**2, enough, _EPSILON), _LOOSEST)
 
     def _solve(self, J: Operator, forcing: float) -> Solution:
-        supervisor = self.supervisor
+        preconditioner = self.preconditioner
         while True:
-            P = supervisor.preconditioner(J)
-            solution = self.pcg.solve(J, P, -self.here.F, forcing, supervisor.patience(forcing), lambda _: self._late())
+            P = preconditioner.for_jacobian(J)
+            solution = self.pcg.solve(
+                J, P, -self.here.F, forcing, preconditioner.iteration_limit(forcing), lambda _: self._late()
+            )
             self._inner += solution.steps
             if solution.exit not in (Exit.INDEFINITE, Exit.OVERFLOW):
                 break
-            if not supervisor.repair(solution.exit):
+            if not preconditioner.repair(solution.exit):
                 raise Breakdown(
                     "PCG overflowed: rescale F and x"
                     if solution.exit == Exit.OVERFLOW
@@ -137,7 +143,7 @@ class Solver:
             self.system.check_differences(J)
         if solution.exit == Exit.CURVATURE:
             raise NotDefiniteError("the Jacobian is not positive definite: PCG found a direction with dᵀJd ≤ 0")
-        supervisor.review(solution)
+        preconditioner.review(solution)
         return solution
 
     def _late(self) -> bool:
@@ -177,26 +183,26 @@ class Solver:
             matvecs=self._matvecs(),
             evaluations=self.system.evaluations,
             seconds=time.perf_counter() - self.began,
-            event="; ".join(self.supervisor.events),
+            event="; ".join(self.preconditioner.events),
         )
-        self.supervisor.events.clear()
+        self.preconditioner.events.clear()
         self.history.append(record)
         if self.callback:
             self.callback(record)
 
     def _result(self, converged: bool) -> NewtonResult:
-        supervisor, team, here = self.supervisor, self.system.team, self.here
+        preconditioner, team, here = self.preconditioner, self.system.team, self.here
         stats = Stats(
             outer=len(self.history) - 1,
             inner=self._inner,
             matvecs=self._matvecs(),
             seconds=time.perf_counter() - self.began,
-            setup_seconds=supervisor.setup_seconds,
+            setup_seconds=preconditioner.setup_seconds,
             method="newton",
-            precond=supervisor.plan.kind,
-            update=supervisor.P.name if supervisor.P else "none",
-            reason=f"{supervisor.plan.reason}: {supervisor.P.P0.description}" if supervisor.P else "",
-            events=(*(step.event for step in self.history if step.event), *supervisor.events),
+            precond=preconditioner.plan.kind,
+            update=preconditioner.P.name if preconditioner.P else "none",
+            reason=f"{preconditioner.plan.reason}: {preconditioner.P.P0.description}" if preconditioner.P else "",
+            events=(*(step.event for step in self.history if step.event), *preconditioner.events),
             reductions=team.reductions,
             threads=team.threads,
         )

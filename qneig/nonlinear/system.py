@@ -13,7 +13,7 @@ from qneig.krylov.plain import norm
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.operands import as_operator
 from qneig.linalg.operators import MatrixFree, Operator
-from qneig.linalg.pencil import Frame
+from qneig.linalg.pencil import Transform
 from qneig.linalg.team import Team
 from qneig.precond.definite import check_diagonal
 
@@ -62,7 +62,7 @@ class System:
         constant = not callable(self._jac) or is_matrix_free(self._jac)
         matrix = self._jac if constant else self._jac(point.x.reshape(self.shape).copy())
         try:
-            J = as_operator(self.team, matrix, "J", self.rows, Frame())
+            J = as_operator(self.team, matrix, "J", self.rows, Transform())
         except ValueError as error:
             raise Breakdown(f"the Jacobian cannot be used: {error}") from None
         check_diagonal(J, "the Jacobian")

@@ -1,4 +1,4 @@
-"""What a preconditioner is, and the simplest ones."""
+"""What a preconditioner is, the two that wrap something else, and an estimate of how good one is."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from qneig.linalg import blocks
-from qneig.linalg.factor import Factor
 from qneig.linalg.operators import Operator
 from qneig.linalg.team import Team
 
@@ -31,25 +30,6 @@ class Identity(Preconditioner):
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
         np.copyto(Z, G)
-
-
-class Jacobi(Preconditioner):
-    description = "the diagonal"
-
-    def __init__(self, team: Team, diagonal: Array, dtype: type) -> None:
-        self._team, self._inverse = team, (1 / diagonal).astype(dtype)
-
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        blocks.scale_rows(self._team, self._inverse, G, Z)
-
-
-class Exact(Preconditioner):
-    def __init__(self, factor: Factor) -> None:
-        self._factor, self.entries = factor, factor.entries
-        self.description = f"a Cholesky factor with {factor.entries:,} entries"
-
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        self._factor.solve(G, Z)
 
 
 class External(Preconditioner):

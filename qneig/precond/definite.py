@@ -11,9 +11,12 @@ from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Operator, Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.team import Team
-from qneig.precond.auto import Chooser
 from qneig.precond.base import Array, Preconditioner, extreme_eigenvalues
-from qneig.precond.initial import Builder, Plan
+from qneig.precond.choice import Chooser
+from qneig.precond.context import Context
+from qneig.precond.kind import Traits
+from qneig.precond.plan import Plan
+from qneig.precond.table import IDENTITY
 from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS
 
 # With rows of a size in this range, P0 applied to a residual between 1e-16 and 1 stays within float32.
@@ -36,7 +39,7 @@ class _Rounded(Preconditioner):
 
 def check_diagonal(J: Operator, name: str) -> None:
     """Raise NotDefiniteError if a glance shows that J is not positive definite."""
-    if isinstance(J, Stored) and (diagonal := J.survey.diagonal).min() <= 0:
+    if isinstance(J, Stored) and (diagonal := J.summary.diagonal).min() <= 0:
         raise NotDefiniteError(
             f"{name} is not positive definite: it has {diagonal.min():.6g} on its diagonal, in row {diagonal.argmin()}"
         )
@@ -44,28 +47,28 @@ def check_diagonal(J: Operator, name: str) -> None:
 
 def initial_preconditioner(
     J: Operator, name: str, kind: str, drop_tol: float | str | None, sweeps: float = 0, single: bool = True
-) -> tuple[Preconditioner, Plan]:
+) -> tuple[Preconditioner, Plan, Traits]:
     """P0 of the given kind, or "auto". Raises NotDefiniteError if building it shows that J is not positive definite.
 
     `sweeps` is how many iterations the first choice is known to need; a stronger one is taken if that pays.
     `single` allows float32.
     """
-    if not isinstance(J, Stored) and kind not in ("auto", "none"):
+    if not isinstance(J, Stored) and kind not in ("auto", IDENTITY):
         raise ValueError(
             f"the preconditioner {kind!r} needs the entries of {name}, which is matrix-free: "
             "give a sparse matrix, or a LinearOperator as the preconditioner"
         )
-    chooser = Chooser(Builder(Pencil(J, None, J.rows)), kind, drop_tol)
+    chooser = Chooser(Context(Pencil(J, None, J.rows), drop_tol), kind)
     plan = replace(chooser.first(), shift=0.0)
     if sweeps and isinstance(J, Stored):
-        work = sweeps * chooser.sweep_cost(2 * J.matrix.entries)
-        plan = chooser.stronger(plan, work, shift=0.0, scale=J.survey.typical_size(), condition=np.inf)
-    single = single and isinstance(J, Stored) and _SINGLE_SIZES[0] < J.survey.typical_size() < _SINGLE_SIZES[1]
+        work = sweeps * chooser.context.sweep_cost(2 * J.matrix.entries, 1)
+        plan = chooser.stronger(plan, 1, work, shift=0.0, scale=J.summary.typical_size(), condition=np.inf)
+    single = single and isinstance(J, Stored) and _SINGLE_SIZES[0] < J.summary.typical_size() < _SINGLE_SIZES[1]
     # Rounding pays only where P0 is much more to read than the two vectors.
-    P0, plan = chooser.builder.build(replace(plan, single=plan.single and single and plan.kind != "jacobi"))
+    P0, plan = chooser.build(replace(plan, single=plan.single and single and plan.kind != "jacobi"))
     if plan.shift:
         raise NotDefiniteError(f"{name} is not positive definite: building {plan.kind!r} met a negative pivot")
-    return (_Rounded(J.team, P0, J.rows) if plan.single else P0), plan
+    return (_Rounded(J.team, P0, J.rows) if plan.single else P0), plan, chooser.traits(plan.kind)
 
 
 def safe_scale(J: Operator, P0: Preconditioner) -> float:

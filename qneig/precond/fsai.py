@@ -7,6 +7,7 @@ the last one of L⁻¹. Rows are independent, and applying P takes two products,
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +17,8 @@ from qneig.linalg.products import pointers, transpose
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
 from qneig.precond.base import Preconditioner
+from qneig.precond.kind import Kind, Traits
+from qneig.precond.plan import Plan
 
 # A row keeps this many of its strongest couplings, since its cost is the cube of their number.
 _MOST_COUPLINGS = 48
@@ -104,3 +107,15 @@ class FSAI(Preconditioner):
             self._work = np.empty_like(G)
         self._G.multiply(self._team, G, self._work)
         self._transpose.multiply(self._team, self._work, Z)
+
+
+class FsaiKind(Kind):
+    """On one process incomplete Cholesky is better for the same cost, so there this kind makes no forecast."""
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(single=self.context.laplacian)
+
+    def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        diagonal = self.context.diagonal(plan.shift)
+        return FSAI(self.pencil.team, self.pencil.shifted(plan.shift), diagonal, plan.dtype), plan

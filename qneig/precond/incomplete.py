@@ -8,17 +8,27 @@ matrix is diagonally dominant no pivot can fail.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from qneig.linalg.jit import kernel, signed
+from qneig.linalg.memory import affordable_entries
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
+from qneig.precond.base import Preconditioner
+from qneig.precond.kind import Forecast, Kind, Traits
+from qneig.precond.plan import Plan
 from qneig.precond.triangular import Triangular
 
 # Where "auto" starts, and the fill that it accepts, in entries of L for each entry of K's lower triangle.
-AUTO_DROP_TOL = 3e-3
-AUTO_FILL = 3.0
+_AUTO_DROP_TOL, _AUTO_FILL = 3e-3, 3.0
+
+# Nothing but rounding errors is dropped below this.
+_LEAST_DROP_TOL = 1e-13
+
+# About how many sweeps a solve takes on the matrices that are left to IC: those that suit no other kind.
+SWEEPS_WHEN_HARD = 1000
 
 # A pivot below this, on a unit diagonal, is rounding error.
 _LEAST_PIVOT = 1e-14
@@ -94,19 +104,6 @@ def _factor(
     return n, _PAUSED
 
 
-@dataclass(frozen=True, eq=False)
-class IncompleteFactor:
-    L: Csr  # by columns
-    drop_tol: float | None
-    boost: float  # what was added to the unit diagonal
-    fill: float
-
-    def preconditioner(self, dtype: type) -> Triangular:
-        name = "IC(0)" if self.drop_tol is None else f"IC({self.drop_tol:.2g})"
-        raised = f", diagonal raised by {self.boost:.2g}" if self.boost else ""
-        return Triangular(self.L, dtype, f"{name} with fill {self.fill:.2f}{raised}")
-
-
 def _attempt(K: Csr, scale: Array, boost: float, tau: float, most: int) -> Csr | int:
     """L, or why there is none: `_FAILED`, or `_FULL` if it would have more than `most` entries."""
     n = K.rows
@@ -128,25 +125,63 @@ def _attempt(K: Csr, scale: Array, boost: float, tau: float, most: int) -> Csr |
     return Csr(L[0].astype(pointer_type(used)), indices, L[2][:used] / scale[indices], n)
 
 
-def incomplete_cholesky(K: Csr, diagonal: Array, drop_tol: float | None, most: int, tune: bool) -> IncompleteFactor:
-    """Factor K, with the positive `diagonal` in place of its own, in at most `most` entries.
+def _incomplete_cholesky(K: Csr, diagonal: Array, plan: Plan) -> tuple[Triangular, Plan]:
+    """Factor K, with the positive `diagonal` in place of its own.
 
-    With `tune`, `drop_tol` is raised until the factor fits.
+    If the plan has a bound on the fill, its drop tolerance is raised until the factor is within it.
     """
     scale, boost, triangle = 1 / np.sqrt(diagonal), 0.0, (K.entries + K.rows) / 2
+    drop_tol, most = plan.drop_tol, int(min(affordable_entries(), (plan.fill or np.inf) * triangle))
     most = max(most, K.entries + K.rows) if drop_tol is None else max(most, 5 * K.rows)
     while True:
         outcome = _attempt(K, scale, boost, -1.0 if drop_tol is None else drop_tol, most)
         if isinstance(outcome, Csr):
-            return IncompleteFactor(outcome, drop_tol, boost, outcome.entries / triangle)
+            name = "IC(0)" if drop_tol is None else f"IC({drop_tol:.2g})"
+            raised = f", diagonal raised by {boost:.2g}" if boost else ""
+            description = f"{name} with fill {outcome.entries / triangle:.2f}{raised}"
+            return Triangular(outcome, plan.dtype, description), replace(plan, drop_tol=drop_tol)
         if outcome == _FAILED:
             # The raise that is needed is about the size of what is dropped; more would spoil the factor.
             boost = 4 * boost or max(1e-2 * (0.1 if drop_tol is None else drop_tol), 10 * _LEAST_PIVOT)
             if not math.isfinite(boost):
                 raise ValueError("incomplete Cholesky overflowed: the entries of the matrix span too wide a range")
-        elif tune and drop_tol is not None:
+        elif plan.fill is not None and drop_tol is not None:
             drop_tol = max(3 * drop_tol, 1e-12)
         else:
             raise ValueError(
                 f"with drop_tol={drop_tol} the factor would not fit in memory: use a larger one, or 'auto'"
             )
+
+
+class IncompleteKind(Kind):
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(gains_from_updates=True, single=self.context.laplacian)
+
+    def forecast(self, vectors: int, budget: float) -> Forecast | None:
+        sweep = self.context.sweep_cost(2 * self.context.entries, vectors)
+        if SWEEPS_WHEN_HARD * sweep > budget:
+            return None
+        return Forecast(
+            self.setup_cost(_AUTO_FILL), 0, sweep, SWEEPS_WHEN_HARD, "A suits neither multigrid nor an exact factor"
+        )
+
+    def complete(self, plan: Plan) -> Plan:
+        if isinstance(drop_tol := self.context.drop_tol, str):
+            return replace(plan, drop_tol=_AUTO_DROP_TOL, fill=_AUTO_FILL)
+        return replace(plan, drop_tol=drop_tol)
+
+    def refine(self, plan: Plan, budget: float) -> Plan | None:
+        if plan.fill and plan.drop_tol and plan.drop_tol > _LEAST_DROP_TOL and self.setup_cost(3 * plan.fill) <= budget:
+            return replace(plan, drop_tol=plan.drop_tol / 30, fill=3 * plan.fill)
+        return None
+
+    def setup_cost(self, fill: float) -> float:
+        """It includes the attempts that fail on a pivot, or on the bound on the fill."""
+        A = self.context.A
+        entries = min(fill * (A.matrix.entries + A.rows) / 2, A.rows * (1 + A.breadth_first.front))
+        return 10 * entries * (entries / A.rows + 10) if entries < affordable_entries() else np.inf
+
+    def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        diagonal = self.context.diagonal(plan.shift)
+        return _incomplete_cholesky(self.pencil.shifted(plan.shift), diagonal, plan)

@@ -14,7 +14,7 @@ from qneig.linalg.team import Team
 from qneig.precond.base import Array, Preconditioner
 
 # BFGS needs sᵀy > 0. A smaller cosine than this is rounding error.
-_LEAST_CURVATURE = 1e-12
+LEAST_CURVATURE = 1e-12
 
 # The paper's r in the SR1 skip test.
 _SR1_SKIP = 1e-4
@@ -111,7 +111,7 @@ class CompactBFGS(Update):
     def _learn(self, s: Array, y: Array, z: Array) -> bool:
         (ss,), (sy,) = blocks.grams(self.team, s[None], s, y)[:, 0]
         (yy,), (zy,) = blocks.grams(self.team, y[None], y, z)[:, 0]
-        if not (sy > _LEAST_CURVATURE * ss**0.5 * yy**0.5 and np.isfinite(zy)):
+        if not (sy > LEAST_CURVATURE * ss**0.5 * yy**0.5 and np.isfinite(zy)):
             return False
         factor = sy**-0.5  # A pair may be scaled freely. With sᵀy = 1, R has a unit diagonal.
         Sy, Zy = factor * blocks.grams(self.team, self.window, y).reshape(-1, 2)[self._staying()].T
@@ -159,33 +159,6 @@ class CompactSR1(Update):
 
     def _middle(self) -> Array:
         return np.linalg.inv(self.small[0])
-
-
-class TwoLoopBFGS(Update):
-    """Algorithm 1, the reference for the compact form: the same P, at two global sums for each pair."""
-
-    name = "bfgs"
-    vectors_per_pair = 2
-
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        team, G, alphas = self.team, G.copy(), []
-        pairs = [(self.W[2 * slot, None], self.W[2 * slot + 1, None]) for slot in self.slots]
-        for s, y in reversed(pairs):
-            alphas.append(blocks.grams(team, s, G)[0])
-            blocks.combine(team, y, -alphas[-1], G)
-        self.apply_initial(G, Z, active)
-        for s, y in pairs:
-            blocks.combine(team, s, alphas.pop() - blocks.grams(team, y, Z)[0], Z)
-
-    def learn(self, s: Array, y: Array, z: Array | None = None) -> bool:
-        (ss,), (sy,) = blocks.grams(self.team, s[None], s, y)[:, 0]
-        if not (self.memory and sy > _LEAST_CURVATURE * ss**0.5 * blocks.dot(self.team, y, y) ** 0.5):
-            return False
-        self._store([s, y], sy**-0.5, [])
-        return True
-
-    def refresh(self) -> None:
-        """There is no small matrix."""
 
 
 UPDATES = {kind.name: kind for kind in (Update, CompactBFGS, CompactSR1)}

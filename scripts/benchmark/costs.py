@@ -27,8 +27,8 @@ from qneig.linalg import blocks
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.nodal import Nodal
 from qneig.linalg.team import Team, default_threads
-from qneig.precond.auto import Chooser
-from qneig.precond.initial import Builder
+from qneig.precond.choice import Chooser
+from qneig.precond.context import Context
 
 
 def best(call: Callable[[], object], repeats: int = 2) -> float:
@@ -72,8 +72,8 @@ def large() -> None:
 
 def _shares(team: Team, name: str, width: int, stream: float) -> str:
     pencil, _ = make_pencil(team, gallery.benchmark(name))
-    chooser = Chooser(Builder(pencil), "auto", "auto", width)
-    P0, plan = chooser.builder.build(chooser.first())
+    chooser = Chooser(Context(pencil), "auto")
+    P0, plan = chooser.builder.build(chooser.first(width))
     X, Y = (blocks.allocate((pencil.rows, width), plan.dtype) for _ in range(2))
     X[:] = 1
     matrix, by_nodes = chooser.builder.A.matrix, isinstance(chooser.builder.A.single, Nodal)

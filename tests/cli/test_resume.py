@@ -16,7 +16,7 @@ from checkpoints import assert_right, grid, stopped
 from command_line import COMMAND, run
 
 from qneig import load_result
-from qneig.io.checkpoint_files import read_checkpoint
+from qneig.checkpoint.files import read_checkpoint
 
 A, VALUES = grid()
 START = ["leftmost", "A.npz", "-k", "3", "--precond", "jacobi", "--checkpoint", "run.h5"]
@@ -220,4 +220,4 @@ def test_the_record_of_the_command_keeps_its_names(folder):
     flags = {"mirror": False, "drop_decoupled": True, "laplacian": False, "sum_edges": False}
     source = reading | flags | {"file": str(folder / "both.npz"), "mass": str(folder / "M.npz")}
     unset = {"constraints": None, "output": None, "plot": None, "hz": False}
-    assert read_checkpoint("run.h5").origin.command == {"folder": str(folder), "source": source, **unset}
+    assert read_checkpoint("run.h5").provenance.command == {"folder": str(folder), "source": source, **unset}

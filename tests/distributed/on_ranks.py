@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from spectra import chain, diagonal, grid, path, product, ring, union
 from spreading import WORLD, share, solved, spread, whole
+from two_loop import TwoLoopBFGS
 
 import qneig
 from qneig.distributed.layout import Layout
@@ -17,7 +18,7 @@ from qneig.distributed.slab import Slab
 from qneig.distributed.team import Ranks
 from qneig.krylov.projected import ProjectedPCG
 from qneig.precond.base import Identity
-from qneig.precond.updates import CompactBFGS, CompactSR1, TwoLoopBFGS
+from qneig.precond.updates import CompactBFGS, CompactSR1
 
 LAST = WORLD.rank == WORLD.size - 1
 A, VALUES = grid(31, 23)

@@ -7,8 +7,8 @@ import scipy.sparse.linalg as sla
 from spectra import chain, fault, grid, path, product, ring, solved, union
 
 import qneig
-from qneig.eigen.start import Starts
-from qneig.precond.auto import Chooser
+from qneig.eigen.random_vectors import RandomVectors
+from qneig.precond.context import Context
 
 
 def counted(result, values):
@@ -56,14 +56,14 @@ def test_a_shift_that_makes_the_first_pivots_vanish_gives_no_false_proof():
 
 def blind_to(monkeypatch, rows, draws):
     """Plant a miss: the first random vectors vanish on a component, and no product ever leads there."""
-    noise = Starts.noise
+    noise = RandomVectors.noise
 
     def blind(self, *arguments):
         X = noise(self, *arguments)
         X[rows] *= self.draws > draws
         return X
 
-    monkeypatch.setattr(Starts, "noise", blind)
+    monkeypatch.setattr(RandomVectors, "noise", blind)
 
 
 @pytest.mark.parametrize("k", [1, 3])
@@ -86,7 +86,7 @@ def test_a_miss_that_cannot_be_found_is_an_error(monkeypatch):
 
 
 def test_without_an_affordable_factor_the_certificate_is_only_evidence(monkeypatch):
-    monkeypatch.setattr(Chooser, "factor_cost", lambda self, budget: np.inf)
+    monkeypatch.setattr(Context, "factor_cost", lambda self, budget: np.inf)
     matrix, values = grid(23, 17)
     result = solved(matrix, values[:3], certify=True)
     assert (result.certificate.method, result.certificate.proof) == ("random search", False)
@@ -103,7 +103,7 @@ HIDING = sp.block_diag([sp.eye_array(40), 1e10 * product(path(25), path(21))[0] 
 @pytest.mark.parametrize("precond", ["ic", "jacobi", "auto"])
 def test_decoupled_unit_rows_do_not_hide_a_lower_mode_of_a_stiff_part(monkeypatch, precond, countable, k):
     if not countable:
-        monkeypatch.setattr(Chooser, "factor_cost", lambda self, budget: np.inf)
+        monkeypatch.setattr(Context, "factor_cost", lambda self, budget: np.inf)
     for seed in range(3):
         solved(HIDING, [0.5, 1, 1][:k], precond=precond, seed=seed)
 

@@ -10,7 +10,9 @@ import qneig
 from qneig.eigen import lanczos
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.team import Team
-from qneig.precond.initial import Builder, Plan
+from qneig.precond.choice import Chooser
+from qneig.precond.context import Context
+from qneig.precond.plan import Plan
 
 
 def plate(*sides):
@@ -20,7 +22,7 @@ def plate(*sides):
 
 def start(A, M, wanted, most=14):
     pencil = make_pencil(Team(), A, M)[0]
-    krylov = lanczos.Lanczos(pencil, Builder(pencil).build(Plan("cholesky", ""))[0], most)
+    krylov = lanczos.Lanczos(pencil, Chooser(Context(pencil), "auto").build(Plan("cholesky", ""))[0], most)
     out = np.zeros((2, pencil.rows, lanczos.WIDTH))
     trusted = krylov.run(np.random.default_rng(0).normal(size=out[0].shape), wanted, 1e-8, 0.0, out)
     return trusted, krylov.steps, np.hstack(out)[:, :wanted]

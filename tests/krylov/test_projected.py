@@ -14,8 +14,11 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Equations, ProjectedPCG
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.team import Team
-from qneig.precond.base import Identity, Jacobi
-from qneig.precond.initial import Builder, Plan
+from qneig.precond.base import Identity
+from qneig.precond.choice import Chooser
+from qneig.precond.context import Context
+from qneig.precond.jacobi import Jacobi
+from qneig.precond.plan import Plan
 from qneig.precond.updates import CompactBFGS
 
 A = sp.csr_array(grid(17, 13)[0] + sp.diags_array(np.random.default_rng(0).uniform(0, 0.2, 221)))
@@ -120,7 +123,7 @@ def test_exit_by_the_forcing_term():
 @pytest.mark.parametrize("M", [None, MASS])
 def test_lifting_gives_the_corrections_that_projecting_does(M):
     c = Correction(8, M, error=1e-6)
-    P = Builder(make_pencil(Team(), A)[0]).build(Plan("amg", ""))[0]
+    P = Chooser(Context(make_pencil(Team(), A)[0]), "auto").build(Plan("amg", ""))[0]
     projected = c.solve(200, P, target=1e-9 * c.norm).steps
     S = c.S
     lifted = c.solve(200, P, target=1e-9 * c.norm, lift=c.theta).steps
@@ -188,7 +191,7 @@ def test_no_long_vector_is_allocated(kind):
     matrix, team, rng = grid(200, 200)[0], Team(), np.random.default_rng(0)
     n, one = matrix.shape[0], np.ones(1)
     pencil = make_pencil(team, matrix, sp.eye_array(n))[0]
-    P = CompactBFGS(team, Builder(pencil).build(Plan(kind, "", -1.0))[0], n, np.float64, 2)
+    P = CompactBFGS(team, Chooser(Context(pencil), "auto").build(Plan(kind, "", -1.0))[0], n, np.float64, 2)
     s, u = rng.normal(size=(2, n, 1))
     assert P.learn(s, matrix @ s)
     pcg, U = ProjectedPCG(pencil, np.empty((1, pencil.rows, 1))), u[None] / np.linalg.norm(u)

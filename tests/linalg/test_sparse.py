@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spectra import chain, grid, solved, union
 
 from qneig.linalg import products
-from qneig.linalg.graph import Sweep, renumber
+from qneig.linalg.graph import BreadthFirst, renumber
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.sparse import Csr
-from qneig.linalg.survey import Survey
+from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
 
 
@@ -60,10 +60,10 @@ def test_transpose_and_diagonal(rng):
 
 def test_the_survey_finds_gershgorins_discs(team, rng):
     A = random_symmetric(rng, 101, 0.2)
-    survey = Survey.of(team, Csr.from_scipy(A))
-    assert_array_equal(survey.diagonal, A.diagonal())
-    assert_allclose(survey.radius, abs(A).sum(axis=1) - abs(A.diagonal()), atol=1e-13)
-    assert (survey.canonical, survey.symmetric, survey.finite) == (True, True, True)
+    summary = Summary.of(team, Csr.from_scipy(A))
+    assert_array_equal(summary.diagonal, A.diagonal())
+    assert_allclose(summary.radius, abs(A).sum(axis=1) - abs(A.diagonal()), atol=1e-13)
+    assert (summary.canonical, summary.symmetric, summary.finite) == (True, True, True)
 
 
 def test_the_survey_sees_one_bit_of_asymmetry_anywhere(team):
@@ -72,18 +72,18 @@ def test_the_survey_sees_one_bit_of_asymmetry_anywhere(team):
         for value in (np.nextafter(A.data[p], 0), -A.data[p], 0.0):
             B = A.copy()
             B.data[p] = value
-            assert not Survey.of(team, Csr.from_scipy(B.tocsr())).symmetric
+            assert not Summary.of(team, Csr.from_scipy(B.tocsr())).symmetric
 
 
 def test_the_survey_is_not_fooled_by_asymmetries_that_cancel(team):
     A = sp.csr_array([[1.0, 2, 0], [3, 1, 3], [0, 2, 1]])
-    assert not Survey.of(team, Csr.from_scipy(A)).symmetric
+    assert not Summary.of(team, Csr.from_scipy(A)).symmetric
 
 
 def test_a_sweep_recovers_the_band_of_shuffled_chains(team, rng):
     shuffle = rng.permutation(150)
     A = union(chain(100), chain(49), (sp.eye_array(1), [1]))[0][shuffle][:, shuffle]
-    order = Sweep.of(Csr.from_scipy(A)).order
+    order = BreadthFirst.of(Csr.from_scipy(A)).order
     assert sorted(order) == list(range(150))
     banded = renumber(team, Csr.from_scipy(A), order).to_scipy()
     assert_array_equal(banded.toarray(), A[order][:, order].toarray())

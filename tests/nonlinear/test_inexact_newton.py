@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import qneig
-from qneig.nonlinear import supervisor
+from qneig.nonlinear import preconditioner
 
 BRATU = qneig.gallery.bratu((24, 20))
 EXACT = np.sin(np.arange(480) / 7)
@@ -114,8 +114,8 @@ def test_a_start_at_the_solution_is_accepted():
 @pytest.mark.parametrize(("refresh", "builds"), [("never", 1), ("memory", 3), (1, 6), (4, 2)])
 @pytest.mark.parametrize("precond", ["auto", "fsai"])
 def test_when_p0_is_rebuilt(monkeypatch, refresh, builds, precond):
-    calls, build = [], supervisor.initial_preconditioner
-    monkeypatch.setattr(supervisor, "initial_preconditioner", lambda *given: calls.append(0) or build(*given))
+    calls, build = [], preconditioner.initial_preconditioner
+    monkeypatch.setattr(preconditioner, "initial_preconditioner", lambda *given: calls.append(0) or build(*given))
     failure("max_outer = 6", BRATU.F, BRATU.x0, BRATU.jac, precond=precond, refresh=refresh, memory=2, max_outer=6)
     assert len(calls) == builds
 

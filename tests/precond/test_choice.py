@@ -15,9 +15,11 @@ from qneig.gallery.graphs import grounded_laplacian, power_law
 from qneig.linalg import memory
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.team import Team
-from qneig.precond.auto import Chooser
-from qneig.precond.base import Jacobi, extreme_eigenvalues
-from qneig.precond.initial import Builder, Plan
+from qneig.precond.base import extreme_eigenvalues
+from qneig.precond.choice import Chooser
+from qneig.precond.context import Context
+from qneig.precond.jacobi import Jacobi
+from qneig.precond.plan import Plan
 
 A, VALUES = grid(13, 11)
 N = len(VALUES)
@@ -25,7 +27,7 @@ M = sp.csr_array(sp.eye_array(N) - A / 10)
 
 
 def builder(A, M=None):
-    return Builder(make_pencil(Team(), A, M)[0])
+    return Chooser(Context(make_pencil(Team(), A, M)[0]), "auto")
 
 
 def test_cholesky_and_jacobi_invert_the_shifted_matrix_and_its_diagonal():
@@ -56,7 +58,9 @@ def test_the_shift_of_a_factor_retreats_below_the_spectrum():
 @pytest.mark.parametrize("mass", [None, sp.diags_array(np.linspace(1, 9, N)), sp.eye_array(N) + A / 10])
 def test_gershgorins_bound_is_below_the_spectrum(mass, shift):
     K = A + shift * sp.eye_array(N)
-    assert builder(K, mass).lower_bound() <= la.eigvalsh(K.toarray(), None if mass is None else mass.toarray())[0]
+    assert (
+        builder(K, mass).context.lower_bound() <= la.eigvalsh(K.toarray(), None if mass is None else mass.toarray())[0]
+    )
 
 
 def test_lanczos_finds_the_extremes_of_the_preconditioned_matrix_from_inside():
@@ -95,7 +99,7 @@ def test_a_factor_that_would_exhaust_memory_is_never_made(monkeypatch):
 
 
 def test_only_auto_strengthens_a_slow_p0_and_says_so(monkeypatch):
-    monkeypatch.setattr(Chooser, "_first_kind", lambda self: ("jacobi", "a poor guess"))
+    monkeypatch.setattr(Chooser, "first", lambda self, vectors: Plan("jacobi", "a poor guess"))
     matrix, values = chain(80)
     auto, named = (solved(matrix @ matrix, values[:1] ** 2, precond=kind).stats for kind in ("auto", "jacobi"))
     assert (auto.precond, named.precond) == ("cholesky", "jacobi")

@@ -13,10 +13,10 @@ from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
-from qneig.precond.aggregation import prolongator
 from qneig.precond.base import extreme_eigenvalues
-from qneig.precond.multigrid import Multigrid
-from qneig.precond.smoother import GaussSeidel
+from qneig.precond.multigrid.aggregation import prolongator
+from qneig.precond.multigrid.levels import Multigrid
+from qneig.precond.multigrid.smoother import GaussSeidel
 
 
 def multigrid(team, A, dtype=np.float64):

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse.linalg as sla
+from two_loop import TwoLoopBFGS
 
 import qneig
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.team import Team
 from qneig.precond.base import External
-from qneig.precond.updates import TwoLoopBFGS
 
 N, MEMORY = 24, 3
 

@@ -1,0 +1,87 @@
+"""The back end of one process. `qneig.backend.petsc` overrides what differs under MPI."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
+from qneig.linalg.operators import MatrixFree
+from qneig.linalg.pencil import Pencil, Transform
+from qneig.linalg.team import Team, default_threads, quiet_blas
+from qneig.precond.base import External
+from qneig.precond.context import Context
+
+
+class Backend:
+    """Use it in a ``with`` block. Under MPI every rank makes the same calls, and only the first touches a file."""
+
+    distributed = False
+
+    def __init__(self, team: Team | None = None) -> None:
+        self.team = team or Team()
+
+    def __enter__(self) -> Backend:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.team.__exit__(*details)
+
+    def on_first(self, function: Callable[[], Any]) -> Any:
+        """Call a function on the first rank. Its result stays there, and its error is raised on all."""
+        with self.team.together():
+            return None if self.team.rank else function()
+
+    def once(self, function: Callable[[], Any]) -> Any:
+        """As `on_first`, but all ranks get the result."""
+        return function()
+
+    def agree(self, **arguments: Any) -> None:
+        """Raise ValueError unless every rank was given these arguments."""
+
+    def scatter(self, whole: Any) -> Any:
+        """This rank's rows of an array that the first rank has."""
+        return whole
+
+    def gather(self, arrays: Sequence[Any], function: Callable[..., Any]) -> None:
+        """Call a function on the first rank with these arrays made whole. It may only take slices of their rows."""
+        function(*arrays)
+
+    def scatter_matrices(self, A: Any, M: Any) -> tuple[Any, Any]:
+        """The matrices that the first rank has read, as `take` wants them."""
+        return A, M
+
+    def find_matrices(self, path: str) -> list[Any]:
+        """The places of the matrices in a file, if each rank can read its own rows of them with `read_matrices`."""
+        return []
+
+    def read_matrices(self, places: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def take(self, A: Any, M: Any, threads: int | None) -> None:
+        """Check the matrices of a solve. A and M are then this rank's `rows` of them, out of `size`."""
+        if getattr(M, "_is_preconditioner", False):
+            raise ValueError("M is the mass matrix here, unlike in lobpcg and cg: pass a preconditioner as precond")
+        self.A, self.M = as_square(A, "A"), None if M is None else as_square(M, "M")
+        self.rows = self.size = self.A.shape[0]
+        self.team.threads = threads or default_threads()
+
+    def limit_blas(self) -> contextlib.AbstractContextManager[None]:
+        """Keep BLAS to one thread, unless a matrix-free operator may need more."""
+        return contextlib.nullcontext() if is_matrix_free(self.A) or is_matrix_free(self.M) else quiet_blas()
+
+    def prepare(self, drop_tol: Any, precond: Any, complex_vectors: bool) -> tuple[Context, Transform]:
+        """Turn the matrices into the solver's pencil. `precond` is the user's own operator, or None."""
+        pencil, transform = make_pencil(self.team, self.A, self.M, complex_vectors or is_complex(precond))
+        return Context(pencil, drop_tol, None if precond is None else _external(precond, pencil, transform)), transform
+
+
+def _external(precond: Any, pencil: Pencil, transform: Transform) -> External:
+    from scipy.sparse.linalg import aslinearoperator
+
+    operator, n = aslinearoperator(as_square(precond, "precond")), pencil.size // transform.copies
+    if operator.shape[0] != n:
+        raise ValueError(f"precond has {operator.shape[0]} rows, but A has {n}: their sizes must agree")
+    function = user_function(operator, "precond", transform, 1 / transform.unit)
+    return External(MatrixFree(pencil.team, pencil.rows, function))

@@ -1,0 +1,198 @@
+"""Keeps a solve in a checkpoint: resumes from the file, and saves to it at intervals and on any stop."""
+
+from __future__ import annotations
+
+import os
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from qneig.backend.serial import Backend
+from qneig.checkpoint import schema, state
+from qneig.checkpoint.files import Checkpoint, Provenance, check_checkpoint_path, read_checkpoint, write_checkpoint
+from qneig.checkpoint.identity import Identity
+from qneig.checkpoint.lock import sole_use
+from qneig.eigen.answer import answer
+from qneig.eigen.correction import Corrections
+from qneig.eigen.monitor import Monitor
+from qneig.eigen.ritz import RitzPairs
+from qneig.io.atomic import clear_stale
+from qneig.linalg.operators import MatrixFree
+from qneig.results import EigenResult
+
+# A new run whose Ritz vectors hold at most this many numbers saves at once, so that there is a file to look at and to
+# resume. That save holds no work yet, and for a larger run it would cost a good part of a second.
+_SMALL = 2_000_000
+
+
+class Checkpointer:
+    """The solver's observer when there is a checkpoint. As a context, it holds the file's lock.
+
+    Call `attach`, then `finished`, then `resume`, and run the solver inside `guarding`. Only the first rank opens the
+    file. The command line passes the `provenance` that it wants saved, and a function to `tell` its user of a resume.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        path: str | os.PathLike[str],
+        every: float,
+        provenance: Provenance | None = None,
+        tell: Callable[[str], object] = lambda message: None,
+    ) -> None:
+        self.backend, self.team, self.name, self.every = backend, backend.team, os.fsdecode(path), every
+        self._provenance, self._tell = provenance, tell
+        self._path = os.path.realpath(self.name)  # A callback may change the working folder.
+        self._lock = ExitStack()
+        self._unsaved: RitzPairs | None = None  # the last pairs, if the file is behind them
+        self._due, self._writing, self._failing, self._was_converged = 0.0, True, False, False
+
+    def __enter__(self) -> Checkpointer:
+        def claim() -> bool:
+            check_checkpoint_path(self.name)
+            lock.enter_context(sole_use(self.name))
+            return os.path.exists(self.name)
+
+        with ExitStack() as lock:
+            self._saved = self._read() if self.backend.once(claim) else None
+            self.backend.on_first(lambda: clear_stale(self.name))
+            self._lock = lock.pop_all()
+        self._provenance = self._provenance or (self._saved.provenance if self._saved else None)
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._lock.close()
+
+    def attach(self, monitor: Monitor) -> None:
+        """Raises ValueError if the file is another problem's."""
+        self.monitor, self.solver, self.transform = monitor, monitor.solver, monitor.transform
+        self._identity = Identity(self.backend.A, self.backend.M, self.solver, self.transform)
+        self._units = schema.dump(schema.UNITS, self.transform)
+        if self._saved and (difference := self._identity.difference(self._saved)):
+            raise ValueError(
+                f"{self.name} was written for {difference}, and was left as it is. Name another checkpoint file. "
+                "If the problem has changed only a little, the old pairs make a good start as x0."
+            )
+
+    def finished(self) -> EigenResult | None:
+        """The saved result, if it is all that was asked for."""
+        saved, options = self._saved, self.solver.options
+        if (
+            saved is not None
+            and saved.result.converged
+            and saved.options["k"] == options.k
+            and saved.options["tol"] <= options.tol
+            and saved.units["is_complex"] == self.transform.is_complex
+            and (saved.result.certificate or not options.certify)
+            and self._identity.confirms(saved)
+        ):
+            self._tell(f"{self.name} already holds the answer.")
+            return saved.result
+        return None
+
+    def resume(self) -> bool:
+        """Put the saved state into the solver, if there is one."""
+        saved, self._saved, transform = self._saved, None, self.transform
+        is_small = self.solver.pencil.size * self.solver.space.block.count <= _SMALL
+        self._due = time.monotonic() + (0 if saved is None and is_small else self.every)
+        if saved is None:
+            return False
+        self._tell(f"Resuming {self.name} from step {saved.result.stats.outer:,}.")
+        self._writing = saved.options["k"] <= self.solver.options.k
+        if not (self._writing or saved.result.converged):
+            self._warn(
+                f"{self.name} holds an unfinished run for {saved.options['k']} pairs. So as not to lose any of them, "
+                "this run for fewer starts from it, but saves nothing to it"
+            )
+        if saved.units == self._units:
+            state.restore(
+                self.solver, state.State(transform.inward(saved.basis), transform.inward(saved.window), saved.solver)
+            )
+        else:  # Only the span of the Ritz vectors means the same in all units.
+            self.solver.start(transform.span(saved.basis[:, : saved.solver["live"]]))
+        self.monitor.follow(saved.result)
+        return True
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Defer interrupts to the end of the block, and save the state if the user's operator raises."""
+        with self.monitor.deferring():
+            try:
+                yield
+            except BaseException as error:
+                # Anywhere else the solver may be halfway through changing its state, and the file is the better copy.
+                # A save takes all ranks, and the others know nothing of this error.
+                codes = [call.f_code for call, _ in traceback.walk_tb(error.__traceback__)]
+                if MatrixFree.apply.__code__ in codes and self.team.ranks == 1:
+                    self._rescue(mid_step=True)
+                raise
+
+    def __call__(self, pairs: RitzPairs, step: Corrections | None, event: str) -> None:
+        record = self.monitor.record(pairs, step, event)
+        self._unsaved = pairs
+        if record is None:
+            return
+        # A certificate's factorisation comes next. It can take minutes, or all the memory.
+        before_count = self.solver.options.certify and pairs.converged and not self._was_converged
+        self._was_converged = pairs.converged
+        if self.team.any(before_count or time.monotonic() >= self._due):
+            self.save(pairs)
+        try:
+            self.monitor.tell(record)
+        except BaseException:
+            self._rescue(mid_step=False)
+            raise
+
+    @property
+    def advice(self) -> str:
+        """How to carry on after a stop, if the file is up to date."""
+        return f"Run it again to carry on from {self.name}" if self._unsaved is None else ""
+
+    def stop(self) -> str:
+        return self.monitor.stop()
+
+    def _rescue(self, mid_step: bool) -> None:
+        """Save on the way out with an exception, which no failure here may replace."""
+        if self._unsaved is not None and not self.team.any(self.monitor.interrupts.forced):
+            with suppress(Exception):
+                self.save(self._unsaved, guards_in_doubt=mid_step and self._unsaved.converged)
+
+    def save(self, pairs: RitzPairs, result: EigenResult | None = None, guards_in_doubt: bool = False) -> None:
+        """Save the solver's state, with the result of the run if it has ended. A failure is only a warning."""
+        if not self._writing:
+            return
+        if result is not None and result.converged:
+            self.solver.preconditioner.P.clear()  # Its pairs fill much of the file, and their equations are solved.
+        try:
+            result = result or self.monitor.result(answer(self.solver, pairs, self.transform), False)
+            self._write(result, state.capture(self.solver, guards_in_doubt))
+        except (OSError, MemoryError) as error:
+            if self.team.ranks > 1 and error is not getattr(self.team, "shared", None):
+                raise  # The other ranks are waiting for this one.
+            if not self._failing:
+                cause = getattr(error, "strerror", None) or str(error) or "out of memory"
+                self._warn(f"could not write the checkpoint {self.name}: {cause}. Any earlier one is kept as it was")
+            self._failing = True
+        else:
+            self._unsaved, self._failing = None, False
+        self._due = time.monotonic() + self.every
+
+    def _read(self) -> Checkpoint:
+        """This rank's rows of the file. Under MPI the arrays stay on the disk until they are handed out."""
+        backend = self.backend
+        whole = backend.on_first(lambda: read_checkpoint(self.name, mapped=backend.distributed))
+        outline = backend.once(lambda: whole.with_arrays(X[:0].copy() for X in whole.arrays))
+        return outline.with_arrays([backend.scatter(X) for X in (whole or outline).arrays])
+
+    def _write(self, result: EigenResult, now: state.State) -> None:
+        options = schema.dump(schema.OPTIONS, self.solver.options) | {"checkpoint_every": self.every}
+        basis, window = self.transform.outward(now.basis), self.transform.outward(now.window)
+        provenance, fingerprints = self._provenance or Provenance(), self._identity.fingerprints
+        own = Checkpoint(result, provenance, options, fingerprints, self._units, basis, window, now.record)
+        self.backend.gather(own.arrays, lambda *whole: write_checkpoint(self._path, own.with_arrays(whole)))
+
+    def _warn(self, message: str) -> None:
+        if self.team.rank == 0:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,0 +1,50 @@
+"""The records in a checkpoint's ``state``, which docs/long-runs.md describes.
+
+Each record maps the name in the file to the attribute that holds the value today. The names in the file never change.
+An attribute may be renamed freely, as long as its line here follows. A name that an older file lacks keeps its default.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+# Raised only for a change that an older reader would misread. Every later release has to read every earlier version.
+FORMAT_VERSION = 1
+
+Record = dict[str, str]
+Holder = TypeVar("Holder")
+
+
+def _record(*unchanged: str, **renamed: str) -> Record:
+    return {name: name for name in unchanged} | renamed
+
+
+# state["options"], which also has "checkpoint_every"
+OPTIONS = _record(
+    *("k", "tol", "method", "precond", "drop_tol", "update", "memory", "scale"),
+    *("max_inner", "max_outer", "max_time", "certify", "seed"),
+)
+
+# state["frame"]
+UNITS = _record("is_complex", "unit", "mass_unit")
+
+# state["solver"]["plan"], ["progress"] and ["pace"]
+PLAN = _record("kind", "reason", "shift", "single", "drop_tol", "fill", "passed")
+PROGRESS = _record(
+    "sweeps", "distance", "theta", "best_distance", "best_sum", spent="total_sweeps", idle="idle_windows"
+)
+STEP_CONTROL = _record("starting", "steps", "previous")
+
+# state["solver"]["check"], which also has the flags "hinted" and "narrow" for the origin of the vectors
+RANDOM_SEARCH = _record("empty", "before", owed="needed")
+
+
+def dump(record: Record, holder: Any) -> dict[str, Any]:
+    return {stored: getattr(holder, attribute) for stored, attribute in record.items()}
+
+
+def load(record: Record, holder: Holder, saved: dict[str, Any]) -> Holder:
+    """A copy of the dataclass `holder`, with the saved values."""
+    values = {attribute: saved[stored] for stored, attribute in record.items() if stored in saved}
+    return replace(holder, **values)  # type: ignore[type-var]

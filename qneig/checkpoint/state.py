@@ -1,0 +1,108 @@
+"""The solver's state between two steps, as plain data from which another process can carry on.
+
+The keys here and in `schema.py` are part of the file format: add to them, but change none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qneig.checkpoint import schema
+from qneig.eigen.solver import Solver
+from qneig.eigen.starts import GuessStart, Origin
+from qneig.precond.updates import CompactSR1
+
+Array = np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Vectors are this process's rows, in the pencil's numbering and units."""
+
+    basis: Array  # the Ritz vectors, locked ones included, and then the rest of the search space
+    window: Array  # the vectors of the update pairs
+    record: dict[str, Any]  # numbers, strings and lists; an infinite number stands for "not yet known"
+
+
+def capture(solver: Solver, guards_in_doubt: bool = False) -> State:
+    """The state between two steps, or at a product that failed within one.
+
+    Such a failure may have caught new guards before they became Ritz vectors: `guards_in_doubt` says so.
+    """
+    space, preconditioner, P, search = (
+        solver.space,
+        solver.preconditioner,
+        solver.preconditioner.P,
+        solver.verifier.search,
+    )
+    origin = {"hinted": search.origin is Origin.GUESS, "narrow": search.origin is Origin.LANCZOS}
+    record = {
+        "wanted": solver.criterion.wanted,
+        "tol": solver.options.tol,
+        "guards_in_doubt": guards_in_doubt,
+        "width": space.width,
+        "live": space.live,
+        "draws": solver.random.draws,
+        "pace": schema.dump(schema.STEP_CONTROL, solver.control),
+        "check": schema.dump(schema.RANDOM_SEARCH, search) | origin,
+        "precond": [solver.options.precond, solver.options.drop_tol],
+        "plan": schema.dump(schema.PLAN, preconditioner.plan),
+        "progress": schema.dump(schema.PROGRESS, preconditioner.progress),
+        "update": {
+            "name": P.name,
+            "memory": P.memory,
+            "scale": float(P.scale),
+            "guarded": isinstance(P, CompactSR1) and P.guarded,
+            "slots": list(P.slots),
+            "small": P.small.tolist(),
+        },
+    }
+    size = min(space.size, len(space.V) - space.panels)  # Within a step, corrections fill the room for residuals.
+    return State(space.vectors(size * space.width), P.window[:, :, 0].T, record)
+
+
+def restore(solver: Solver, state: State) -> None:
+    """Carry on from a state of the same problem. Whatever the options of this run make useless is left behind."""
+    record, space, verifier, saved = state.record, solver.space, solver.verifier, state.record["check"]
+    solver.random.draws = record["draws"]
+    _restore_preconditioner(solver, state)
+    origin = Origin.GUESS if saved["hinted"] else Origin.LANCZOS if saved.get("narrow") else Origin.RANDOM
+    verifier.search = search = schema.load(schema.RANDOM_SEARCH, replace(verifier.search, origin=origin), saved)
+    same_shape = (record["wanted"], record["width"]) == (solver.criterion.wanted, space.width)
+    if same_shape and not record["guards_in_doubt"] and space.resume(state.basis, record["live"]):
+        solver.control = schema.load(schema.STEP_CONTROL, solver.control, record["pace"])
+        return
+    # After a user's guess only the wanted pairs were checked, and a guard may stand above an eigenvalue that it missed.
+    verifier.search = replace(search, needed=max(search.needed, int(origin is Origin.GUESS)), empty=0, before=[])
+    solver.preconditioner.forget_progress()
+    GuessStart(solver.random, state.basis[:, : record["live"]], space.block.count).fill(space, space.block.count)
+
+
+def _restore_preconditioner(solver: Solver, state: State) -> None:
+    record, preconditioner, options = state.record, solver.preconditioner, solver.options
+    plan, update = preconditioner.first_plan, record["update"]
+    same = (
+        record["precond"] == [options.precond, options.drop_tol]
+        and preconditioner.chooser.can_build(record["plan"]["kind"])
+        # A factor that is shifted past locked pairs is of use only while they are all wanted.
+        and record["plan"].get("passed", 0) < solver.criterion.wanted
+    )
+    if same:
+        plan = schema.load(schema.PLAN, plan, record["plan"])
+        preconditioner.progress = schema.load(schema.PROGRESS, preconditioner.progress, record["progress"])
+        preconditioner.progress.idle_windows = 0
+    if record["tol"] != options.tol:  # Progress is measured against the target.
+        preconditioner.forget_progress()
+    same_scale = same and update["name"] == options.update == "sr1" and options.scale in ("auto", update["scale"])
+    preconditioner.build(plan, update["scale"] if same_scale else None)
+    P = preconditioner.P
+    same_update = (P.name, P.memory, P.scale) == (update["name"], update["memory"], update["scale"])
+    if same and same_update and preconditioner.plan == plan and update["slots"]:
+        P.slots, P.small = list(update["slots"]), np.array(update["small"])
+        P.window[:, :, 0] = state.window.T
+        P.refresh()
+        if isinstance(P, CompactSR1):
+            P.guarded = update["guarded"]

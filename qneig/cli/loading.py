@@ -1,0 +1,52 @@
+"""Reads a command's problem onto the back end.
+
+The first rank reads the files and hands out the rows. Only from a PETSc file can each rank read its own rows, so that
+no rank has to hold the whole matrix.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from qneig.cli import console
+from qneig.cli.inputs import Problem, load_problem, mass_file, name_and_source
+
+if TYPE_CHECKING:
+    from qneig.backend.serial import Backend
+
+_PETSC = "PETSc binary"
+
+
+def load_onto(backend: Backend, file: str, reading: dict[str, Any]) -> tuple[Problem, bool]:
+    """The problem, and whether the ranks read it in pieces. Its labels are on the first rank alone."""
+    if places := backend.once(lambda: _places(backend, file, reading)):
+        paths = {path: os.path.abspath(path) for path in (file, reading.get("mass")) if path}
+        A, M = backend.read_matrices(places)
+        return Problem(A, M, places[0].size, None, *name_and_source(file, reading, paths), _PETSC), True
+    whole = backend.on_first(lambda: load_problem(file, **reading))
+    outline = backend.once(lambda: replace(whole, A=None, M=None, labels=None))
+    problem = whole or outline
+    if backend.distributed and problem.format == _PETSC:
+        console.say("with this file or these options, the first rank has to read the whole matrix.", "Note: ")
+    A, M = backend.scatter_matrices(problem.A, problem.M)
+    return replace(problem, A=A, M=M), False
+
+
+def _places(backend: Backend, file: str, reading: dict[str, Any]) -> tuple[Any, Any] | None:
+    """Where A and M are, if each rank can read its own rows of both."""
+    from qneig.io.formats.stored import Hints, choose
+    from qneig.io.pencils import check_same_shape
+
+    mass, found = mass_file(file, reading), []
+    if reading.get("laplacian") or reading.get("drop_decoupled") or reading.get("mirror") is not None:
+        return None
+    for path, key in [(file, "var"), *([(mass, "mass_var")] if mass else [])]:
+        named = {str(number): place for number, place in enumerate(backend.find_matrices(path), 1)}
+        if not named:
+            return None
+        hints = Hints(var=reading.get(key), var_flag="--" + key.replace("_", "-"))
+        found.append(named[choose({name: (place.size,) * 2 for name, place in named.items()}, hints)])
+    check_same_shape((found[0].size,) * 2, (found[-1].size,) * 2)
+    return found[0], found[1] if mass else None

@@ -1,0 +1,52 @@
+"""How many vectors are iterated together.
+
+Besides the wanted Ritz vectors there are a few more, called guards. They widen the gap that sets the rate of
+convergence, and the vector instructions carry them almost for free.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from qneig.eigen.mass import mass_rank
+from qneig.eigen.options import Options
+from qneig.eigen.random_vectors import WHOLE_SPACE, RandomVectors
+
+# Where guards are cheap, a solve on more rows than this takes at least as many vectors as for this many pairs.
+_ROWS_FOR_CHEAP_GUARDS, _PAIRS_WITH_CHEAP_GUARDS = 1000, 6
+
+
+@dataclass(frozen=True)
+class Block:
+    width: int  # the vectors that are stored side by side
+    count: int  # the Ritz vectors: the wanted ones, and the guards
+    searching: int  # the same during a search for a missed pair, which needs at least one guard
+    whole: bool  # the problem is so small that the search space is the whole space
+
+
+def block_shape(wanted: int) -> tuple[int, int]:
+    """The width and the count of a `Block`, if the problem has enough eigenvalues."""
+    if wanted == 1:
+        return 1, 1
+    if wanted <= 3:
+        return 4, 4
+    least = wanted + max(1 if wanted < 8 else 2, wanted // 8)
+    return 8, -(-least // 8) * 8
+
+
+def size_block(random: RandomVectors, options: Options, copies: int, constraints: int, cheap_guards: bool) -> Block:
+    """Raises ValueError if the pencil has fewer eigenvalues than are wanted."""
+    pencil, wanted = random.pencil, options.k * copies
+    widened = cheap_guards and options.method != "newton" and pencil.size > _ROWS_FOR_CHEAP_GUARDS
+    width, count = block_shape(max(wanted, _PAIRS_WITH_CHEAP_GUARDS if widened else 1))
+    enough = count + constraints + 1
+    whole = pencil.size <= WHOLE_SPACE * enough
+    available = mass_rank(random, pencil.size if whole else enough) - constraints
+    if wanted > available:
+        kind = "eigenvalues" if pencil.M is None else "finite eigenvalues"
+        where = " outside the constraints" if constraints else ""
+        raise ValueError(
+            f"k = {options.k} is too large: there are only {available // copies} {kind}{where}. Ask for fewer"
+        )
+    count = available if whole else min(count, available)
+    return Block(width, count, max(count, min(wanted + 1, available)), whole)

@@ -1,0 +1,185 @@
+"""The eigensolver's preconditioner: P0 with the quasi-Newton updates on top, rebuilt when it fails or is slow.
+
+Progress is judged every few dozen sweeps, where a sweep is one PCG iteration on all vectors. The rate at which the
+residuals fell in that window gives the work that is left. A better P0 is built if its forecast is below that work.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qneig.eigen.options import Options
+from qneig.eigen.random_vectors import RandomVectors
+from qneig.eigen.ritz import RitzPairs
+from qneig.krylov.exits import Exit
+from qneig.krylov.projected import Iterations
+from qneig.linalg import blocks
+from qneig.precond.base import Array, extreme_eigenvalues
+from qneig.precond.choice import Chooser
+from qneig.precond.plan import Plan
+from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS, UPDATES, CompactSR1, Update
+
+# Progress is judged over this many sweeps.
+_WINDOW = 40
+
+# A solve that needs no more sweeps than this is left alone.
+_NEARLY_DONE = 100
+
+# The rate so far is a poor guide, so a new P0 may cost at most this many times the work done so far.
+_TRUST = 3
+
+# A solve has stalled after this many windows in which neither θ nor the residuals reached a new low.
+_PATIENCE = 25
+
+# Lifting needs θ − σ to span less than this factor. Beside a null space, P would magnify what is left along U.
+_SPREAD = 1e3
+
+
+@dataclass
+class Progress:
+    """The distance is the mean of ``log(residual / target)`` over the pairs that the solve is waiting for."""
+
+    sweeps: int = 0  # in the current window
+    total_sweeps: int = 0
+    distance: float = np.inf  # when the current window began
+    theta: float = np.inf  # the lowest Ritz value at that time
+    best_distance: float = np.inf
+    best_sum: float = np.inf  # of the Ritz values
+    idle_windows: int = 0  # since the last new low
+
+
+class AdaptivePreconditioner:
+    """After `build`, P is the preconditioner, and `plan` and `traits` describe its P0. A sweep has `vectors`."""
+
+    def __init__(self, chooser: Chooser, plan: Plan, options: Options, random: RandomVectors, vectors: int) -> None:
+        self.chooser, self.context, self.pencil = chooser, chooser.context, chooser.pencil
+        self.first_plan, self.first_traits = plan, chooser.traits(plan.kind)
+        self.options, self._random, self._vectors = options, random, vectors
+        self.progress, self.setup_seconds = Progress(), 0.0
+
+    def build(self, plan: Plan, scale: float | None = None) -> None:
+        """Build P0, with no update pairs on top. `scale` is that of L-SR1, if it is already known."""
+        began, options, pencil = time.perf_counter(), self.options, self.pencil
+        self.__dict__.pop("P", None)  # Its memory is needed for the new one.
+        P0, self.plan = self.chooser.build(plan)
+        self.traits, update = self.chooser.traits(self.plan.kind), options.update
+        if update == "auto":
+            update = "bfgs" if self.traits.gains_from_updates or options.method == "newton" else "none"
+        self.P: Update = UPDATES[update](pencil.team, P0, pencil.rows, self.plan.dtype, options.memory)
+        if isinstance(self.P, CompactSR1):
+            self.P.guarded = options.scale == "auto"
+            self.P.scale = scale or (self._safe_scale() if isinstance(options.scale, str) else options.scale)
+        self.setup_seconds += time.perf_counter() - began
+
+    @property
+    def description(self) -> str:
+        shifted = ", shifted" if self.plan.shift else ""
+        return f"{self.P.P0.description}{shifted}{', in float32' if self.plan.single else ''}"
+
+    @property
+    def stalled(self) -> bool:
+        return self.progress.idle_windows >= _PATIENCE
+
+    @property
+    def work_done(self) -> float:
+        """In the units of a forecast. Nothing is known of the cost of a matrix-free operator."""
+        sweeps = self.progress.total_sweeps
+        return sweeps * self.context.sweep_cost(self.P.P0.entries, self._vectors) if self.context.stored else 0.0
+
+    def allows_lifting(self, pairs: RitzPairs) -> bool:
+        """Whether P is near ``(A − σM)⁻¹`` on every Ritz vector: see `qneig.krylov.projected`.
+
+        That holds for multigrid on a Laplacian, with no updates. Any trouble would have moved it to float64.
+        """
+        traits, shift = self.traits, self.plan.shift
+        suited = traits.multilevel and traits.uniform and not traits.cheap_guards and self.plan.single
+        return suited and not self.P.memory and pairs.highest - shift < _SPREAD * (pairs.theta[0] - shift)
+
+    def forget_progress(self) -> None:
+        """New random vectors are further from convergence than the ones before, through no fault of P0."""
+        self.progress = Progress(total_sweeps=self.progress.total_sweeps, idle_windows=self.progress.idle_windows)
+
+    def review(self, pairs: RitzPairs, awaited: Array, step: Iterations) -> str:
+        """Repair or strengthen the preconditioner, after the step that led to these pairs. Returns what was done."""
+        if step.met(Exit.INDEFINITE, Exit.OVERFLOW) and self.P.slots:
+            self.P.clear()
+            if isinstance(self.P, CompactSR1):
+                self.P.guarded = True
+            return f"the {self.P.name} update made the preconditioner indefinite, so its pairs were dropped"
+        broken = step.met(Exit.OVERFLOW) or (step.met(Exit.INDEFINITE) and self.plan.single)
+        if broken and (plan := self.chooser.safer(self.plan)) != self.plan:
+            return self._change(plan, "PCG broke down")
+        earlier_theta = self.progress.theta
+        remaining = self._remaining_sweeps(pairs, awaited, int(step.steps.max()) + 1)
+        if remaining <= _NEARLY_DONE or not self.traits.from_entries:
+            return ""
+        work = min(remaining / self.progress.total_sweeps, _TRUST) * self.work_done
+        scale = float((pairs.size / pairs.mass)[: pairs.live].min())
+        condition = scale / max(pairs.highest - self.plan.shift, pairs.highest - pairs.theta[0], 1e-300)
+        plan = self._shifted_past_locked(pairs, work) or self.chooser.stronger(
+            self.plan, self._vectors, work, self._better_shift(pairs, earlier_theta), scale, condition
+        )
+        return "" if plan == self.plan else self._change(plan, "progress was slow")
+
+    def _remaining_sweeps(self, pairs: RitzPairs, awaited: Array, sweeps: int) -> float:
+        """Count the sweeps of a step. At the end of a window, extrapolate its rate; within one, return 0."""
+        progress = self.progress
+        progress.sweeps += sweeps
+        progress.total_sweeps += sweeps
+        if progress.sweeps < _WINDOW and np.isfinite(progress.distance):
+            return 0
+        distance = float(np.log(np.clip(pairs.excess[awaited], 1, 1e100)).mean())
+        remaining = progress.sweeps * distance / max(progress.distance - distance, 1e-2 * distance, 1e-300)
+        total = float(pairs.theta[awaited].sum())
+        lower = total < progress.best_sum - 1e-2 * pairs.resolution[awaited].sum()
+        progress.idle_windows = 0 if lower or distance < progress.best_distance - 1e-2 else progress.idle_windows + 1
+        progress.best_sum, progress.best_distance = min(total, progress.best_sum), min(distance, progress.best_distance)
+        progress.sweeps, progress.distance, progress.theta = 0, distance, float(pairs.theta[0])
+        return remaining
+
+    def _shifted_past_locked(self, pairs: RitzPairs, work: float) -> Plan | None:
+        """An exact factor may be shifted past the locked pairs: it is still positive definite on their complement."""
+        plan, first = self.plan, int(np.argmin(pairs.locked[: pairs.live]))
+        if not (self.traits.counts_inertia and self.pencil.stored and (first or plan.passed)):
+            return None
+        theta = pairs.theta[first]
+        shift = float(theta - max(pairs.radius[first], (pairs.highest - theta) / 10, 100 * pairs.resolution[first]))
+        if pairs.highest - shift < (pairs.highest - plan.shift) / 4 and self.context.factor_cost(work) <= work:
+            return replace(plan, shift=shift, passed=int(np.count_nonzero(pairs.theta[:first] < shift)))
+        return plan if plan.passed else None
+
+    def _better_shift(self, pairs: RitzPairs, earlier_theta: float) -> float:
+        """A σ just below the Ritz values, if the present one is above them or far below their cluster."""
+        lowest, highest, shift = pairs.theta[0], pairs.highest, self.plan.shift
+        error = min(pairs.radius[0], 3 * abs(earlier_theta - lowest))
+        closer = float(lowest - max(error, (highest - lowest) / 10, 100 * pairs.resolution[0]))
+        if lowest < shift - pairs.resolution[0] or highest - closer < (highest - shift) / 4:
+            return closer
+        return shift
+
+    def _change(self, plan: Plan, why: str) -> str:
+        self.build(plan)
+        self.progress.distance = np.inf
+        return f"{why}: P0 is now {self.description}"
+
+    def _safe_scale(self) -> float:
+        """The factor on L, for ``P0 = (L Lᵀ)⁻¹``, that brings λmax(P0 J) below 1.
+
+        ``A − σM`` bounds the operator J of the correction equation for every shift η ≥ σ.
+        """
+        pencil, shift = self.pencil, self.plan.shift
+        g: Array = self._random.noise(1).astype(self.plan.dtype)
+        Mx = np.empty_like(g)
+
+        def J(x: Array, y: Array) -> None:
+            pencil.A.apply(x, y)
+            if shift:
+                if pencil.M is not None:
+                    pencil.M.apply(x, Mx)
+                blocks.subtract(pencil.team, x if pencil.M is None else Mx, shift, y)
+
+        lowest, highest = extreme_eigenvalues(pencil.team, J, self.P.P0.apply, g, SCALING_STEPS)
+        return (SCALING_MARGIN * (highest - min(lowest, 0))) ** 0.5 or 1.0

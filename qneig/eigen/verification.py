@@ -1,0 +1,169 @@
+"""Decides whether converged pairs are the leftmost ones, and searches for a missed pair if they may not be.
+
+Descent from a random start finds the leftmost pairs. There is doubt in four cases:
+
+- The start was a user's guess, which may be orthogonal to a lower eigenvector.
+- The start was block Lanczos, and a cluster of eigenvalues is as large as its block.
+- P0 is far from uniform. An incomplete factor is exact on a decoupled row or a soft inclusion. It may magnify that mode
+  so much more than a lower mode of the stiff part that the lower one's share falls under the tolerance.
+- The user asked for a certificate.
+
+The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, random searches stand in for the
+count (`random_search.py`).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.eigen.inertia import Count, count_below
+from qneig.eigen.lanczos import crowded
+from qneig.eigen.preconditioner import AdaptivePreconditioner
+from qneig.eigen.random_search import RandomSearch
+from qneig.eigen.random_vectors import RandomVectors
+from qneig.eigen.ritz import RitzPairs
+from qneig.eigen.space import SearchSpace
+from qneig.eigen.starts import Origin
+from qneig.linalg import blocks
+from qneig.linalg.operators import times
+from qneig.linalg.pencil import Transform
+from qneig.results import Certificate
+
+Array = np.ndarray
+
+# A mode whose share is cut by no more than this factor stays far above the tolerance. Multigrid cuts it by about the
+# root of what a diagonal does, so it is allowed the square.
+_HARMLESS = 1e4
+
+# What a count may cost, in the units of a forecast: minutes for a certificate, and a second where there is real doubt.
+# After a user's guess a random search is nearly as sure as a count, so the count has to be cheaper still.
+_FOR_CERTIFICATE, _IN_DOUBT, _AFTER_GUESS = 5e11, 3e9, 3e8
+
+# A count may always cost this multiple of the solve so far.
+_SHARE_OF_SOLVE = 2
+
+# Random searches that have to come back empty for a certificate.
+_SEARCHES = 3
+
+# The solve gives up after this many counts in a row that show a missed eigenvalue, with nothing lower found in between.
+_MOST_FRUITLESS = 3
+
+
+class Verifier:
+    def __init__(
+        self, space: SearchSpace, preconditioner: AdaptivePreconditioner, random: RandomVectors, certify: bool
+    ) -> None:
+        self.space, self.preconditioner, self.random, self.certify = space, preconditioner, random, certify
+        self.search = RandomSearch()
+        self._count: Count | None = None
+        self._obstacle = ""  # why there is no count
+        self._fruitless, self._last_sum = 0, np.inf
+
+    @property
+    def failed(self) -> bool:
+        """Whether a missed eigenvalue is known to exist, and cannot be found."""
+        return self._fruitless >= _MOST_FRUITLESS
+
+    @property
+    def vectors(self) -> int:
+        """How many Ritz vectors the space should hold now."""
+        return self.space.block.searching if self.search.running else self.space.block.count
+
+    @property
+    def excluded_rows(self) -> Array:
+        """P0 is exact on decoupled rows, so they would draw every search to themselves. Each second one avoids them."""
+        return np.flatnonzero(self.random.decoupled if self.search.running and self.search.empty % 2 else [])
+
+    def awaited(self, pairs: RitzPairs) -> Array:
+        """Marks the pairs that the solve is waiting for: the wanted ones, and during a search the first guard."""
+        return np.arange(len(pairs.theta)) < min(pairs.live, pairs.wanted + self.search.running)
+
+    def converged(self, pairs: RitzPairs) -> bool:
+        return pairs.converged and self.search.settled(pairs)
+
+    def accepts(self, pairs: RitzPairs) -> bool:
+        """Whether these converged pairs are the answer. If not, call `add_vectors` and iterate further."""
+        search, k, self._count = self.search, pairs.wanted, None
+        search.end(pairs)
+        if search.needed > 0:
+            return False
+        shift = self.preconditioner.plan.shift
+        clustered = search.origin is Origin.LANCZOS and crowded(pairs.theta[:k], pairs.resolution[:k], shift)
+        in_doubt = self.certify or clustered or self._far_from_uniform(pairs)
+        if not (in_doubt or search.origin is Origin.GUESS):
+            return True
+        budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
+        self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
+        if self._count is None:
+            searches = _SEARCHES if self.certify else 1 + (in_doubt and self.space.team.any(self.random.decoupled))
+            search.needed = max(0, searches - search.empty)
+            return not search.needed
+        total, missed = float(pairs.theta[:k].sum()), self._count.counted > self._count.returned
+        lower = total < self._last_sum - pairs.resolution[:k].max()
+        self._fruitless, self._last_sum = self._fruitless + 1 if missed and not lower else 0, total
+        return not missed
+
+    def add_vectors(self, pairs: RitzPairs) -> None:
+        """Give the space vectors that a count has shown to be lower than the answer, or else begin a random search."""
+        space, count, self._count = self.space, self._count, None
+        noise = self.random.noise(space.block.count)
+        if count and count.factor:
+            space.absorb(count.factor.negative_directions(noise), space.block.count, pairs)
+            return
+        self.search.begin(pairs)
+        guards = self.random.identity() if space.block.whole else self.random.balanced(self.vectors - pairs.wanted)
+        guards[self.excluded_rows] = 0
+        space.restart_from(pairs.wanted, guards, self.vectors)
+
+    def certificate(self, transform: Transform) -> Certificate:
+        """What is known about the pairs that were last accepted, in the user's units."""
+        if self._count is None:
+            statement = (
+                f"{_SEARCHES} random searches outside the returned vectors found no lower eigenvalue. "
+                f"This is evidence, not proof: {self._obstacle}."
+            )
+            return Certificate("random search", False, None, None, statement)
+        shift, count = self._count.shift * transform.value_unit, self._count.counted // transform.copies
+        statement = (
+            f"No eigenvalue was missed: an inertia count finds {f'exactly {count}' if count else 'none'} below "
+            f"{shift:.10g}, which is just under the last one returned."
+        )
+        return Certificate("inertia", True, shift, count, statement)
+
+    def _try_to_count(self, pairs: RitzPairs, budget: float) -> str:
+        """Returns why there is no count, or nothing."""
+        context, budget = self.preconditioner.context, max(budget, _SHARE_OF_SOLVE * self.preconditioner.work_done)
+        if not self.space.pencil.stored:
+            return "the entries of the matrix are not at hand"
+        if context.factor_cost(budget) > budget:
+            return context.no_factor
+        self._count = count_below(self.space, context.analysis, pairs)
+        return "" if self._count else "every factorisation was too unstable to count with"
+
+    def _far_from_uniform(self, pairs: RitzPairs) -> bool:
+        """P0 magnifies a mode u by ``(Mu)ᵀ P0 Mu``, and no mode by much less than the least ``m_ii / a_ii``."""
+        space, preconditioner, team = self.space, self.preconditioner, self.space.team
+        if pairs.live == space.pencil.size:
+            return False
+        if preconditioner.traits.uniform:  # But it need not have brought back what an earlier P0 cut from the vectors.
+            return not preconditioner.first_traits.uniform
+        stiffest = self._stiffest() + abs(preconditioner.plan.shift)
+        G, Z = (blocks.allocate(space.V[0].shape, preconditioner.plan.dtype) for _ in range(2))
+        gains = []
+        for MU in space.deflation[1][space.fixed :]:
+            blocks.scale(team, MU, 1.0, G)
+            preconditioner.P.P0.apply(G, Z)
+            gains += blocks.grams(team, G[None], Z)[0].diagonal().tolist()
+        harmless = _HARMLESS ** (2 if preconditioner.traits.multilevel else 1)
+        return team.any(not stiffest * max(gains[: pairs.wanted]) <= harmless or not min(gains[: pairs.wanted]) > 0)
+
+    def _stiffest(self) -> float:
+        """About the largest ``a_ii / m_ii`` among the coupled rows of this rank."""
+        pencil = self.space.pencil
+        if (discs := pencil.A.discs()) and (mass_discs := pencil.mass_discs()):
+            counted = (mass_discs[0] > 0) & (discs[1] > 0)
+            counted[self.space.penalties.rows] = False
+            return float((np.abs(discs[0][counted]) / mass_discs[0][counted]).max(initial=0))
+        x = self.random.noise(1)
+        stiffness, mass = (np.abs(times(operator, x)).max(initial=0) for operator in (pencil.A, pencil.M))
+        return float(stiffness / mass) if mass else 0.0

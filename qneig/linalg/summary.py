@@ -1,0 +1,75 @@
+"""What one pass over a square sparse matrix tells about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qneig.linalg.jit import kernel, signed
+from qneig.linalg.sparse import Array, Arrays, Csr
+from qneig.linalg.team import Team
+
+# Odd constants with well-mixed bits, for the hash of an entry.
+_MIX_POSITION, _MIX_VALUE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86659FD93)
+_HALF = np.uint64(32)
+
+
+@kernel
+def _summarise(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius: Array) -> tuple:
+    # An entry above the diagonal adds its hash and one below subtracts it, so a symmetric matrix sums to zero.
+    # That needs no transpose and no look-up out of order.
+    indptr, indices, data = A
+    balance, disorder, distance, positive = np.uint64(0), 0, 0, 0.0
+    for i in range(lo, hi):
+        previous, centre, size, total = -1, 0.0, 0.0, 0.0
+        for p in range(indptr[i], indptr[i + 1]):
+            j, value = signed(indices[p]), data[p]
+            disorder += (j <= previous) | (j >= len(diagonal))
+            previous = j
+            if j == i:
+                centre = value
+            elif value != 0.0:
+                size += abs(value)
+                total += value
+                distance += abs(i - j)
+                code = (np.uint64(min(i, j)) << _HALF | np.uint64(max(i, j))) * _MIX_POSITION ^ bits[p]
+                code = (code ^ code >> _HALF) * _MIX_VALUE
+                code ^= code >> _HALF
+                balance += code if j > i else -code
+        diagonal[i], radius[i] = centre, size
+        if size > 0.0:
+            positive += (size + total) / (2 * size)
+    return balance, disorder, distance, positive
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    diagonal: Array
+    radius: Array  # Σ|a_ij| over j ≠ i: the radius of the row's Gershgorin disc
+    canonical: bool  # columns in range, sorted, and without duplicates; if not, the rest is void
+    symmetric: bool  # bit for bit
+    distance: float  # the mean of |i − j|
+    positive: float  # the share of a row's radius that comes from positive entries, on average
+
+    @classmethod
+    def of(cls, team: Team, A: Csr) -> Summary:
+        diagonal, radius = np.empty(A.rows), np.empty(A.rows)
+        parts = team.run(_summarise, A.bounds(team), A.arrays, A.data.view(np.uint64), diagonal, radius)
+        balance, disorder, distance, positive = map(sum, zip(*parts))
+        coupled = max(1, int(np.count_nonzero(radius)))
+        return cls(
+            diagonal, radius, not disorder, balance % 2**64 == 0, distance / max(1, A.entries), positive / coupled
+        )
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.diagonal).all() and np.isfinite(self.radius).all())
+
+    def typical_size(self) -> float:
+        """The median of the nonzero row sums of |A|, from a sample. Zero for a zero matrix."""
+        for step in (max(1, len(self.radius) // 500), 1):
+            sizes = np.abs(self.diagonal[::step]) + self.radius[::step]
+            if sizes.any():
+                return float(np.sort(sizes[sizes > 0])[(np.count_nonzero(sizes) - 1) // 2])
+        return 0.0

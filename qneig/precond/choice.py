@@ -1,0 +1,159 @@
+"""Chooses P0 and its shift σ, and builds it.
+
+Each kind forecasts what a solve with it would cost, and `Chooser.cheapest` takes the lowest forecast that fits in
+memory. When a run is slow, it is called again for the stronger kinds, with the work that the run has left as a budget.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pkgutil import resolve_name
+
+import numpy as np
+
+from qneig.linalg import memory
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.operators import Stored
+from qneig.precond.base import Preconditioner
+from qneig.precond.context import Context
+from qneig.precond.kind import Kind, Traits
+from qneig.precond.plan import Plan
+from qneig.precond.table import IDENTITY, KINDS, USER
+
+# The kind that needs neither a definite K nor a shift, and so cannot fail.
+_SAFEST = "jacobi"
+
+# float32 has room for the squares of this range on the diagonal.
+_SINGLE_RANGE = 1e12
+
+# The pencil is scaled so that a typical row is no larger than this. The least diagonal entry can be far larger only if
+# it is a penalty, and all the others are zero.
+_TYPICAL_ROW = 1e4
+
+# Beyond this condition number, the rounding in float32 limits what a correction can gain.
+_SINGLE_CONDITION = 2e6
+
+
+class NoShiftError(ValueError):
+    """``A − σM`` is indefinite for every σ that could be tried."""
+
+
+class Chooser:
+    """`name` is the kind that the user asked for, or "auto". A named kind is never exchanged for another."""
+
+    def __init__(self, context: Context, name: str) -> None:
+        self.context, self.pencil, self.name = context, context.pencil, name
+        self._kinds = {each: resolve_name(path)(context) for each in KINDS if (path := context.class_path(each))}
+        self._unshiftable = False  # K is indefinite, and cannot be shifted because M is matrix-free
+
+    def kind(self, name: str) -> Kind:
+        if name not in self._kinds:
+            raise ValueError(f"precond={name!r} is PETSc's, and runs only under MPI. Here use precond='auto'")
+        return self._kinds[name]
+
+    def traits(self, name: str) -> Traits:
+        return self.kind(name).traits
+
+    def cheapest(self, names: Iterable[str], vectors: int, budget: float = np.inf) -> tuple[str, str] | None:
+        """The kind with the lowest forecast within `budget` and memory, and the reason for it."""
+        best = None
+        for name in names:
+            forecast = name in self._kinds and self._kinds[name].forecast(vectors, budget)
+            if forecast and forecast.cost < budget and forecast.memory <= memory.affordable_bytes():
+                best, budget = (name, forecast.reason), forecast.cost
+        return best
+
+    def first(self, vectors: int = 1) -> Plan:
+        """The plan to begin with, for a solve on this many vectors."""
+        if self.name != "auto":
+            return self._plan(self.name, "it was passed" if self.name == USER else "it was asked for")
+        if not self.context.stored:
+            return self._plan(IDENTITY, "A is matrix-free")
+        return self._plan(*self.cheapest(KINDS, vectors) or (_SAFEST, "nothing stronger fits in memory"))
+
+    def stronger(self, plan: Plan, vectors: int, work: float, shift: float, scale: float, condition: float) -> Plan:
+        """The best plan for a solve that would otherwise take this much more `work`. It may be the same plan.
+
+        `shift` is the best σ known, `scale` the size of A on the wanted vectors, and `condition` its ratio to θ − σ.
+        """
+        if self._unshiftable or not self.traits(plan.kind).from_entries:
+            return plan
+        moved = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False)
+        later = list(KINDS)[list(KINDS).index(plan.kind) + 1 :] if self.name == "auto" else []
+        if choice := self.cheapest(later, vectors, work):
+            return self.kind(choice[0]).complete(Plan(choice[0], f"{plan.kind} was slow", moved.shift))
+        if refined := self.kind(plan.kind).refine(moved, work):
+            return refined
+        if self.traits(plan.kind).exact:
+            return moved if shift < plan.shift or self.cheapest([plan.kind], vectors, work) else plan
+        # An approximate P0 does not notice a change of σ that is small beside its own error.
+        noticed = abs(moved.shift - plan.shift) > 1e-2 * (plan.drop_tol or 0.1) * scale or moved.shift < plan.shift
+        return moved if noticed or (plan.single and condition > _SINGLE_CONDITION) else plan
+
+    def safer(self, plan: Plan) -> Plan:
+        """What to use after P0 overflowed or was not positive definite. It may be the same plan."""
+        if plan.single or not self.traits(plan.kind).from_entries:
+            return replace(plan, single=False)
+        if self.pencil.stored and (bound := self.context.lower_bound()) < plan.shift:
+            return replace(plan, shift=_just_below(bound))
+        return Plan(_SAFEST, f"{plan.kind} broke down", plan.shift) if self.name == "auto" else plan
+
+    def can_build(self, name: str) -> bool:
+        """Whether a kind that an earlier run chose can be built in this one."""
+        if name in (USER, IDENTITY):
+            return name == self.first().kind
+        return name in self._kinds and self._kinds[name].available()
+
+    def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        """P0, and the plan as it was carried out: with a lower shift if K turned out to be indefinite."""
+        kind = self.kind(plan.kind)
+        by_blocks = kind.traits.from_entries and not kind.collective
+        for shift in self._shifts(plan):
+            with contextlib.suppress(NotDefiniteError):
+                return self.context.build(kind.build, replace(plan, shift=shift), by_blocks)
+        if self.name == "auto" and not self.pencil.stored:
+            self._unshiftable = True
+            return self.build(Plan(_SAFEST, "A is indefinite, and M is matrix-free"))
+        raise NoShiftError(
+            f"precond={plan.kind!r} needs a shift σ that makes A − σM positive definite, and none was found: "
+            "M has to be a stored matrix, and A positive definite wherever M has no mass"
+        )
+
+    def _shifts(self, plan: Plan) -> Iterator[float]:
+        yield plan.shift
+        if self.pencil.stored:
+            depth = max(plan.shift - self.context.lower_bound(), 1e-3 * abs(plan.shift))
+            depth = depth or self.pencil.team.max(self.context.A.summary.typical_size())
+            yield from (plan.shift - depth * way for way in self.kind(plan.kind).retreats)
+
+    def _plan(self, name: str, reason: str) -> Plan:
+        traits = self.traits(name)
+        if not traits.from_entries:
+            return Plan(name, reason)
+        return self.kind(name).complete(Plan(name, reason, self._first_shift(), traits.single and self._fits_single()))
+
+    def _first_shift(self) -> float:
+        """Gershgorin's bound, if that is positive or A is plainly indefinite. Otherwise A is taken as semidefinite."""
+        A, team = self.context.A, self.pencil.team
+        if not self.pencil.stored:
+            return 0.0
+        (diagonal, radius), bound = A.discs(), self.context.lower_bound()
+        indefinite = team.min(diagonal) <= 0 and team.any((diagonal < 0) | (diagonal == 0) & (radius > 0))
+        # Without positive couplings, the vector of ones is near the leftmost eigenvector, so its energy tells.
+        if A.summary.positive == 0:
+            indefinite |= sum(team.gather((diagonal - radius).sum() + 1e-6 * radius.sum())) < 0
+        return _just_below(bound) if bound > 1e-9 * A.least_diagonal or indefinite else 0.0
+
+    def _fits_single(self) -> bool:
+        return self.pencil.stored and all(
+            0 < B.team.max(B.summary.diagonal) < _SINGLE_RANGE * min(B.least_diagonal, _TYPICAL_ROW)
+            for B in (self.pencil.A, self.pencil.M)
+            if isinstance(B, Stored)
+        )
+
+
+def _just_below(bound: float) -> float:
+    """The bound may be an eigenvalue itself."""
+    return bound - 1e-6 * abs(bound)

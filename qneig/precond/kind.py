@@ -1,0 +1,85 @@
+"""What a kind of P0 tells about itself, so that no other code has to know it by name.
+
+P0 approximates the inverse of ``K = A − σM``, for a shift σ at or below the wanted eigenvalues.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+from qneig.precond.base import Preconditioner
+from qneig.precond.context import Context
+from qneig.precond.plan import Plan
+
+
+@dataclass(frozen=True)
+class Traits:
+    from_entries: bool = True  # it is built from the entries of K, so it can be built again for another shift
+    exact: bool = False  # it is K⁻¹ up to rounding
+    counts_inertia: bool = False  # it knows how many eigenvalues are below σ, so σ may move past locked pairs
+    multilevel: bool = False  # it is within a modest factor of K⁻¹, however fine the mesh
+    uniform: bool = False  # it treats all low modes about alike, so it cannot hide one behind another
+    gains_from_updates: bool = False  # L-BFGS saves more iterations than it costs in the eigensolver
+    cheap_guards: bool = False  # reading it takes most of an iteration, so further vectors cost little
+    single: bool = False  # float32 is accurate enough for it
+    setup_sweeps: int = 15  # building it costs about as much as this many PCG iterations on one vector
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a solve with this P0 would take. A sweep is one PCG iteration on all vectors.
+
+    Costs are counted in matrix entries read, never in seconds, so that the same input leads to the same choice.
+    """
+
+    setup: float
+    memory: float  # bytes
+    sweep: float
+    sweeps: float
+    reason: str  # what makes this P0 a good choice, if it is chosen
+
+    @property
+    def cost(self) -> float:
+        return self.setup + self.sweep * self.sweeps
+
+
+class Kind(ABC):
+    """One kind of P0 for one problem. A subclass needs only `build`, and a line in `qneig.precond.table`."""
+
+    # If `build` finds K indefinite, it is tried again with σ these shares of the way down to Gershgorin's bound.
+    retreats: tuple[float, ...] = ()
+
+    # Whether all ranks build it together. If not, each builds it on its diagonal block.
+    collective = False
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.pencil = context, context.pencil
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits()
+
+    @abstractmethod
+    def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
+        """P0, and the plan as it was carried out. Raises NotDefiniteError if K turns out to be indefinite."""
+
+    def forecast(self, vectors: int, budget: float) -> Forecast | None:
+        """For a solve on this many vectors, or None if "auto" should not take this kind.
+
+        A forecast above `budget` will not be chosen, so no work need be spent on making it precise.
+        """
+        return None
+
+    def available(self) -> bool:
+        """Whether it can be built here at all."""
+        return self.context.stored
+
+    def complete(self, plan: Plan) -> Plan:
+        """Fill in the fields of a new plan that belong to this kind."""
+        return plan
+
+    def refine(self, plan: Plan, budget: float) -> Plan | None:
+        """A more accurate P0 of this kind, if there is one that costs at most `budget` to build."""
+        return None

@@ -1,0 +1,93 @@
+"""Algebraic multigrid: the levels of a V-cycle, and where they end."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.factor import Analysis
+from qneig.linalg.graph import BreadthFirst
+from qneig.linalg.products import multiply, transpose
+from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.team import Team
+from qneig.precond.cholesky import Exact
+from qneig.precond.multigrid.aggregation import prolongator
+from qneig.precond.multigrid.cycle import VCycle
+from qneig.precond.multigrid.smoother import GaussSeidel
+from qneig.precond.multigrid.transfer import transfer
+
+# A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry.
+# Systems are allowed more flops: each further level represents their rotations worse.
+_FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 30
+
+# Coarsening stops at a level with this many times the entries of the one above, or that takes this many multiply-adds
+# for each fine entry: the graph is not a mesh.
+MOST_GROWTH, MOST_WORK = 1.5, 50
+
+# On coarse levels a null vector leaves a pivot of rounding errors. No pivot may be below this share of the fine
+# diagonal entries that it was summed from, and one below minus `_NEGATIVE` shows that K is indefinite.
+_LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
+_NEGATIVE = 1e-5
+
+
+class Multigrid(VCycle):
+    """`diagonal` is that of K, made positive. `unknowns` is the number of rows that belong to one node.
+
+    Raises NotDefiniteError if a coarse level shows that K is indefinite.
+    """
+
+    def __init__(self, team: Team, K: Csr, diagonal: Array, unknowns: int, dtype: type) -> None:
+        super().__init__(dtype)
+        sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
+        while self.coarsest is None:
+            self.smoothers.append(GaussSeidel(team, K, diagonal, unknowns, dtype))
+            self.entries += 2 * K.entries
+            P = prolongator(team, K, diagonal, unknowns)
+            if P is None or P.columns > 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
+                break
+            R = transpose(P)
+            coarse = multiply(team, R, multiply(team, K, P))
+            if coarse.entries > MOST_GROWTH * K.entries:
+                break
+            self.transfers.append(transfer(team, P, R, unknowns, dtype))
+            self.entries += 2 * P.entries
+            K, weight = coarse, _coarse_weights(team, R, weight)
+            diagonal = safe_diagonal(team, K, weight, dtype)
+            self.coarsest = _factor_if_cheap(K, diagonal, weight, fine_entries, unknowns)
+            sizes.append(K.rows)
+        nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
+        self.description = f"multigrid{nodes} on {' > '.join(map(str, sizes))} rows"
+
+
+def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
+    """The diagonal of a coarse level, clear of the rounding errors in the fine entries that `weight` sums."""
+    diagonal = K.diagonal()
+    if team.any(diagonal < -_NEGATIVE * weight):
+        raise NotDefiniteError
+    return np.abs(diagonal) + _LEAST_PIVOT[dtype] * weight
+
+
+def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int) -> Exact | None:
+    if K.entries > _FACTOR_ENTRIES * fine_entries:
+        return None
+    band = BreadthFirst.of(K)
+    entries, flops = K.rows * band.front, K.rows * band.front**2 / unknowns**2
+    if entries > _FACTOR_ENTRIES * fine_entries or flops > _FACTOR_FLOPS * fine_entries:
+        return None
+    analysis = Analysis.of(K, band.order[::-1])
+    for extra in (0, 1e-3 * _NEGATIVE, _NEGATIVE):
+        if factor := analysis.factor(K, diagonal + extra * weight, definite=True):
+            return Exact(factor)
+    raise NotDefiniteError
+
+
+def _coarse_weights(team: Team, R: Csr, weight: Array) -> Array:
+    """The diagonal of ``R diag(weight) Rᵀ``. An empty row of R gets 1."""
+    coarse = np.empty((R.rows, 1))
+    R.with_data(np.square(R.data)).multiply(team, np.ascontiguousarray(weight)[:, None], coarse)
+    return np.where(coarse > 0, coarse, 1)[:, 0]
+
+
+def _product_cost(K: Csr, P: Csr) -> int:
+    """The multiply-adds in ``K P``, which bound its entries. Hubs make it explode."""
+    return int(np.einsum("i,i", np.diff(K.indptr), np.diff(P.indptr), dtype=np.int64))

@@ -1,0 +1,24 @@
+"""The description of a P0, from which it is built."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that determines a P0, so that a resumed run can build the same one."""
+
+    kind: str  # its name in the table
+    reason: str  # why it was chosen
+    shift: float = 0.0
+    single: bool = False  # P0 and the inner iterations are in float32
+    drop_tol: float | None = None
+    fill: float | None = None  # the bound on the fill within which `drop_tol` is tuned; None if that is fixed
+    passed: int = 0  # how many eigenvalues may lie below the shift, because their vectors are locked
+
+    @property
+    def dtype(self) -> type:
+        return np.float32 if self.single else np.float64
