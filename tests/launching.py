@@ -1,4 +1,4 @@
-"""RandomVectors real MPI jobs, whose ranks talk over shared memory and loopback only."""
+"""Starts real MPI jobs, whose ranks talk over shared memory and loopback only."""
 
 import importlib.util
 import os

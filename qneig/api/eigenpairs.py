@@ -16,11 +16,12 @@ from qneig.arguments import check_function, check_integer, check_number
 from qneig.backend import backend_for_matrix
 from qneig.backend.serial import Backend
 from qneig.eigen.advice import explain
-from qneig.eigen.block import block_shape
+from qneig.eigen.block import work_for
 from qneig.eigen.monitor import Monitor
 from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
 from qneig.linalg.intake import is_complex, make_pencil
+from qneig.linalg.rigid_modes import modes_from_coordinates
 from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
@@ -41,6 +42,8 @@ def newton_grassmann(
     tol: float = 1e-8,
     x0: Any = None,
     constraints: Any = None,
+    near_null_space: Any = None,
+    coordinates: Any = None,
     method: str = "auto",
     precond: Any = "auto",
     drop_tol: float | str | None = "auto",
@@ -77,6 +80,12 @@ def newton_grassmann(
         A guess. It is only a hint: the result is the leftmost pairs even if it is orthogonal to them.
     constraints : array of shape (n,) or (n, m), or EigenResult, optional
         Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace.
+    near_null_space : array of shape (n, m), optional
+        Motions that take almost no energy, such as rigid-body modes. Multigrid keeps them on its coarse levels. They
+        affect the speed alone.
+    coordinates : array of shape (nodes, 2) or (nodes, 3), optional
+        The positions of a structure's nodes, from which its rigid-body modes follow. With neither this nor
+        `near_null_space`, those of a solid are recovered from A.
     method : {"auto", "jd", "newton"}
         "newton" takes the step ``u ← (u + s) / ‖u + s‖``. "jd" takes the best vectors of a search space.
     precond : {"auto", "amg", "cholesky", "fsai", "ic", "jacobi", "none"} or LinearOperator
@@ -131,9 +140,9 @@ def newton_grassmann(
     """
     with backend_for_matrix(A) as backend:
         return solve_on(
-            backend, A, M, x0=x0, constraints=constraints, precond=precond, checkpoint=checkpoint,
-            checkpoint_every=checkpoint_every, callback=callback, threads=threads,
-            k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
+            backend, A, M, x0=x0, constraints=constraints, near_null_space=near_null_space, coordinates=coordinates,
+            precond=precond, checkpoint=checkpoint, checkpoint_every=checkpoint_every, callback=callback,
+            threads=threads, k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
             max_inner=max_inner, max_outer=max_outer, max_time=max_time, certify=bool(certify), seed=seed,
         )  # fmt: skip
 
@@ -145,6 +154,8 @@ def solve_on(
     *,
     x0: Any = None,
     constraints: Any = None,
+    near_null_space: Any = None,
+    coordinates: Any = None,
     precond: Any = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = _CHECKPOINT_EVERY,
@@ -168,12 +179,15 @@ def solve_on(
         if options.k > (n := backend.size):
             raise ValueError(f"k = {options.k} is too large: A has {n} rows, so only {n} eigenvalues. Ask for fewer")
         guess, fixed = _columns(x0, backend.rows, "x0"), _columns(constraints, backend.rows, "constraints")
+        modes = _near_null_space(backend, near_null_space, coordinates)
     backend.agree(x0=(x0 is None, guess.shape[1], guess.dtype), constraints=fixed.shape[1])
-    guess, fixed = _scaled(team, guess), _scaled(team, fixed)
+    backend.agree(near_null_space=modes.shape[1])
+    guess, fixed, modes = (_scaled(team, X) for X in (guess, fixed, modes))
 
     with _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer, backend.limit_blas():
         user = precond if options.precond == USER else None
         context, transform = backend.prepare(options.drop_tol, user, is_complex(fixed))
+        context.near_null_space = transform.span(modes) if modes.shape[1] else None
         solver = Solver(Chooser(context, options.precond), options, transform.span(fixed), transform.copies)
         monitor = Monitor(solver, transform, began, callback)
         if checkpointer:
@@ -233,6 +247,14 @@ def _columns(X: Any, n: int, name: str) -> np.ndarray:
     return (X[:, None] if X.ndim == 1 else X).astype(complex if X.dtype.kind == "c" else float, copy=False)
 
 
+def _near_null_space(backend: Backend, columns: Any, coordinates: Any) -> np.ndarray:
+    if coordinates is None:
+        return _columns(columns, backend.rows, "near_null_space")
+    if columns is not None:
+        raise ValueError("near_null_space and coordinates say the same thing: pass one of them")
+    return modes_from_coordinates(coordinates, backend.rows, None if backend.distributed else backend.A)
+
+
 def _scaled(team: Team, X: np.ndarray) -> np.ndarray:
     """A copy of a user's columns, whose largest entries are about 1."""
     largest = np.max(team.gather(np.abs(X).max(axis=0, initial=0)), axis=0)
@@ -243,5 +265,5 @@ def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
     """The P0 that "auto" would begin with, and why."""
     with team_of(None) as team:
         pencil, transform = make_pencil(team, A, M)
-        plan = Chooser(Context(pencil), "auto").first(block_shape(k * transform.copies)[1])
+        plan = Chooser(Context(pencil), "auto").first(work_for(k * transform.copies))
     return plan.kind, plan.reason

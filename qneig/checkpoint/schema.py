@@ -30,7 +30,7 @@ OPTIONS = _record(
 UNITS = _record("is_complex", "unit", "mass_unit")
 
 # state["solver"]["plan"], ["progress"] and ["pace"]
-PLAN = _record("kind", "reason", "shift", "single", "drop_tol", "fill", "passed")
+PLAN = _record("kind", "reason", "shift", "single", "drop_tol", "fill", "passed", "rounded")
 PROGRESS = _record(
     "sweeps", "distance", "theta", "best_distance", "best_sum", spent="total_sweeps", idle="idle_windows"
 )

@@ -22,7 +22,7 @@ from qneig.linalg.team import Team
 from qneig.precond.base import Preconditioner
 from qneig.precond.multigrid.aggregation import smoothing, tentative
 from qneig.precond.multigrid.cycle import VCycle
-from qneig.precond.multigrid.levels import MOST_GROWTH, MOST_WORK, Multigrid, safe_diagonal
+from qneig.precond.multigrid.levels import MOST_GROWTH, MOST_WORK, Multigrid, describe_levels, safe_diagonal
 from qneig.precond.multigrid.smoother import GaussSeidel
 
 # A level with at most this many entries is copied to every rank: that costs less than the messages of further levels.
@@ -74,7 +74,7 @@ class _Copied(Preconditioner):
         self._layout = layout = K.layout
         rows = K.to_scipy() + on_diagonal(K, diagonal - K.matrix.diagonal())
         whole = Csr.from_scipy(sp.csr_array(sp.vstack(layout.team.gather(rows), format="csr")))
-        self._cycle = Multigrid(Team(), whole, whole.diagonal(), unknowns, dtype)
+        self._cycle = Multigrid(Team(), whole, whole.diagonal(), dtype, unknowns)
         self.entries = self._cycle.entries * layout.team.ranks
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
@@ -113,8 +113,7 @@ class DistributedMultigrid(VCycle):
             if K.entries <= _COPIED:
                 self.coarsest = _Copied(K, diagonal, unknowns, dtype)
                 self.entries += self.coarsest.entries
-        nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
-        self.description = f"multigrid{nodes} across ranks on {' > '.join(map(str, sizes))} rows"
+        self.description = f"{describe_levels(sizes)} across ranks"
 
 
 def _prolongator(K: Slab, diagonal: Array, unknowns: int) -> Slab:

@@ -16,14 +16,14 @@ from qneig.distributed.layout import Layout
 from qneig.distributed.multigrid import DistributedMultigrid
 from qneig.distributed.operators import on_diagonal
 from qneig.distributed.slab import Slab
-from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.dense import NotDefiniteError, orthonormalise
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.sparse import Array, Csr
 from qneig.precond.base import External, Preconditioner
 from qneig.precond.cholesky import REGULARISATIONS, CholeskyKind
 from qneig.precond.fsai import FsaiKind, inverse_factor
 from qneig.precond.incomplete import SWEEPS_WHEN_HARD, IncompleteKind
-from qneig.precond.kind import Forecast, Kind, Traits
+from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.multigrid.kind import MultigridKind
 from qneig.precond.plan import Plan
 
@@ -102,21 +102,21 @@ class DistributedMultigridKind(_Collective, MultigridKind):
 class BlockIncompleteKind(IncompleteKind):
     context: DistributedContext
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
         # The blocks ignore how the ranks are coupled, which multigrid and FSAI do not.
         suited = self.context.cut <= _MOST_CUT and (self.context.expander or not self.context.laplacian)
-        return super().forecast(vectors, budget) if suited else None
+        return super().forecast(work, budget) if suited else None
 
     def setup_cost(self, fill: float) -> float:
         return sum(self.pencil.team.gather(super().setup_cost(fill) if self.pencil.rows else 0.0))
 
 
 class DistributedFsaiKind(_Collective, FsaiKind):
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
         """It stands in for incomplete Cholesky where the diagonal blocks leave out too much."""
         if self.context.cut <= _MOST_CUT:
             return None
-        sweep = self.context.sweep_cost(2 * self.context.entries, vectors)
+        sweep = self.context.sweep_cost(2 * self.context.entries, work.vectors)
         return Forecast(0, 0, sweep, SWEEPS_WHEN_HARD, "many of the couplings of A run between ranks")
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
@@ -130,15 +130,16 @@ class GamgKind(_Collective):
     def traits(self) -> Traits:
         return Traits(multilevel=True)
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
-        """It is the one kind that can use the near null space of a Mat, so with one it goes before all others."""
-        return Forecast(0, 0, 0, 0, "A comes with a near null space") if self.context.given.getNearNullSpace() else None
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        """It is the one kind that can use a near null space, so with one it goes before all others."""
+        known = self.context.near_null_space is not None or self.context.given.getNearNullSpace()
+        return Forecast(0, 0, 0, 0, "A comes with a near null space") if known else None
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         (K, diagonal), given = self._rows(plan), self.context.given
         rows = K.to_scipy() + on_diagonal(K, (1 + _REGULARISATION) * diagonal - K.matrix.diagonal())
         pc = self._pc(PETSc.PC.Type.GAMG, rows, max(given.getBlockSize(), self.context.unknowns))
-        if modes := given.getNearNullSpace():
+        if modes := given.getNearNullSpace() if self.context.near_null_space is None else self._null_space():
             pc.getOperators()[1].setNearNullSpace(modes)
         pc.setOptionsPrefix(_PREFIX)
         pc.setFromOptions()
@@ -146,6 +147,16 @@ class GamgKind(_Collective):
         P0 = petsc_preconditioner(K.layout, pc.apply, 1.0, f"PETSc's {pc.getType()}")
         P0.entries = 6 * K.entries
         return P0, plan
+
+    def _null_space(self) -> Any:
+        """The user's near null space as PETSc wants it, with orthonormal vectors."""
+        layout, team, X = self.context.layout, self.context.layout.team, self.context.near_null_space
+        assert X is not None
+        for _ in range(2):
+            X = X @ orthonormalise(team.sum(X.T @ X))
+        sizes = layout.rows, layout.size
+        vectors = [team.own(PETSc.Vec().createWithArray(x.copy(), sizes, comm=team.comm)) for x in X.T]
+        return team.own(PETSc.NullSpace().create(vectors=vectors, comm=team.comm))
 
 
 class MumpsKind(_Collective, CholeskyKind):
@@ -158,7 +169,10 @@ class MumpsKind(_Collective, CholeskyKind):
     def available(self) -> bool:
         return self.context.stored and HAS_MUMPS
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
+    def complete(self, plan: Plan, work: Work) -> Plan:
+        return plan
+
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
         """Its solves take one vector at a time, so it is taken only after another kind has turned out slow."""
         context, A = self.context, self.context.A
         if not (HAS_MUMPS and context.builds and context.entries <= _MOST_FOR_MUMPS and self.pencil.stored):

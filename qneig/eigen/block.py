@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from qneig.eigen.mass import mass_rank
 from qneig.eigen.options import Options
 from qneig.eigen.random_vectors import WHOLE_SPACE, RandomVectors
+from qneig.precond.kind import Work
 
 # Where guards are cheap, a solve on more rows than this takes at least as many vectors as for this many pairs.
 _ROWS_FOR_CHEAP_GUARDS, _PAIRS_WITH_CHEAP_GUARDS = 1000, 6
@@ -32,6 +33,10 @@ def block_shape(wanted: int) -> tuple[int, int]:
         return 4, 4
     least = wanted + max(1 if wanted < 8 else 2, wanted // 8)
     return 8, -(-least // 8) * 8
+
+
+def work_for(wanted: int, lanczos: bool = True) -> Work:
+    return Work(wanted, block_shape(wanted)[1], lanczos)
 
 
 def size_block(random: RandomVectors, options: Options, copies: int, constraints: int, cheap_guards: bool) -> Block:

@@ -14,8 +14,9 @@ import numpy as np
 
 from qneig.eigen.ritz import EPS, RitzPairs
 from qneig.eigen.space import SearchSpace
-from qneig.linalg.factor import Analysis, Factor
+from qneig.factor.solve import Factor
 from qneig.linalg.operators import times
+from qneig.precond.context import Context
 
 Array = np.ndarray
 
@@ -47,22 +48,20 @@ def _negative_inside(factor: Factor, border: Array) -> int:
     solved = np.empty_like(columns)
     for column, solution in zip(columns, solved):
         factor.solve(column[:, None], solution[:, None])
-    return int(np.count_nonzero(factor.pivots < 0) - np.count_nonzero(np.linalg.eigvalsh(columns @ solved.T) <= 0))
+    return int(factor.negative - np.count_nonzero(np.linalg.eigvalsh(columns @ solved.T) <= 0))
 
 
-def count_below(space: SearchSpace, analysis: Analysis, pairs: RitzPairs) -> Count | None:
+def count_below(space: SearchSpace, context: Context, pairs: RitzPairs) -> Count | None:
     """None if a zero pivot, or the growth that small ones cause, voids every attempt."""
     pencil, k = space.pencil, pairs.wanted
     for multiple in _MARGINS:
         margin = multiple * np.maximum(pairs.resolution, EPS * np.abs(pairs.theta))
         shift, below = _shift_below_last_cluster(pairs, np.where(margin > 0, margin, EPS))
-        K = pencil.shifted(shift)
-        empty = K.indptr[1:] == K.indptr[:-1]  # A row with neither stiffness nor mass has no eigenvalue.
-        factor = analysis.factor(K, K.diagonal() + empty, definite=False)
+        factor = context.factor(shift, 0.0, definite=False)
         if factor is None:
             continue
         # The count is exact for a matrix within rounding of K, which must not carry an eigenvalue across σ.
-        moved = EPS * np.array([factor.rounding(u) for u in space.vectors(k).T])
+        moved = EPS * np.concatenate([factor.rounding(U) for U in space.room_for(k)])[:k]
         count = _negative_inside(factor, times(pencil.M, space.constraints))
         if (moved < np.abs(pairs.theta[:k] - shift) / 2).all() and count >= below:
             return Count(shift, count, below, factor if count > below else None)

@@ -1,82 +1,116 @@
-"""The start under an exact factor: block Lanczos steps on ``B = (A − σM)⁻¹ M``.
+"""Block Lanczos steps on ``B = (A − σM)⁻¹ M``, whose largest eigenvalues ``μ = 1 / (λ − σ)`` belong to the wanted λ.
 
-All pairs share one Krylov space, which grows by one block a step. That takes far fewer solves than an equation for each
-pair, as long as the space fits in memory and the eigenvalues of B are not too far apart. Newton's method does the rest.
+All pairs share one Krylov space, which grows by one block a step::
+
+    W = B Q[j]
+    W −= Q[j] T[j, j] + Q[j − 1] T[j − 1, j]          the three-term recurrence
+    W −= [Z, Q] [Z, Q]ᵀ M W                           the rounding errors that it leaves, and the locked vectors Z
+    Q[j + 1] T[j + 1, j] = W                          with Q[j + 1] M-orthonormal
+
+That takes far fewer solves than an equation for each pair. The rounding errors of a solve are relative to the largest
+μ, so one run resolves only the μ within a millionth of that. A null space of A, whose μ are huge, therefore takes a
+short run of its own. It is then locked, and the next run finds the rest.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.linalg import eigh
 
 from qneig.linalg import blocks
-from qneig.linalg.memory import affordable_entries
 from qneig.linalg.pencil import Pencil
 from qneig.precond.base import Array, Preconditioner
 
-# The lanes of the one block. The space holds no more copies of an eigenvalue than this.
+# The vectors in a block. One run finds no more copies of an eigenvalue than this.
 WIDTH = 8
+
+# A run resolves the μ above this share of the largest.
+_RESOLVED = 1e-6
+
+# A block is orthonormalised again if the squared length of one of its directions fell below this share of the largest.
+_CANCELLED, _MOST_PASSES = 1e-4, 5
 
 # Eigenvalues may pass for copies of one if they are within this share of θ − σ, or this multiple of the tolerance.
 _CLOSE, _UNRESOLVED = 1e-3, 100
 
-# The rounding errors of a solve are relative to B's largest eigenvalue. Directions below this share of it, as all are
-# beside a null space, are too blurred to show that nothing was missed.
-_BLURRED = 1e-6
 
-# The estimate of a residual aims this far below the tolerance, since it is in another norm. A looser tolerance is
-# not followed: the last copy of an eigenvalue may start with a small share, and needs the steps to show.
-_AIM, _LOOSEST = 0.2, 1e-8
-
-
-def crowded(theta: Array, resolution: Array, shift: float) -> bool:
-    """Whether one of these eigenvalues may have more copies than a Lanczos space holds, and more are wanted."""
+def crowded(theta: Array, resolution: Array | float, shift: float) -> bool:
+    """Whether one of these eigenvalues may have more copies than a run finds, and more are wanted."""
     if len(theta) <= WIDTH:
         return False
     close = _CLOSE * np.abs(theta - shift) + _UNRESOLVED * resolution
     return bool((theta[WIDTH - 1 :] - theta[: 1 - WIDTH] <= close[WIDTH - 1 :]).any())
 
 
-def most_steps(pencil: Pencil, count: int) -> int:
-    """How many steps towards `count` vectors there is room for, which may be none."""
-    columns = 4 * count + 6 * WIDTH
-    short_of_memory = pencil.team.any(2 * columns * pencil.rows > affordable_entries())
-    return 0 if short_of_memory or 4 * columns >= pencil.size else columns // WIDTH
+@dataclass(frozen=True)
+class Goal:
+    wanted: int  # pairs that have to converge
+    count: int  # pairs to return, with those that follow them as guards
+    tol: float  # for the residual, relative to |θ|
+    floor: float  # a residual that is small enough for any θ, in the units of θ
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    theta: Array  # of the vectors that a run returns, in ascending order
+    converged: int  # how many of the first have converged
+    exhausted: bool  # the run ended for lack of room, so another would do no better
 
 
 class Lanczos:
-    """``B Q[:steps] = Q[: steps + 1] T``, with the blocks of Q M-orthonormal."""
+    """Has room for `most` steps. After j steps of a run, ``B Q[:j] = Q[: j + 1] T``."""
 
-    def __init__(self, pencil: Pencil, inverse: Preconditioner, most: int) -> None:
-        self._pencil, self._team, self._inverse, self._most = pencil, pencil.team, inverse, most
+    def __init__(self, pencil: Pencil, most: int) -> None:
+        self._pencil, self._team, self._most = pencil, pencil.team, most
         self._Q, self._MX = blocks.allocate((most + 1, pencil.rows, WIDTH)), blocks.allocate((pencil.rows, WIDTH))
-        self._T = np.zeros(((most + 1) * WIDTH, most * WIDTH))
-        self.steps = 0
+        self.solves = 0  # of a block, in all runs
 
-    def run(self, X: Array, wanted: int, tol: float, shift: float, out: Array) -> bool:
-        """From the random block X, fill the stack `out` with the leftmost Ritz vectors, if they can be trusted."""
-        # A first solve rids X of whatever has no mass.
-        self._inverse.apply(self._times_mass(X), self._Q[0])
-        if self._orthonormalise(0) is None:
-            return False
-        count, aim = len(out) * WIDTH, _AIM * min(tol, _LOOSEST)
-        for step in range(1, self._most + 1):
-            if not self._extend():
-                return False
-            m = step * WIDTH
-            # The small eigenproblem is solved only when it may end the run, and less often as it grows dear.
-            if step < self._most and (m < max(count, 2 * wanted + 2 * WIDTH) or step % (1 + step // 16)):
+    def run(self, inverse: Preconditioner, shift: float, X: Array, goal: Goal, Z: Array, locked: int) -> Found:
+        """Start from the random block X, in the M-orthogonal complement of the first `locked` columns of the stack Z.
+
+        The other columns of Z have to be zero. The Ritz vectors are written there.
+        """
+        self._locked, self._T = Z[: -(-locked // WIDTH)], np.zeros(((self._most + 1) * WIDTH, self._most * WIDTH))
+        if locked:
+            self._remove(self._locked, X, self._times_mass(X))
+        self._solve(inverse, self._times_mass(X), 0)  # This first solve also rids X of whatever has no mass.
+        sound, steps, due = self._orthonormalise(0, np.zeros((WIDTH, WIDTH))), 0, 0
+        found, C = Found(np.empty(0), 0, True), np.empty((WIDTH, 0))
+        while sound and steps < self._most:
+            sound, steps = self._extend(inverse, steps), steps + 1
+            if not np.isfinite(self._T[:, (steps - 1) * WIDTH :]).all():
+                return Found(np.empty(0), 0, True)
+            if sound and steps < min(due, self._most):
                 continue
-            mu, Y = np.linalg.eigh(self._T[:m, :m])
-            mu, Y = mu[::-1][:count], Y[:, ::-1][:, :count]
-            if not mu[-1] > _BLURRED * mu[0]:
-                return False
-            # B y / μ is smoother than the Ritz vector y, and its residual is that of y divided by μ².
-            C = self._T[: m + WIDTH, :m] @ Y / mu
-            if (np.linalg.norm(C[m:], axis=0) <= aim * np.abs(1 + shift * mu))[:wanted].all():
+            found, C, due = self._ritz(steps, shift, goal)
+            if not found.exhausted:
                 break
-        blocks.rotate(self._team, self._Q[: self.steps + 1], C)
-        out[:] = self._Q[: len(out)]
-        return True
+        blocks.add_product(self._team, self._Q[: len(C) // WIDTH], C, Z, locked)
+        return found
+
+    def _ritz(self, steps: int, shift: float, goal: Goal) -> tuple[Found, Array, int]:
+        """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
+        m = steps * WIDTH
+        mu, Y = eigh((self._T[:m, :m] + self._T[:m, :m].T) / 2, driver="evd", check_finite=False)
+        resolved = int(np.count_nonzero(mu > _RESOLVED * np.abs(mu).max()))
+        mu, Y = mu[::-1][: min(resolved, goal.count)], Y[:, ::-1][:, : min(resolved, goal.count)]
+        # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.
+        C = self._T[: m + WIDTH, :m] @ Y / mu
+        allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * mu, goal.tol)
+        converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False]))
+        # The last copy of an eigenvalue may start with a small share, and needs steps to show.
+        least = 2 * goal.wanted + 2 * WIDTH
+        ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
+        # A step adds about three converged pairs once the first have converged, and the small problem is dear.
+        due = max(steps + 1 + (goal.wanted - converged) // 8, least // WIDTH) if steps > 3 else 0
+        Q, R = np.linalg.qr(C)
+        return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due
+
+    def _solve(self, inverse: Preconditioner, MX: Array, j: int) -> None:
+        inverse.apply(MX, self._Q[j])
+        self.solves += 1
 
     def _times_mass(self, X: Array) -> Array:
         if self._pencil.M is None:
@@ -84,28 +118,39 @@ class Lanczos:
         self._pencil.M.apply(X, self._MX)
         return self._MX
 
-    def _extend(self) -> bool:
-        Q, j = self._Q, self.steps
-        column = self._T[:, j * WIDTH : (j + 1) * WIDTH]
-        self._inverse.apply(self._times_mass(Q[j]), Q[j + 1])
-        for first in (max(j - 1, 0), 0):  # The three-term recurrence, and then the rounding errors that it leaves.
-            C = blocks.grams(self._team, Q[first : j + 1], self._times_mass(Q[j + 1]))[0]
-            blocks.combine(self._team, Q[first : j + 1], -C, Q[j + 1])
-            column[first * WIDTH : (j + 1) * WIDTH] += C
-        R = self._orthonormalise(j + 1)
-        if R is None or R.diagonal().min() < _BLURRED**2 * np.abs(self._T).max():
-            return False
-        column[(j + 1) * WIDTH : (j + 2) * WIDTH], self.steps = R, j + 1
-        return True
+    def _remove(self, stack: Array, X: Array, MX: Array) -> Array:
+        C = blocks.grams(self._team, stack, MX)[0]
+        blocks.combine(self._team, stack, -C, X)
+        return C
 
-    def _orthonormalise(self, j: int) -> Array | None:
-        """R with ``X = Q[j] R`` for the X that was there, by Cholesky's QR twice. None if X is short of rank."""
-        X, R = self._Q[j : j + 1], np.eye(WIDTH)
-        for _ in range(2):
-            G = blocks.grams(self._team, X, self._times_mass(X[0]))[0]
-            if not np.isfinite(G).all() or not (sizes := np.linalg.eigvalsh(G))[0] > _BLURRED**2 * sizes[-1]:
-                return None
-            upper = np.linalg.cholesky(G).T
-            blocks.rotate(self._team, X, np.linalg.inv(upper))
-            R = upper @ R
-        return R
+    def _extend(self, inverse: Preconditioner, j: int) -> bool:
+        Q, MQ, here = self._Q, self._times_mass(self._Q[j]), slice(j * WIDTH, (j + 1) * WIDTH)
+        column, first = self._T[: (j + 2) * WIDTH, here], max(j - 1, 0)
+        self._solve(inverse, MQ, j + 1)
+        column[here] = blocks.grams(self._team, MQ[None], Q[j + 1])[0]
+        column[first * WIDTH : j * WIDTH] = self._T[here, first * WIDTH : j * WIDTH].T
+        blocks.combine(self._team, Q[first : j + 1], -column[first * WIDTH : -WIDTH], Q[j + 1])
+        return self._orthonormalise(j + 1, column)
+
+    def _orthonormalise(self, j: int, column: Array) -> bool:
+        """Make block j M-orthonormal, and orthogonal to all before it. `column` takes the coefficients.
+
+        False if that fails, as when the Krylov space is exhausted.
+        """
+        team, X, R = self._team, self._Q[j], np.eye(WIDTH)
+        for _ in range(_MOST_PASSES):
+            MX = self._times_mass(X)
+            C, G = np.split(blocks.grams(team, self._Q[: j + 1], MX)[0], [j * WIDTH])
+            if not 0 < (largest := G.diagonal().max()) < np.inf:
+                column[-WIDTH:] = largest * R
+                return False
+            removed = np.vstack([C, self._remove(self._locked, X, MX)]) if len(self._locked) else C
+            blocks.combine(team, self._Q[:j], -C, X)
+            squares, V = np.linalg.eigh(G - removed.T @ removed)
+            lengths = np.sqrt(np.maximum(squares, 1e-14 * largest))
+            blocks.rotate(team, X[None], V / lengths)
+            column[: j * WIDTH] += C @ R
+            column[-WIDTH:] = R = (V * lengths).T @ R
+            if squares[0] > _CANCELLED * largest:
+                return True
+        return False

@@ -111,6 +111,8 @@ class Monitor:
         solver = self.solver
         while True:  # Complex vectors are combined from real ones, and may then miss the test.
             pairs, done = solver.run(observer)
+            if not done and pairs.locked[: solver.space.width].all():  # Their residuals may be an earlier step's.
+                pairs = solver.space.ritz_pairs(solver.criterion, afresh=True)
             solver.release()
             found = answer(solver, pairs, self.transform)
             if not done or found.accurate or not solver.tighten():

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,9 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Iterations
-from qneig.linalg import blocks
 from qneig.precond.base import Array, extreme_eigenvalues
 from qneig.precond.choice import Chooser
+from qneig.precond.kind import Work
 from qneig.precond.plan import Plan
 from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS, UPDATES, CompactSR1, Update
 
@@ -52,12 +53,12 @@ class Progress:
 
 
 class AdaptivePreconditioner:
-    """After `build`, P is the preconditioner, and `plan` and `traits` describe its P0. A sweep has `vectors`."""
+    """After `build`, P is the preconditioner, and `plan` and `traits` describe its P0."""
 
-    def __init__(self, chooser: Chooser, plan: Plan, options: Options, random: RandomVectors, vectors: int) -> None:
+    def __init__(self, chooser: Chooser, plan: Plan, options: Options, random: RandomVectors, work: Work) -> None:
         self.chooser, self.context, self.pencil = chooser, chooser.context, chooser.pencil
         self.first_plan, self.first_traits = plan, chooser.traits(plan.kind)
-        self.options, self._random, self._vectors = options, random, vectors
+        self.options, self._random, self._work = options, random, work
         self.progress, self.setup_seconds = Progress(), 0.0
 
     def build(self, plan: Plan, scale: float | None = None) -> None:
@@ -87,7 +88,7 @@ class AdaptivePreconditioner:
     def work_done(self) -> float:
         """In the units of a forecast. Nothing is known of the cost of a matrix-free operator."""
         sweeps = self.progress.total_sweeps
-        return sweeps * self.context.sweep_cost(self.P.P0.entries, self._vectors) if self.context.stored else 0.0
+        return sweeps * self.context.sweep_cost(self.P.P0.entries, self._work.vectors) if self.context.stored else 0.0
 
     def allows_lifting(self, pairs: RitzPairs) -> bool:
         """Whether P is near ``(A − σM)⁻¹`` on every Ritz vector: see `qneig.krylov.projected`.
@@ -116,11 +117,11 @@ class AdaptivePreconditioner:
         remaining = self._remaining_sweeps(pairs, awaited, int(step.steps.max()) + 1)
         if remaining <= _NEARLY_DONE or not self.traits.from_entries:
             return ""
-        work = min(remaining / self.progress.total_sweeps, _TRUST) * self.work_done
+        budget = min(remaining / self.progress.total_sweeps, _TRUST) * self.work_done
         scale = float((pairs.size / pairs.mass)[: pairs.live].min())
         condition = scale / max(pairs.highest - self.plan.shift, pairs.highest - pairs.theta[0], 1e-300)
-        plan = self._shifted_past_locked(pairs, work) or self.chooser.stronger(
-            self.plan, self._vectors, work, self._better_shift(pairs, earlier_theta), scale, condition
+        plan = self._shifted_past_locked(pairs, budget) or self.chooser.stronger(
+            self.plan, self._work, budget, self._better_shift(pairs, earlier_theta), scale, condition
         )
         return "" if plan == self.plan else self._change(plan, "progress was slow")
 
@@ -140,14 +141,14 @@ class AdaptivePreconditioner:
         progress.sweeps, progress.distance, progress.theta = 0, distance, float(pairs.theta[0])
         return remaining
 
-    def _shifted_past_locked(self, pairs: RitzPairs, work: float) -> Plan | None:
+    def _shifted_past_locked(self, pairs: RitzPairs, budget: float) -> Plan | None:
         """An exact factor may be shifted past the locked pairs: it is still positive definite on their complement."""
         plan, first = self.plan, int(np.argmin(pairs.locked[: pairs.live]))
         if not (self.traits.counts_inertia and self.pencil.stored and (first or plan.passed)):
             return None
         theta = pairs.theta[first]
         shift = float(theta - max(pairs.radius[first], (pairs.highest - theta) / 10, 100 * pairs.resolution[first]))
-        if pairs.highest - shift < (pairs.highest - plan.shift) / 4 and self.context.factor_cost(work) <= work:
+        if pairs.highest - shift < (pairs.highest - plan.shift) / 4 and self.context.factor_cost(budget) <= budget:
             return replace(plan, shift=shift, passed=int(np.count_nonzero(pairs.theta[:first] < shift)))
         return plan if plan.passed else None
 
@@ -172,14 +173,6 @@ class AdaptivePreconditioner:
         """
         pencil, shift = self.pencil, self.plan.shift
         g: Array = self._random.noise(1).astype(self.plan.dtype)
-        Mx = np.empty_like(g)
-
-        def J(x: Array, y: Array) -> None:
-            pencil.A.apply(x, y)
-            if shift:
-                if pencil.M is not None:
-                    pencil.M.apply(x, Mx)
-                blocks.subtract(pencil.team, x if pencil.M is None else Mx, shift, y)
-
+        J = partial(pencil.apply_shifted, shift)
         lowest, highest = extreme_eigenvalues(pencil.team, J, self.P.P0.apply, g, SCALING_STEPS)
         return (SCALING_MARGIN * (highest - min(lowest, 0))) ** 0.5 or 1.0

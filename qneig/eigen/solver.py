@@ -15,23 +15,26 @@ gives an update pair (s, y), which improves the preconditioner. The next Ritz pa
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from qneig.eigen.block import block_shape, size_block
+from qneig.eigen.block import size_block, work_for
 from qneig.eigen.correction import CorrectionEquation, Corrections
+from qneig.eigen.lanczos_start import LanczosStart
 from qneig.eigen.mass import mass_orthonormal
 from qneig.eigen.options import Options
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
-from qneig.eigen.starts import GuessStart, RandomStart, Start, choose_start
+from qneig.eigen.starts import GuessStart, RandomStart, SmoothedStart, Start
 from qneig.eigen.step_control import StepControl
 from qneig.eigen.verification import Verifier
 from qneig.precond.choice import Chooser
+from qneig.precond.kind import Work
 
 Array = np.ndarray
 
@@ -62,10 +65,13 @@ class Solver:
         self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
         self.random = RandomVectors(pencil, options.seed)
         constraints = mass_orthonormal(pencil, constraints)
-        plan = chooser.first(block_shape(wanted)[1])
+        began = time.perf_counter()
+        plan = chooser.first(work_for(wanted, options.method == "auto" and not constraints.shape[1]))
+        choosing = time.perf_counter() - began
         block = size_block(self.random, options, copies, constraints.shape[1], chooser.traits(plan.kind).cheap_guards)
         self.space = SearchSpace(pencil, block, constraints)
-        self.preconditioner = AdaptivePreconditioner(chooser, plan, options, self.random, block.count)
+        self.preconditioner = AdaptivePreconditioner(chooser, plan, options, self.random, Work(wanted, block.count))
+        self.preconditioner.setup_seconds = choosing
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
@@ -73,14 +79,19 @@ class Solver:
     def start(self, guess: Array | None = None) -> None:
         """Build P0, and fill the search space: from the user's `guess`, or in the way that suits P0."""
         self.preconditioner.build(self.preconditioner.first_plan)
-        start: Start
+        self.verifier.search.origin = self._choose_start(guess).fill(self.space, self.space.block.count)
+
+    def _choose_start(self, guess: Array | None) -> Start:
+        traits = self.preconditioner.traits
         if self.space.block.whole:
-            start = RandomStart(self.random)
-        elif guess is not None:
-            start = GuessStart(self.random, guess, self.criterion.wanted)
-        else:
-            start = choose_start(self.random, self.preconditioner, self.criterion, self.options.method)
-        self.verifier.search.origin = start.fill(self.space, self.space.block.count)
+            return RandomStart(self.random)
+        if guess is not None:
+            return GuessStart(self.random, guess, self.criterion.wanted)
+        if traits.multilevel:
+            return SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
+        if traits.exact and self.options.method == "auto":
+            return LanczosStart(self.random, self.preconditioner, self.criterion)
+        return RandomStart(self.random)
 
     def run(self, observer: Observer) -> tuple[RitzPairs, bool]:
         """The last Ritz pairs, and whether they are the answer."""

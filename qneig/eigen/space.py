@@ -5,8 +5,9 @@ The basis is one stack of blocks::
     [ constraints | U: wanted Ritz vectors, then guards | what the last restart kept | residuals, then corrections ]
 
 A converged vector is locked in place: it stays in U, where it deflates the other equations, and gets no correction.
-Only the basis is stored. ``A U`` is computed afresh at every step, so a residual is always the true one, and the basis
-need not be orthonormal: the small problem carries its Gram matrix G beside ``H = Vᵀ A V``.
+Only the basis is stored. It need not be orthonormal: the small problem carries its Gram matrix G beside
+``H = Vᵀ A V``. ``A U`` is computed afresh at every step, so a residual is the true one. Only the leading blocks that are
+locked as a whole are left out, until the rest has converged too. Then all are measured again.
 """
 
 from __future__ import annotations
@@ -34,6 +35,9 @@ _THICK = 2
 # Entries of H and G that are carried through restarts are recomputed when rounding may have grown by this factor.
 _MOST_DRIFT = 1e3
 
+# With fewer blocks than this, leaving out the locked ones saves less than measuring them again at the end costs.
+_PANELS_TO_REST = 3
+
 
 class UnboundedError(ValueError):
     """The Rayleigh quotient has no lower bound on the search space."""
@@ -54,6 +58,7 @@ class SearchSpace:
         self.V = self._stack[self.fixed :]
         self.H, self.G = (np.zeros((len(self.V) * width,) * 2) for _ in range(2))
         self.live = self.size = 0  # Ritz vectors in U, and blocks in the basis
+        self._last: RitzPairs | None = None  # the last pairs, if only a Newton step has changed the space since
         self._drift, self.penalties = np.inf, Penalties(pencil)
         blocks.set_columns(self._stack, 0, constraints)
         for panel in range(self.fixed if pencil.M else 0):
@@ -94,6 +99,16 @@ class SearchSpace:
         """The blocks into which a start writes this many vectors, before it calls `restart`."""
         return self.V[: self._panels(count)]
 
+    def clear_from(self, first: int, count: int) -> None:
+        """Zero the vectors from `first` on, of the `count` that a start has room for."""
+        self.V[first // self.width, :, first % self.width :] = 0
+        self.V[first // self.width + 1 : self._panels(count)] = 0
+
+    def adopt(self, theta: Array) -> None:
+        """Take the vectors that a start has written as they are: M-orthonormal Ritz vectors, with these values."""
+        self.live, self.size = len(theta), self._panels(len(theta))
+        self.H[: self.live, : self.live] = np.diag(theta)
+
     def absorb(self, X: Array, keep: int, pairs: RitzPairs | None = None) -> None:
         """Keep the leftmost Ritz vectors of the span of U and X, however many columns X has."""
         for first in range(0, X.shape[1], self.block.count):
@@ -109,7 +124,7 @@ class SearchSpace:
 
     def restart(self, keep: int, total: int, live: int, pairs: RitzPairs | None = None) -> None:
         """The same, for `total` columns that are already in V."""
-        self.size = self._panels(total)
+        self.size, self._last = self._panels(total), None
         self.V[self.size - 1, :, total - (self.size - 1) * self.width :] = 0
         for panel in range(self.size):
             self._project(panel, panel + 1, np.arange(self.width) + panel * self.width < total)
@@ -127,8 +142,22 @@ class SearchSpace:
         self.live, self.size, self._drift = live, size, np.inf
         return True
 
-    def ritz_pairs(self, criterion: Criterion) -> RitzPairs:
-        """Multiply U by A and M, and leave its residuals after the basis."""
+    def ritz_pairs(self, criterion: Criterion, afresh: bool = False) -> RitzPairs:
+        """Measure U, and leave its residuals after the basis. With `afresh`, locked blocks are measured too."""
+        resting = 0 if afresh else self._resting_panels()
+        pairs = self._measure(criterion, resting)
+        self._last = pairs = self._measure(criterion, 0) if resting and pairs.locked[: pairs.wanted].all() else pairs
+        return pairs
+
+    def _resting_panels(self) -> int:
+        """How many leading blocks were locked at the last step, and have kept their Ritz values since."""
+        if (last := self._last) is None or last.live != self.live or self.panels < _PANELS_TO_REST:
+            return 0
+        moved = np.abs(self.H.diagonal()[: last.live] - last.theta[: last.live]) > last.resolution[: last.live]
+        resting = (last.locked[: last.live] & ~moved)[: last.wanted - 1]
+        return int(np.argmin([*resting, False])) // self.width
+
+    def _measure(self, criterion: Criterion, resting: int) -> RitzPairs:
         if self._drift > _MOST_DRIFT:
             self._drift = 1.0
             for panel in range(self.panels, self.size):
@@ -136,7 +165,11 @@ class SearchSpace:
         m = self.panels * self.width
         self.penalties.select(np.abs(self.H.diagonal()[: self.live]).max())
         theta, residual, mass, size = np.zeros((4, m))
-        for panel in range(self.panels):
+        if resting and (last := self._last):
+            theta, residual, mass, size = np.array([last.theta, last.residual, last.mass, last.size])
+            for panel in range(resting if self.pencil.M else 0):  # M U is needed to deflate the other equations.
+                self._times_mass(self.V[panel], self.fixed + panel)
+        for panel in range(resting, self.panels):
             lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
             active = np.arange(m)[lanes] < self.live
             self._constrain(U)

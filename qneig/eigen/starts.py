@@ -1,4 +1,7 @@
-"""The starts: each fills the search space with first Ritz vectors, from which Newton's steps go on."""
+"""The starts: each fills the search space with first Ritz vectors, from which Newton's steps go on.
+
+The block Lanczos start is in `lanczos_start.py`.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,8 @@ from enum import Enum
 
 import numpy as np
 
-from qneig.eigen import lanczos
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
-from qneig.eigen.ritz import Criterion
 from qneig.eigen.space import SearchSpace, UnboundedError
 from qneig.linalg import blocks
 from qneig.precond.base import Array
@@ -40,6 +41,15 @@ class Start(ABC):
     @abstractmethod
     def fill(self, space: SearchSpace, count: int) -> Origin:
         """Leave `count` Ritz vectors in the space."""
+
+    def rayleigh_ritz(self, space: SearchSpace, written: int, count: int) -> None:
+        """Turn the vectors that have been written into Ritz vectors, and make up any that are missing or dependent."""
+        if written:
+            # Beside a null space they can be so nearly dependent that rounding makes their Gram matrix indefinite.
+            with contextlib.suppress(UnboundedError):
+                space.restart(0, written, count)
+        if space.live < count:
+            RandomStart(self.random).fill(space, count)
 
 
 class RandomStart(Start):
@@ -69,17 +79,19 @@ class SmoothedStart(Start):
     """Random vectors after a few steps of inverse iteration, ``x ← P0 M x``, which cost less than outer steps."""
 
     preconditioner: AdaptivePreconditioner
-    steps: int
+    tol: float
 
     def fill(self, space: SearchSpace, count: int) -> Origin:
         team, M, P0, stack = space.team, space.pencil.M, self.preconditioner.P.P0, space.room_for(count)
         scratch, weights = space.scratch(self.preconditioner.plan.dtype), self.random.weights(len(stack) * space.width)
         G, Z = scratch if len(scratch) == 2 else (scratch[0], np.empty_like(scratch[0]))
+        # Each step cuts the share of a low mode that P0 treats badly, and that share has to stay above the tolerance.
+        steps = 1 if not self.preconditioner.traits.uniform else 2 if self.tol > _TIGHT else 3
         for X in stack:
             self.random.draw(Z)
             if weights is not None:
                 blocks.scale_rows(team, weights.astype(Z.dtype), Z, Z)
-            for _ in range(self.steps):
+            for _ in range(steps):
                 if M is None:
                     G, Z = Z, G
                 else:
@@ -88,45 +100,5 @@ class SmoothedStart(Start):
             blocks.scale(team, Z, 1.0, X)
             if team.any(not np.isfinite([Z.min(initial=0), Z.max(initial=0)]).all()):
                 X[:] = self.random.balanced(X.shape[1])
-        _rayleigh_ritz(self.random, space, count)
+        self.rayleigh_ritz(space, count, count)
         return Origin.RANDOM
-
-
-@dataclass
-class LanczosStart(Start):
-    """Block Lanczos steps with an exact P0: see `qneig.eigen.lanczos`."""
-
-    preconditioner: AdaptivePreconditioner
-    criterion: Criterion
-
-    def fill(self, space: SearchSpace, count: int) -> Origin:
-        most, criterion, shift = lanczos.most_steps(space.pencil, count), self.criterion, self.preconditioner.plan.shift
-        if most and space.width == lanczos.WIDTH and not space.fixed:
-            steps, X = lanczos.Lanczos(space.pencil, self.preconditioner.P.P0, most), self.random.balanced(space.width)
-            if steps.run(X, criterion.wanted, criterion.share * criterion.tol, shift, space.room_for(count)):
-                del steps
-                _rayleigh_ritz(self.random, space, count)
-                return Origin.LANCZOS
-        return RandomStart(self.random).fill(space, count)
-
-
-def choose_start(
-    random: RandomVectors, preconditioner: AdaptivePreconditioner, criterion: Criterion, method: str
-) -> Start:
-    """The start that gets the most out of P0, for a solve with no guess."""
-    traits = preconditioner.traits
-    if traits.multilevel:
-        # Each step cuts the share of a low mode that P0 treats badly, and that share has to stay above the tolerance.
-        return SmoothedStart(random, preconditioner, 1 if not traits.uniform else 2 if criterion.tol > _TIGHT else 3)
-    if traits.exact and method == "auto":
-        return LanczosStart(random, preconditioner, criterion)
-    return RandomStart(random)
-
-
-def _rayleigh_ritz(random: RandomVectors, space: SearchSpace, count: int) -> None:
-    """Turn the vectors that a start has written into Ritz vectors, and replace any that were dependent."""
-    # Beside a null space they can be so nearly dependent that rounding makes their Gram matrix indefinite.
-    with contextlib.suppress(UnboundedError):
-        space.restart(0, count, count)
-    if space.live < count:
-        RandomStart(random).fill(space, count)

@@ -137,7 +137,7 @@ class Verifier:
             return "the entries of the matrix are not at hand"
         if context.factor_cost(budget) > budget:
             return context.no_factor
-        self._count = count_below(self.space, context.analysis, pairs)
+        self._count = count_below(self.space, context, pairs)
         return "" if self._count else "every factorisation was too unstable to count with"
 
     def _far_from_uniform(self, pairs: RitzPairs) -> bool:

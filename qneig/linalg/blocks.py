@@ -148,6 +148,14 @@ def _rotate(lo: int, hi: int, X: Array, C: Array, lanes: Lanes, scratch: Array) 
 
 
 @streaming_kernel
+def _add_product(lo: int, hi: int, X: Array, C: Array, Y: Array, lanes: Lanes) -> None:
+    step = TILE // len(lanes)
+    for start in range(lo, hi, step):
+        for j in range(C.shape[0]):
+            combine_tile(start, min(start + step, hi), X, lanes, C[j], Y[j], signed(0), lanes)
+
+
+@streaming_kernel
 def _scale(lo: int, hi: int, X: Array, factors: Array, Y: Array, lanes: Lanes) -> None:
     factor = row(factors, 0, lanes)
     for i in range(lo, hi):
@@ -215,6 +223,14 @@ def rotate(team: Team, X: Array, C: Array) -> None:
     bounds = team.split(n, 2 * X.nbytes)
     calls = [(lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE)) for lo, hi in pairwise(bounds)]
     team.map(_rotate, calls)
+
+
+def add_product(team: Team, X: Array, C: Array, Y: Array, first: int = 0) -> None:
+    """Add ``X C`` to the columns of the stack Y from `first` on."""
+    (_, n, w), skipped = X.shape, first % X.shape[2]
+    padded = np.pad(C, ((0, 0), (skipped, -(skipped + C.shape[1]) % w)))
+    panels = np.ascontiguousarray(padded.reshape(len(C), -1, w).transpose(1, 0, 2))
+    team.run(_add_product, team.split(n, 2 * X.nbytes), X, panels, Y[first // w :], lanes_of(X))
 
 
 def scale(team: Team, X: Array, factors: Array | float, Y: Array) -> None:

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.linalg.graph import BreadthFirst, renumber
+from qneig.linalg.nodal import node_layout
 from qneig.linalg.operators import MatrixFree, Operator, Stored
 from qneig.linalg.pencil import Pencil, Transform
-from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
 
@@ -199,21 +200,40 @@ def matrix_free(team: Team, rows: int, action: Callable[[Array], Array], name: s
 
 
 def _operator(team: Team, A: Any, name: str, transform: Transform) -> tuple[Operator, float]:
+    """The checked operator, and its unit. A stored one has yet to be divided by that."""
     if is_matrix_free(A):
         return matrix_free(team, A.shape[0] * transform.copies, user_function(A, name, transform), name)
     operator = stored(team, A, name, transform.is_complex)
-    summary = operator.summary
-    unit = nearest_unit(summary.typical_size())
-    if unit != 1:
-        scaled = replace(summary, diagonal=summary.diagonal / unit, radius=summary.radius / unit)
-        operator = Stored(team, operator.matrix.with_data(operator.matrix.data / unit), scaled)
-    return operator, unit
+    return operator, nearest_unit(operator.summary.typical_size())
 
 
-def _renumbered(operator: Stored, order: Array, breadth_first: BreadthFirst | None = None) -> Stored:
-    summary = operator.summary
-    summary = replace(summary, diagonal=summary.diagonal[order], radius=summary.radius[order])
-    return Stored(operator.team, renumber(operator.team, operator.matrix, order), summary, breadth_first)
+def _local_order(A: Stored) -> Array | None:
+    """An order that keeps the unknowns of a node together and neighbours near. None if the rows have such an order."""
+    (size, by_component), n = node_layout(A.matrix), A.rows
+    scattered = n >= _RENUMBER_FROM and A.summary.distance > SCATTERED * n
+    if not (by_component or (scattered and A.breadth_first.front < A.summary.distance / 2)):
+        return None
+    rows, visited = np.arange(n, dtype=INDEX), A.breadth_first.order
+    if by_component:
+        return rows.reshape(size, -1).T[visited[visited < n // size]].ravel()
+    return rows.reshape(-1, size)[visited[visited % size == 0] // size].ravel()
+
+
+def _rearranged(operator: Operator, unit: float, order: Array | None, front: float | None = None) -> Operator:
+    """A stored operator divided by its unit and renumbered, in one copy. `front` is that of `order`."""
+    if not isinstance(operator, Stored) or (unit == 1 and order is None):
+        return operator
+    team, matrix, summary, rows = (
+        operator.team,
+        operator.matrix,
+        operator.summary,
+        slice(None) if order is None else order,
+    )
+    summary = replace(summary, diagonal=summary.diagonal[rows] / unit, radius=summary.radius[rows] / unit)
+    if order is None:
+        return Stored(team, matrix.with_data(matrix.data / unit), summary)
+    search = None if front is None else BreadthFirst(np.arange(len(order), dtype=INDEX), front)
+    return Stored(team, renumber(team, matrix, order, 1 / unit), summary, search)
 
 
 def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False) -> tuple[Pencil, Transform]:
@@ -225,17 +245,12 @@ def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False
     mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", transform)
     if not 1e-300 < unit / mass_unit < 1e300:
         raise ValueError("the eigenvalues are beyond the range of floating point: change the units of A or M")
-    n, order = stiffness.rows, None
+    order = front = None
     if (
         isinstance(stiffness, Stored)
         and not isinstance(mass, MatrixFree)
-        and n >= _RENUMBER_FROM
-        and stiffness.summary.distance > SCATTERED * n
-        and stiffness.breadth_first.front < stiffness.summary.distance / 2
+        and (order := _local_order(stiffness)) is not None
     ):
-        order = stiffness.breadth_first.order
-        stiffness = _renumbered(
-            stiffness, order, BreadthFirst(np.arange(n, dtype=order.dtype), stiffness.breadth_first.front)
-        )
-        mass = _renumbered(mass, order) if isinstance(mass, Stored) else None
-    return Pencil(stiffness, mass, n), Transform(transform.is_complex, unit, mass_unit, order)
+        front = stiffness.breadth_first.front
+    stiffness, mass = _rearranged(stiffness, unit, order, front), mass and _rearranged(mass, mass_unit, order)
+    return Pencil(stiffness, mass, stiffness.rows), Transform(transform.is_complex, unit, mass_unit, order)

@@ -11,6 +11,10 @@ from pathlib import Path
 _BYTES_PER_ENTRY = 32
 
 
+class MemoryLimitError(ValueError):
+    """A preconditioner would take more than its share of the memory."""
+
+
 def _group_limits() -> list[int]:
     """The limits of this process's control group and its parents, as set by containers and batch systems."""
     limits = []
@@ -44,5 +48,5 @@ def affordable_bytes() -> int:
 
 
 def affordable_entries() -> int:
-    """The most entries that a factor may have: it then takes at most half of the memory."""
-    return min(affordable_bytes() // _BYTES_PER_ENTRY, 2**33)  # Rows of panels are counted in 32 bits.
+    """The most entries that an incomplete factor may have."""
+    return affordable_bytes() // _BYTES_PER_ENTRY

@@ -21,16 +21,32 @@ from qneig.linalg.team import Team
 _MOST_FILLED = 1.6
 
 
+def node_layout(K: Csr) -> tuple[int, bool]:
+    """How many unknowns a node has, judged from a sample of rows, and whether they are ordered by component.
+
+    The usual order is x y z x y z. By component, all x come first, then all y, and so on.
+    """
+    for by_component in (False, True):
+        for size in (6, 3, 2):
+            if K.rows % size == 0 and K.entries >= 4 * size * K.rows and _dense_blocks(K, size, by_component):
+                return size, by_component
+    return 1, False
+
+
+def _dense_blocks(K: Csr, size: int, by_component: bool) -> bool:
+    nodes, entries, blocks = K.rows // size, 0, 0
+    for node in np.linspace(0, nodes - 1, 24).astype(int):
+        rows = node + nodes * np.arange(size) if by_component else size * node + np.arange(size)
+        columns = np.concatenate([K.indices[K.indptr[i] : K.indptr[i + 1]] for i in rows])
+        entries += len(columns)
+        blocks += len(set((columns % nodes if by_component else columns // size).tolist()))
+    return entries > 0.8 * size**2 * blocks  # Scalar meshes fill up to 3/4 of their blocks of two.
+
+
 def unknowns_per_node(K: Csr) -> int:
-    """The size of the dense blocks that K is made of, or 1, judged from a sample of its rows."""
-    for size in (6, 3, 2):
-        if K.rows % size == 0 and K.entries >= 4 * size * K.rows:
-            firsts = size * np.linspace(0, K.rows // size - 1, 24).astype(int)
-            samples = [K.indices[K.indptr[i] : K.indptr[i + size]] // size for i in firsts]
-            # Scalar meshes fill up to 3/4 of their blocks of two, and 5/9 of their blocks of three.
-            if sum(map(len, samples)) > 0.8 * size**2 * sum(len(set(sample.tolist())) for sample in samples):
-                return size
-    return 1
+    """The size of the dense blocks that K is made of, or 1."""
+    size, by_component = node_layout(K)
+    return 1 if by_component else size
 
 
 @kernel

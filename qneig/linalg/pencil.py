@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from qneig.linalg import blocks
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.operators import Operator, Stored
 from qneig.linalg.sparse import Array, Csr
@@ -38,6 +39,15 @@ class Pencil:
         if self.M is None:
             return np.broadcast_to(1.0, self.rows), np.broadcast_to(0.0, self.rows)
         return self.M.discs()
+
+    def apply_shifted(self, shift: float, X: Array, Y: Array) -> None:
+        """``Y = (A − shift · M) X``."""
+        self.A.apply(X, Y)
+        if shift:
+            MX = X if self.M is None else np.empty_like(X)
+            if self.M is not None:
+                self.M.apply(X, MX)
+            blocks.subtract(self.team, MX, shift, Y)
 
     def shifted(self, shift: float) -> Csr:
         """``A − shift · M`` for a stored pencil; with a zero shift M may be matrix-free."""

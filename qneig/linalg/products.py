@@ -6,38 +6,45 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.linalg.jit import kernel, signed
+from qneig.linalg.lanes import Lanes, put, row, zero
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
 from qneig.linalg.team import Team
 
 
 @kernel
-def _multiply(lo: int, hi: int, A: Arrays, B: Arrays, seen: Array, sums: Array, C: Arrays) -> tuple[int, int]:
-    # One pass, with no count beforehand: it stops before a row that might not fit. Whether a column is new to the row
-    # cannot be predicted, so it is appended in any case, and the end of the list moves on only if it is.
+def _multiply(
+    lo: int, hi: int, A: Arrays, B: Arrays, seen: Array, sums: Array, C: Arrays, run: Lanes
+) -> tuple[int, int]:
+    # One pass, with no count beforehand: it stops before a row that might not fit. Whether a run of columns is new to
+    # the row cannot be predicted, so it is appended in any case, and the end of the list moves on only if it is.
     a_indptr, a_indices, a_data = A
     b_indptr, b_indices, b_data = B
     lengths, indices, data = C
-    one, used = np.uint64(1), np.uint64(0)
+    one, used, w = np.uint64(1), np.uint64(0), np.uint64(len(run))
     for i in range(lo, hi):
-        if signed(used) + len(seen) >= len(data):
+        if signed(used) + len(sums) >= len(data):
             return i, signed(used)
         first = used
         for p in range(a_indptr[i], a_indptr[i + 1]):
             k, a = np.uint64(a_indices[p]), a_data[p]
             if a != 0.0:
-                q, stop = np.uint64(b_indptr[k]), np.uint64(b_indptr[k + one])
+                q, stop = np.uint64(b_indptr[k]) // w, np.uint64(b_indptr[k + one]) // w
                 while q < stop:
-                    j = b_indices[q]
+                    j = b_indices[q * w] // np.uint32(w)
                     indices[used] = j
-                    used += one - np.uint64(seen[j])
+                    used += w * (one - np.uint64(seen[j]))
                     seen[j] = 1
-                    sums[j] += a * b_data[q]
+                    put(sums, j, row(sums, j, run) + a * row(b_data, q, run))
                     q += one
         lengths[i] = used - first
         while first < used:
             j = indices[first]
-            data[first], sums[j], seen[j] = sums[j], 0.0, 0
-            first += one
+            put(data, first // w, row(sums, j, run))
+            put(sums, j, zero(sums, run))
+            seen[j] = 0
+            for c in range(w):
+                indices[first + c] = j * w + c
+            first += w
     return hi, signed(used)
 
 
@@ -68,8 +75,12 @@ def empty_rows(lengths: Array, dtype: DTypeLike) -> Arrays:
     return indptr, np.empty(indptr[-1], INDEX), np.empty(indptr[-1], dtype)
 
 
-def multiply(team: Team, A: Csr, B: Csr) -> Csr:
-    """``A B``. Zeros stored in A are skipped."""
+def multiply(team: Team, A: Csr, B: Csr, run: int = 1) -> Csr:
+    """``A B``. Zeros stored in A are skipped.
+
+    If the rows of B consist of whole runs of this many columns, each beginning at a multiple of it, then so do those
+    of the product, and a run takes about the time of one entry.
+    """
     lengths = np.empty(A.rows, INDEX)
 
     def rows(lo: int, hi: int) -> list[tuple[Array, Array]]:
@@ -77,7 +88,7 @@ def multiply(team: Team, A: Csr, B: Csr) -> Csr:
         while lo < hi:
             room = min(int(A.indptr[hi]) - int(A.indptr[lo]), 1 << 24) + 2 * B.columns + 1
             indices, data = np.empty(room, INDEX), np.empty(room)
-            lo, used = _multiply(lo, hi, A.arrays, B.arrays, seen, sums, (lengths, indices, data))
+            lo, used = _multiply(lo, hi, A.arrays, B.arrays, seen, sums, (lengths, indices, data), (0,) * run)
             pieces.append((indices[:used], data[:used]))
         return pieces
 

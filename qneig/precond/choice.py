@@ -15,22 +15,14 @@ import numpy as np
 
 from qneig.linalg import memory
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.operators import Stored
 from qneig.precond.base import Preconditioner
 from qneig.precond.context import Context
-from qneig.precond.kind import Kind, Traits
+from qneig.precond.kind import Kind, Traits, Work
 from qneig.precond.plan import Plan
 from qneig.precond.table import IDENTITY, KINDS, USER
 
 # The kind that needs neither a definite K nor a shift, and so cannot fail.
 _SAFEST = "jacobi"
-
-# float32 has room for the squares of this range on the diagonal.
-_SINGLE_RANGE = 1e12
-
-# The pencil is scaled so that a typical row is no larger than this. The least diagonal entry can be far larger only if
-# it is a penalty, and all the others are zero.
-_TYPICAL_ROW = 1e4
 
 # Beyond this condition number, the rounding in float32 limits what a correction can gain.
 _SINGLE_CONDITION = 2e6
@@ -56,46 +48,46 @@ class Chooser:
     def traits(self, name: str) -> Traits:
         return self.kind(name).traits
 
-    def cheapest(self, names: Iterable[str], vectors: int, budget: float = np.inf) -> tuple[str, str] | None:
+    def cheapest(self, names: Iterable[str], work: Work, budget: float = np.inf) -> tuple[str, str] | None:
         """The kind with the lowest forecast within `budget` and memory, and the reason for it."""
         best = None
         for name in names:
-            forecast = name in self._kinds and self._kinds[name].forecast(vectors, budget)
+            forecast = name in self._kinds and self._kinds[name].forecast(work, budget)
             if forecast and forecast.cost < budget and forecast.memory <= memory.affordable_bytes():
                 best, budget = (name, forecast.reason), forecast.cost
         return best
 
-    def first(self, vectors: int = 1) -> Plan:
-        """The plan to begin with, for a solve on this many vectors."""
+    def first(self, work: Work) -> Plan:
+        """The plan to begin with."""
         if self.name != "auto":
-            return self._plan(self.name, "it was passed" if self.name == USER else "it was asked for")
+            return self._plan(self.name, "it was passed" if self.name == USER else "it was asked for", work)
         if not self.context.stored:
-            return self._plan(IDENTITY, "A is matrix-free")
-        return self._plan(*self.cheapest(KINDS, vectors) or (_SAFEST, "nothing stronger fits in memory"))
+            return self._plan(IDENTITY, "A is matrix-free", work)
+        return self._plan(*self.cheapest(KINDS, work) or (_SAFEST, "nothing stronger fits in memory"), work)
 
-    def stronger(self, plan: Plan, vectors: int, work: float, shift: float, scale: float, condition: float) -> Plan:
-        """The best plan for a solve that would otherwise take this much more `work`. It may be the same plan.
+    def stronger(self, plan: Plan, work: Work, budget: float, shift: float, scale: float, condition: float) -> Plan:
+        """The best plan for a solve that would otherwise cost this `budget`. It may be the same plan.
 
         `shift` is the best σ known, `scale` the size of A on the wanted vectors, and `condition` its ratio to θ − σ.
         """
         if self._unshiftable or not self.traits(plan.kind).from_entries:
             return plan
-        moved = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False)
+        moved = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False, rounded=False)
         later = list(KINDS)[list(KINDS).index(plan.kind) + 1 :] if self.name == "auto" else []
-        if choice := self.cheapest(later, vectors, work):
-            return self.kind(choice[0]).complete(Plan(choice[0], f"{plan.kind} was slow", moved.shift))
-        if refined := self.kind(plan.kind).refine(moved, work):
+        if choice := self.cheapest(later, work, budget):
+            return self.kind(choice[0]).complete(Plan(choice[0], f"{plan.kind} was slow", moved.shift), work)
+        if refined := self.kind(plan.kind).refine(moved, budget):
             return refined
         if self.traits(plan.kind).exact:
-            return moved if shift < plan.shift or self.cheapest([plan.kind], vectors, work) else plan
+            return moved if shift < plan.shift or self.cheapest([plan.kind], work, budget) else plan
         # An approximate P0 does not notice a change of σ that is small beside its own error.
         noticed = abs(moved.shift - plan.shift) > 1e-2 * (plan.drop_tol or 0.1) * scale or moved.shift < plan.shift
         return moved if noticed or (plan.single and condition > _SINGLE_CONDITION) else plan
 
     def safer(self, plan: Plan) -> Plan:
         """What to use after P0 overflowed or was not positive definite. It may be the same plan."""
-        if plan.single or not self.traits(plan.kind).from_entries:
-            return replace(plan, single=False)
+        if plan.single or plan.rounded or not self.traits(plan.kind).from_entries:
+            return replace(plan, single=False, rounded=False)
         if self.pencil.stored and (bound := self.context.lower_bound()) < plan.shift:
             return replace(plan, shift=_just_below(bound))
         return Plan(_SAFEST, f"{plan.kind} broke down", plan.shift) if self.name == "auto" else plan
@@ -103,16 +95,22 @@ class Chooser:
     def can_build(self, name: str) -> bool:
         """Whether a kind that an earlier run chose can be built in this one."""
         if name in (USER, IDENTITY):
-            return name == self.first().kind
+            return name == self.first(Work()).kind
         return name in self._kinds and self._kinds[name].available()
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         """P0, and the plan as it was carried out: with a lower shift if K turned out to be indefinite."""
         kind = self.kind(plan.kind)
         by_blocks = kind.traits.from_entries and not kind.collective
-        for shift in self._shifts(plan):
-            with contextlib.suppress(NotDefiniteError):
-                return self.context.build(kind.build, replace(plan, shift=shift), by_blocks)
+        try:
+            for shift in self._shifts(plan):
+                with contextlib.suppress(NotDefiniteError):
+                    return self.context.build(kind.build, replace(plan, shift=shift), by_blocks)
+        except memory.MemoryLimitError:  # A factor was too rough in float32, and does not fit in float64.
+            if self.name != "auto":
+                raise
+            del self._kinds[plan.kind]
+            return self.build(self.first(Work()))
         if self.name == "auto" and not self.pencil.stored:
             self._unshiftable = True
             return self.build(Plan(_SAFEST, "A is indefinite, and M is matrix-free"))
@@ -128,11 +126,12 @@ class Chooser:
             depth = depth or self.pencil.team.max(self.context.A.summary.typical_size())
             yield from (plan.shift - depth * way for way in self.kind(plan.kind).retreats)
 
-    def _plan(self, name: str, reason: str) -> Plan:
+    def _plan(self, name: str, reason: str, work: Work) -> Plan:
         traits = self.traits(name)
         if not traits.from_entries:
             return Plan(name, reason)
-        return self.kind(name).complete(Plan(name, reason, self._first_shift(), traits.single and self._fits_single()))
+        plan = Plan(name, reason, self._first_shift(), traits.single and self.context.fits_single)
+        return self.kind(name).complete(plan, work)
 
     def _first_shift(self) -> float:
         """Gershgorin's bound, if that is positive or A is plainly indefinite. Otherwise A is taken as semidefinite."""
@@ -145,13 +144,6 @@ class Chooser:
         if A.summary.positive == 0:
             indefinite |= sum(team.gather((diagonal - radius).sum() + 1e-6 * radius.sum())) < 0
         return _just_below(bound) if bound > 1e-9 * A.least_diagonal or indefinite else 0.0
-
-    def _fits_single(self) -> bool:
-        return self.pencil.stored and all(
-            0 < B.team.max(B.summary.diagonal) < _SINGLE_RANGE * min(B.least_diagonal, _TYPICAL_ROW)
-            for B in (self.pencil.A, self.pencil.M)
-            if isinstance(B, Stored)
-        )
 
 
 def _just_below(bound: float) -> float:

@@ -1,28 +1,56 @@
-"""An exact factor of K as P0."""
+"""An exact factor of K as P0.
+
+It may be computed and stored in float32, which halves its time and its memory. Newton's steps then make up for its
+errors, as long as those are small on the lowest modes. That is tested, and a factor that fails the test is made again
+in float64.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from qneig.factor.analysis import Size
+from qneig.factor.solve import Factor
+from qneig.linalg import blocks, memory
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.factor import Factor
 from qneig.precond.base import Array, Preconditioner
-from qneig.precond.kind import Forecast, Kind, Traits
+from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
 
 # Shares of the diagonal that are added, in turn, so that a singular K has a Cholesky factor.
 REGULARISATIONS = (4e-15, 1e-11)
 
+# Newton's steps make up for a relative error of this size in a solve on the lowest modes.
+_MOST_ERROR = 0.1
+
+# The sweeps that Newton's steps take with a factor: from random vectors, and to finish what a factor in float32 began.
+_SWEEPS, _SWEEPS_TO_FINISH = 15, 12
+
 
 class Exact(Preconditioner):
     def __init__(self, factor: Factor) -> None:
         self._factor, self.entries = factor, factor.entries
-        self.description = f"a Cholesky factor with {factor.entries:,} entries"
+        precision = " in float32" if factor.dtype == np.float32 else ""
+        self.description = f"a Cholesky factor with {factor.entries:,} entries{precision}"
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
         self._factor.solve(G, Z)
+
+
+def lanczos_cost(size: Size, pairs: int, slices: int, single: bool = False) -> float:
+    """Of the factors and the block Lanczos steps that find this many pairs: see `qneig.eigen.lanczos_start`."""
+    vectors = 2.8 * pairs / slices + 64  # in the Krylov space of one slice
+    steps, earlier = slices * vectors / 8, vectors / 2 + pairs * (1 - 1 / slices) / 2
+    step = size.solve_cost(single) + size.rows * (110 + 0.9 * earlier) + 3e5
+    return slices * (size.factor_cost(single) + 0.5 * vectors**3) + steps * step + 0.05 * size.rows * vectors * pairs
+
+
+def best_slices(size: Size, pairs: int) -> int:
+    """Into how many slices, each with a factor of its own, this many pairs are best cut."""
+    return min(range(1, 2 + pairs // 32), key=lambda slices: lanczos_cost(size, pairs, slices))
 
 
 class CholeskyKind(Kind):
@@ -33,23 +61,59 @@ class CholeskyKind(Kind):
         return Traits(exact=True, counts_inertia=True, uniform=True, cheap_guards=True, setup_sweeps=30)
 
     def available(self) -> bool:
-        return super().available() and self.context.analysis.affordable
+        return super().available() and self.context.analysis.size.bytes() <= memory.affordable_bytes()
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
-        return Forecast(self.context.factor_cost(budget), 0, 0, 0, "an exact factor is cheap")
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        # Finding the order is itself dear, so first see whether a guess of the size would win.
+        guess = self._forecast(self.context.guessed_factor, work)[0]
+        if self.context.ordering_cost + guess.cost > budget or guess.memory > 2 * memory.affordable_bytes():
+            return None
+        return self._forecast(self.context.analysis.size, work)[0]
+
+    def complete(self, plan: Plan, work: Work) -> Plan:
+        return replace(plan, rounded=self._forecast(self.context.analysis.size, work)[1])
+
+    def _forecast(self, size: Size, work: Work) -> tuple[Forecast, bool]:
+        """The better of float64 and float32, and whether that is float32."""
+        options, reason = [], "an exact factor is cheapest"
+        for single in (False, True)[: 1 + self.context.fits_single]:
+            sweep = self.context.sweep_cost(0, work.vectors) + -(-work.vectors // 8) * size.solve_cost(single)
+            if work.lanczos:
+                setup = lanczos_cost(size, work.pairs, 1 if single else best_slices(size, work.pairs), single)
+            else:
+                setup = size.factor_cost(single)
+            sweeps = (2 if work.lanczos else _SWEEPS) + single * _SWEEPS_TO_FINISH
+            # A factor in float32 may turn out too rough, and is then made twice.
+            setup += single * size.factor_cost() / 4
+            options.append((Forecast(setup, size.bytes(single), sweep, sweeps, reason), single))
+        return min(options, key=lambda option: (option[0].memory > memory.affordable_bytes(), option[0].cost))
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
-        diagonal, analysis = self.context.diagonal(plan.shift), self.context.analysis
-        if not analysis.affordable:
-            raise ValueError(
-                f"a Cholesky factor would have over {analysis.entries:,} entries, too many for this machine's memory: "
+        context, size = self.context, self.context.analysis.size
+        if plan.rounded and not plan.passed and size.bytes(single=True) <= memory.affordable_bytes():
+            factor = context.factor(plan.shift, 0.0, definite=True, dtype=np.float32)
+            if factor and self._error(factor, plan.shift) < _MOST_ERROR:
+                return Exact(factor), plan
+            del factor
+        if size.bytes() > memory.affordable_bytes():
+            raise memory.MemoryLimitError(
+                f"a Cholesky factor would have {size.entries:,} entries, too many for this machine's memory: "
                 "use precond='auto'"
             )
-        K = self.pencil.shifted(plan.shift)
-        own = K.diagonal()
-        empty = self.context.empty_rows(own)
         for share in REGULARISATIONS:
-            factor = analysis.factor(K, own + np.where(empty, 1, share) * diagonal, definite=not plan.passed)
-            if factor and np.count_nonzero(factor.pivots < 0) <= plan.passed:
-                return Exact(factor), plan
+            factor = context.factor(plan.shift, share, definite=not plan.passed)
+            if factor and factor.negative <= plan.passed:
+                return Exact(factor), replace(plan, rounded=False)
         raise NotDefiniteError
+
+    def _error(self, factor: Factor, shift: float) -> float:
+        """``‖x − P0 K x‖ / ‖x‖``, for an x that two solves have drawn towards the lowest modes."""
+        team, x = self.pencil.team, np.random.default_rng(0).standard_normal((self.pencil.rows, 1))
+        for _ in range(2):
+            factor.solve(x, x)
+            x /= np.abs(x).max()
+        y = np.empty_like(x)
+        self.pencil.apply_shifted(shift, x, y)
+        factor.solve(y, y)
+        error, size = blocks.subtract(team, x, 1.0, y)[:, 0]
+        return float(error / size)

@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.linalg.factor import Analysis
+from qneig.factor.analysis import Analysis, Size, ordering_cost
+from qneig.factor.solve import Factor
+from qneig.linalg import memory
 from qneig.linalg.intake import SCATTERED
 from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.sparse import Array
 from qneig.precond.base import Preconditioner
 from qneig.precond.plan import Plan
 from qneig.precond.table import KINDS
@@ -27,6 +29,13 @@ _LAPLACIAN_POSITIVE_SHARE = 0.2
 # no geometry.
 _EXPANDER_FRONT = 0.12
 
+# float32 has room for the squares of this range on the diagonal.
+_SINGLE_RANGE = 1e12
+
+# The pencil is scaled so that a typical row is no larger than this. The least diagonal entry can be far larger only if
+# it is a penalty, and all the others are zero.
+_TYPICAL_ROW = 1e4
+
 
 @dataclass(eq=False)
 class Context:
@@ -35,6 +44,7 @@ class Context:
     pencil: Pencil
     drop_tol: float | str | None = "auto"
     user: Preconditioner | None = None  # the P0 that the user passed
+    near_null_space: Array | None = None  # the columns that the user wants multigrid to keep
 
     no_factor = "a factorisation is too dear"  # what it means when `factor_cost` is beyond the budget
 
@@ -85,27 +95,51 @@ class Context:
         return self.pencil.size > 30_000 and self.entries > 40 * self.pencil.size and self.unknowns == 3
 
     @cached_property
-    def analysis(self) -> Analysis:
-        """The order and the pattern of an exact factor, for every shift."""
-        pattern, M = self.A.matrix, self.pencil.M
-        if isinstance(M, Stored) and M.summary.radius.any():
-            pattern = Csr.from_scipy(abs(pattern.to_scipy()) + abs(M.matrix.to_scipy()))
-        return Analysis.of(pattern)
+    def fits_single(self) -> bool:
+        """Whether the entries of A and M are within the range of float32."""
+        return self.pencil.stored and all(
+            0 < B.team.max(B.summary.diagonal) < _SINGLE_RANGE * min(B.least_diagonal, _TYPICAL_ROW)
+            for B in (self.pencil.A, self.pencil.M)
+            if isinstance(B, Stored)
+        )
 
-    def sweep_cost(self, preconditioner_entries: float, vectors: int) -> float:
-        """One PCG iteration on this many vectors, which share the reading of the matrices."""
-        return (self.entries + preconditioner_entries) * (0.8 + 0.15 * vectors) + 5 * self.pencil.size * vectors
+    @cached_property
+    def guessed_factor(self) -> Size:
+        return Size.estimate(self.A.matrix, self.A.breadth_first.front)
+
+    @property
+    def ordering_cost(self) -> float:
+        """What `analysis` has yet to cost."""
+        if "analysis" in self.__dict__:
+            return 0
+        return ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, self.guessed_factor)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The order and the size of an exact factor, for every shift."""
+        matrices = [B.matrix for B in (self.A, self.pencil.M) if isinstance(B, Stored)]
+        return Analysis(self.pencil.team, matrices, self.unknowns, self.guessed_factor)
 
     def factor_cost(self, budget: float) -> float:
-        """The cost of an exact factor. Infinite if that is beyond memory, or clearly beyond `budget`."""
-        flops_per_entry, per_entry = 5, 70
-        # A good order takes long to find. The cost of a band, or of nested dissection, follows from the front alone.
-        front = self.A.breadth_first.front
-        estimate = min(self.pencil.size, 10 * front) * front**2
-        if estimate > flops_per_entry * budget * (1 if self.expander or self.entries > 2e6 else 30):
+        """The cost of an exact factor in float64. Infinite if that is beyond memory, or clearly beyond `budget`."""
+        guess, room = self.guessed_factor, memory.affordable_bytes()
+        if self.ordering_cost + guess.factor_cost() / 2 > budget or guess.bytes() > 2 * room:
             return np.inf
-        analysis = self.analysis
-        return analysis.flops / flops_per_entry + per_entry * analysis.entries if analysis.affordable else np.inf
+        return self.analysis.size.factor_cost() if self.analysis.size.bytes() <= room else np.inf
+
+    def factor(self, shift: float, share: float, definite: bool, dtype: type = np.float64) -> Factor | None:
+        """The factor of ``A − shift · M``, with this share of its diagonal added. See `Analysis.factor`."""
+        mass, identity = self.pencil.mass_discs(), self.pencil.M is None
+        empty = self.empty_rows(self.A.summary.diagonal - (shift * mass[0] if mass else 0))
+        extra = np.where(empty, 1, share) * self.diagonal(shift) - shift * identity
+        return self.analysis.factor(0.0 if identity else shift, extra, definite, dtype)
+
+    def sweep_cost(self, preconditioner_entries: float, vectors: int) -> float:
+        """One PCG iteration on this many vectors. Up to eight share the reading of the matrices."""
+        M, blocks = self.pencil.M, -(-vectors // 8)
+        entries = self.entries + preconditioner_entries + (self.entries if isinstance(M, Stored) else 0) / self.unknowns
+        reading = entries * (0.5 * blocks + 0.05 * vectors) / min(self.unknowns, 3) ** 0.5
+        return reading + self.pencil.size * vectors * (2 + 0.06 * vectors) + 1e5 * blocks
 
     def lower_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues. A negative one is a guess unless M is diagonally dominant."""

@@ -14,7 +14,7 @@ from qneig.linalg.team import Team
 from qneig.precond.base import Array, Preconditioner, extreme_eigenvalues
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
-from qneig.precond.kind import Traits
+from qneig.precond.kind import Traits, Work
 from qneig.precond.plan import Plan
 from qneig.precond.table import IDENTITY
 from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS
@@ -59,13 +59,13 @@ def initial_preconditioner(
             "give a sparse matrix, or a LinearOperator as the preconditioner"
         )
     chooser = Chooser(Context(Pencil(J, None, J.rows), drop_tol), kind)
-    plan = replace(chooser.first(), shift=0.0)
+    plan = replace(chooser.first(Work()), shift=0.0)
     if sweeps and isinstance(J, Stored):
-        work = sweeps * chooser.context.sweep_cost(2 * J.matrix.entries, 1)
-        plan = chooser.stronger(plan, 1, work, shift=0.0, scale=J.summary.typical_size(), condition=np.inf)
+        budget = sweeps * chooser.context.sweep_cost(2 * J.matrix.entries, 1)
+        plan = chooser.stronger(plan, Work(), budget, shift=0.0, scale=J.summary.typical_size(), condition=np.inf)
     single = single and isinstance(J, Stored) and _SINGLE_SIZES[0] < J.summary.typical_size() < _SINGLE_SIZES[1]
     # Rounding pays only where P0 is much more to read than the two vectors.
-    P0, plan = chooser.build(replace(plan, single=plan.single and single and plan.kind != "jacobi"))
+    P0, plan = chooser.build(replace(plan, single=plan.single and single and plan.kind != "jacobi", rounded=False))
     if plan.shift:
         raise NotDefiniteError(f"{name} is not positive definite: building {plan.kind!r} met a negative pivot")
     return (_Rounded(J.team, P0, J.rows) if plan.single else P0), plan, chooser.traits(plan.kind)

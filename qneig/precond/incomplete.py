@@ -17,7 +17,7 @@ from qneig.linalg.jit import kernel, signed
 from qneig.linalg.memory import affordable_entries
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
 from qneig.precond.base import Preconditioner
-from qneig.precond.kind import Forecast, Kind, Traits
+from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
 from qneig.precond.triangular import Triangular
 
@@ -158,15 +158,15 @@ class IncompleteKind(Kind):
     def traits(self) -> Traits:
         return Traits(gains_from_updates=True, single=self.context.laplacian)
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
-        sweep = self.context.sweep_cost(2 * self.context.entries, vectors)
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        sweep = self.context.sweep_cost(2 * self.context.entries, work.vectors)
         if SWEEPS_WHEN_HARD * sweep > budget:
             return None
         return Forecast(
             self.setup_cost(_AUTO_FILL), 0, sweep, SWEEPS_WHEN_HARD, "A suits neither multigrid nor an exact factor"
         )
 
-    def complete(self, plan: Plan) -> Plan:
+    def complete(self, plan: Plan, work: Work) -> Plan:
         if isinstance(drop_tol := self.context.drop_tol, str):
             return replace(plan, drop_tol=_AUTO_DROP_TOL, fill=_AUTO_FILL)
         return replace(plan, drop_tol=drop_tol)

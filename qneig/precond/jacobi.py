@@ -7,7 +7,7 @@ from functools import cached_property
 from qneig.linalg import blocks
 from qneig.linalg.team import Team
 from qneig.precond.base import Array, Preconditioner
-from qneig.precond.kind import Forecast, Kind, Traits
+from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
 
 # About how many sweeps the diagonal needs on a graph that any vertex crosses in a few steps.
@@ -29,8 +29,8 @@ class JacobiKind(Kind):
     def traits(self) -> Traits:
         return Traits(single=self.context.laplacian, setup_sweeps=5)
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
-        context, sweep = self.context, self.context.sweep_cost(0, vectors)
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        context, sweep = self.context, self.context.sweep_cost(0, work.vectors)
         if not self.pencil.team.any(context.A.summary.radius) and (self.pencil.M is None or not self.pencil.stored):
             return Forecast(0, 0, sweep, 1, "A is diagonal")
         if context.expander:

@@ -28,10 +28,20 @@ class Traits:
 
 
 @dataclass(frozen=True)
+class Work:
+    """The solve that a P0 is wanted for."""
+
+    pairs: int = 1
+    vectors: int = 1  # that are iterated together
+    lanczos: bool = False  # an exact factor would be used for a block Lanczos start
+
+
+@dataclass(frozen=True)
 class Forecast:
     """What a solve with this P0 would take. A sweep is one PCG iteration on all vectors.
 
-    Costs are counted in matrix entries read, never in seconds, so that the same input leads to the same choice.
+    Costs are worked out from counts of entries and flops, never from a clock, so that the same input leads to the same
+    choice. Only their ratios matter. They are weighted so that one unit is about a nanosecond on two cores.
     """
 
     setup: float
@@ -65,8 +75,8 @@ class Kind(ABC):
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         """P0, and the plan as it was carried out. Raises NotDefiniteError if K turns out to be indefinite."""
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
-        """For a solve on this many vectors, or None if "auto" should not take this kind.
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        """None if "auto" should not take this kind.
 
         A forecast above `budget` will not be chosen, so no work need be spent on making it precise.
         """
@@ -76,7 +86,7 @@ class Kind(ABC):
         """Whether it can be built here at all."""
         return self.context.stored
 
-    def complete(self, plan: Plan) -> Plan:
+    def complete(self, plan: Plan, work: Work) -> Plan:
         """Fill in the fields of a new plan that belong to this kind."""
         return plan
 

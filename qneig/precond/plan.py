@@ -17,6 +17,7 @@ class Plan:
     single: bool = False  # P0 and the inner iterations are in float32
     drop_tol: float | None = None
     fill: float | None = None  # the bound on the fill within which `drop_tol` is tuned; None if that is fixed
+    rounded: bool = False  # an exact factor is in float32, though the inner iterations are not
     passed: int = 0  # how many eigenvalues may lie below the shift, because their vectors are locked
 
     @property

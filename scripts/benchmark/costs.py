@@ -29,6 +29,7 @@ from qneig.linalg.nodal import Nodal
 from qneig.linalg.team import Team, default_threads
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
+from qneig.precond.kind import Work
 
 
 def best(call: Callable[[], object], repeats: int = 2) -> float:
@@ -72,11 +73,11 @@ def large() -> None:
 
 def _shares(team: Team, name: str, width: int, stream: float) -> str:
     pencil, _ = make_pencil(team, gallery.benchmark(name))
-    chooser = Chooser(Context(pencil), "auto")
-    P0, plan = chooser.builder.build(chooser.first(width))
+    chooser = Chooser(Context(pencil), "amg")
+    P0, plan = chooser.build(chooser.first(Work(width, width)))
     X, Y = (blocks.allocate((pencil.rows, width), plan.dtype) for _ in range(2))
     X[:] = 1
-    matrix, by_nodes = chooser.builder.A.matrix, isinstance(chooser.builder.A.single, Nodal)
+    matrix, by_nodes = chooser.context.A.matrix, isinstance(chooser.context.A.single, Nodal)
     entry = X.itemsize + (4 / 9 if by_nodes else 4)
     product = (entry * matrix.entries + 4 * matrix.rows + 2 * X.nbytes) / best(lambda: pencil.A.apply(X, Y), 9)
     # Where `entries` counts a level twice, a cycle reads 3/2 of it, or 1 by nodes. It passes 9 times over the vectors.

@@ -21,7 +21,7 @@ from qneig.precond.multigrid.smoother import GaussSeidel
 
 def multigrid(team, A, dtype=np.float64):
     K = Csr.from_scipy(A)
-    return Multigrid(team, K, K.diagonal(), unknowns_per_node(K), dtype)
+    return Multigrid(team, K, K.diagonal(), dtype, unknowns_per_node(K))
 
 
 def shuffled(A):
@@ -87,7 +87,7 @@ def test_the_condition_number_stays_small_as_the_grid_grows(sides):
 def test_the_coarse_level_holds_the_null_vector_and_the_cycle_stays_definite():
     A = product(path(20), path(19))[0]
     K = Csr.from_scipy(A)
-    assert_allclose(prolongator(Team(), K, K.diagonal(), 1).to_scipy().sum(axis=1), 1, rtol=1e-13)
+    assert_allclose(prolongator(Team(), K, K.diagonal(), 1, None)[0].to_scipy().sum(axis=1), 1, rtol=1e-13)
     assert np.linalg.eigvalsh(as_matrix(multigrid(Team(), A), 380))[0] > 0
 
 

@@ -1,28 +1,33 @@
 """One step of coarsening by smoothed aggregation (Vaněk, Mandel and Brezina, 1996).
 
-Strongly coupled nodes are grouped into aggregates. The tentative prolongator T copies an aggregate's value to its
-nodes, one column for each unknown of a node, so the coarse level of an elastic body holds all its translations.
-One Jacobi step then lowers the energy of these columns: ``P = (I − ω D⁻¹ K) T``.
+Strongly coupled nodes are grouped into aggregates. The tentative prolongator T has, for each aggregate, an orthonormal
+basis of the near null space on it: of the motions that take almost no energy, and that smoothing cannot remove. Without
+a given one these are the constants, one for each unknown of a node. One Jacobi step then lowers the energy of the
+columns: ``P = (I − ω D⁻¹ K) T``.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from qneig.factor.nodes import same_pattern
 from qneig.linalg.jit import kernel, signed
-from qneig.linalg.products import multiply
+from qneig.linalg.products import multiply, pointers
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
 
 # A coupling is strong if, on a unit diagonal, it is at least this share of the largest in its row.
-STRONG = 0.2
+_STRONG = 0.2
 
 # A row whose couplings sum to less than this share of its diagonal is solved by the smoother alone.
 _ISOLATED = 0.1
 
 # The Jacobi step divides by the row sums of |K|, which bound the spectrum from above. 4/3 would be best if the bound
-# were sharp; it seldom is.
-OMEGA = 1.5
+# were sharp. It is nearly so for a Laplacian, and about twice too high for a solid, whose couplings have both signs.
+_OMEGA, _OMEGA_FOR_SOLIDS = 1.5, 2.7
+
+# A mode is dependent on an aggregate if less than this share of its squared length is new there.
+_DEPENDENT = 1e-20
 
 _FREE, _LEFT_OUT = -1, -2
 
@@ -58,14 +63,14 @@ def _smoother(
 
 
 @kernel
-def _aggregate(S: Arrays, node: Array, unknowns: int, labels: Array) -> int:
+def _aggregate(S: Arrays, node: Array, first_rows: Array, labels: Array) -> int:
     """Label each free node with its aggregate. A node's neighbours are those of its first unknown."""
     indptr, indices, data = S
     count = 0
     for a in range(len(labels)):  # A node whose neighbours are all free becomes the root of an aggregate.
         if labels[a] != _FREE:
             continue
-        i, root = a * unknowns, True
+        i, root = first_rows[a], True
         for p in range(indptr[i], indptr[i + 1]):
             if data[p] != 0.0 and labels[node[indices[p]]] >= 0:
                 root = False
@@ -78,7 +83,7 @@ def _aggregate(S: Arrays, node: Array, unknowns: int, labels: Array) -> int:
             count += 1
     for a in range(len(labels)):  # The rest join their strongest neighbour, marked so that none joins them in turn.
         if labels[a] == _FREE:
-            i, best = a * unknowns, 0.0
+            i, best = first_rows[a], 0.0
             for p in range(indptr[i], indptr[i + 1]):
                 label = labels[node[indices[p]]]
                 if label >= 0 and abs(data[p]) > best:
@@ -89,29 +94,71 @@ def _aggregate(S: Arrays, node: Array, unknowns: int, labels: Array) -> int:
     return count
 
 
-def smoothing(team: Team, K: Csr, diagonal: Array, unknowns: int) -> tuple[Csr, Array]:
+def smoothing(team: Team, K: Csr, diagonal: Array, unknowns: int, omega: float = _OMEGA) -> tuple[Csr, Array]:
     """``I − ω D⁻¹ K``, and a mask of the isolated rows. `diagonal` has an entry for each column of K."""
     data, isolated = np.empty(K.entries), np.empty(K.rows, bool)
-    share = STRONG if unknowns == 1 else 0.0  # Single entries say little about the coupling of two nodes.
-    team.run(_smoother, K.bounds(team, 8), K.arrays, diagonal, diagonal**-0.5, share, OMEGA, data, isolated)
+    share = _STRONG if unknowns == 1 else 0.0  # Single entries say little about the coupling of two nodes.
+    team.run(_smoother, K.bounds(team, 8), K.arrays, diagonal, diagonal**-0.5, share, omega, data, isolated)
     return K.with_data(data), isolated
 
 
+@kernel
+def _orthonormalise(aggregate: Array, Q: Array, R: Array) -> None:
+    """``Q ← Q R⁻¹`` on the rows of each aggregate, by Gram-Schmidt. A column that is dependent there becomes zero."""
+    for c in range(Q.shape[1]):
+        for before in range(c + 1):
+            for i in range(len(Q)):
+                R[aggregate[i], before, c] += Q[i, before] * Q[i, c]
+            if before < c:
+                for i in range(len(Q)):
+                    Q[i, c] -= R[aggregate[i], before, c] * Q[i, before]
+        for a in range(len(R)):
+            whole = R[a, c, c]
+            for before in range(c):
+                whole += R[a, before, c] ** 2
+            R[a, c, c] = R[a, c, c] ** 0.5 if R[a, c, c] > _DEPENDENT * whole else 0.0
+        for i in range(len(Q)):
+            Q[i, c] = Q[i, c] / R[aggregate[i], c, c] if R[aggregate[i], c, c] else 0.0
+
+
+def _aggregates(S: Csr, isolated: Array, node: Array) -> tuple[Array, int]:
+    """The aggregate of each row for the strong couplings in the square matrix S, or −1, and how many there are."""
+    first_rows = np.empty(int(node.max(initial=0)) + 1 if len(node) else 0, INDEX)
+    first_rows[node[::-1]] = np.arange(len(node), dtype=INDEX)[::-1]
+    labels = np.full(len(first_rows), _LEFT_OUT, np.int32)
+    labels[node[~isolated]] = _FREE
+    count = _aggregate(S.arrays, node, first_rows, labels)
+    return np.where(isolated, -1, labels[node]), count
+
+
 def tentative(S: Csr, isolated: Array, unknowns: int) -> Csr:
-    """T, for the strong couplings in the square matrix S."""
-    n = S.rows
-    labels = np.full(n // unknowns, _FREE, np.int32)
-    labels[isolated.reshape(-1, unknowns).all(axis=1)] = _LEFT_OUT
-    count = _aggregate(S.arrays, np.arange(n, dtype=INDEX) // INDEX(unknowns), unknowns, labels)
-    columns = (labels[:, None] * unknowns + np.arange(unknowns, dtype=np.int32)).ravel()
-    member = (columns >= 0) & ~isolated
-    indptr = np.zeros(n + 1, INDEX)
-    np.cumsum(member, out=indptr[1:], dtype=INDEX)
-    return Csr(indptr, columns[member].view(INDEX), np.ones(indptr[-1]), count * unknowns)
+    """T for the constants, where each node has this many neighbouring rows."""
+    rows = np.arange(S.rows, dtype=INDEX)
+    aggregate, count = _aggregates(S, isolated, rows // INDEX(unknowns))
+    member = aggregate >= 0
+    columns = aggregate[member].astype(INDEX) * INDEX(unknowns) + rows[member] % INDEX(unknowns)
+    return Csr(pointers(member), columns, np.ones(len(columns)), count * unknowns)
 
 
-def prolongator(team: Team, K: Csr, diagonal: Array, unknowns: int) -> Csr | None:
-    """P, or None if no node needs a coarse level."""
-    S, isolated = smoothing(team, K, diagonal, unknowns)
-    T = tentative(S, isolated, unknowns)
-    return multiply(team, S, T) if T.columns else None
+def tentative_for(S: Csr, isolated: Array, node: Array, modes: Array) -> tuple[Csr, Array]:
+    """T for the near null space in the columns of `modes`, and that space on the coarse level."""
+    (aggregate, count), m = _aggregates(S, isolated, node), modes.shape[1]
+    member = aggregate >= 0
+    aggregate, Q, R = aggregate[member].astype(INDEX), np.ascontiguousarray(modes[member]), np.zeros((count, m, m))
+    _orthonormalise(aggregate, Q, R)
+    columns = aggregate[:, None] * INDEX(m) + np.arange(m, dtype=INDEX)
+    return Csr(pointers(m * member), columns.ravel(), Q.ravel(), count * m), R.reshape(-1, m)
+
+
+def prolongator(team: Team, K: Csr, diagonal: Array, unknowns: int, modes: Array | None) -> tuple[Csr, Array | None]:
+    """P, and the near null space on the coarse level."""
+    motions = unknowns if modes is None else max(unknowns, modes.shape[1])
+    S, isolated = smoothing(
+        team, K, diagonal, motions, _OMEGA_FOR_SOLIDS if modes is not None and motions > 2 else _OMEGA
+    )
+    if modes is None:
+        T = tentative(S, isolated, unknowns)
+    else:
+        node = np.arange(K.rows, dtype=INDEX) // INDEX(unknowns) if unknowns > 1 else same_pattern(team, K)
+        T, modes = tentative_for(S, isolated, node, modes)
+    return multiply(team, S, T, 1 if modes is None else modes.shape[1]), modes

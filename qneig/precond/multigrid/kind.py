@@ -4,13 +4,25 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from qneig.precond.base import Preconditioner
-from qneig.precond.kind import Forecast, Kind, Traits
+import numpy as np
+
+from qneig.linalg.nodal import Nodal
+from qneig.linalg.rigid_modes import rigid_modes
+from qneig.precond.base import Array, Preconditioner
+from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.multigrid.levels import Multigrid
+from qneig.precond.multigrid.positions import recover_positions
 from qneig.precond.plan import Plan
 
-# About how many sweeps a solve takes: on a large solid, and on another system. A Laplacian always gets multigrid.
-_SWEEPS_ON_SOLID, _SWEEPS_ON_SYSTEM = 150, 900
+# About how many sweeps a solve takes, with its outer steps counted in. A Laplacian takes the fewest if it is that of a
+# regular mesh: no coupling is positive, and a row has five entries or more.
+_SWEEPS_ON_REGULAR_MESH, _SWEEPS_ON_LAPLACIAN, _SWEEPS_ON_SOLID, _SWEEPS_ON_SYSTEM = 37, 90, 85, 500
+
+# The cost of the set-up for each entry of A. For a solid it includes finding the rotations.
+_SETUP, _SETUP_FOR_SOLID = 55, 115
+
+# The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
+_ENTRIES, _CALLS = 3, 4e5
 
 
 class MultigridKind(Kind):
@@ -24,15 +36,36 @@ class MultigridKind(Kind):
         uniform = (summary.positive == 0 or context.large_solid) and not self.pencil.team.any(summary.radius == 0)
         return Traits(multilevel=True, uniform=uniform, cheap_guards=context.large_solid, single=True, setup_sweeps=6)
 
-    def forecast(self, vectors: int, budget: float) -> Forecast | None:
-        context, sweep = self.context, self.context.sweep_cost(2 * self.context.entries, vectors)
-        if context.expander or self.pencil.size <= 100:
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        context = self.context
+        if context.expander:
             return None
-        if context.laplacian:
-            return Forecast(0, 0, 0, 0, "A is like a Laplacian")
-        sweeps = _SWEEPS_ON_SOLID if context.large_solid else _SWEEPS_ON_SYSTEM
-        return Forecast(0, 0, sweep, sweeps, "A is a system on a mesh") if context.unknowns > 1 else None
+        setup, vectors = _SETUP, work.vectors
+        if context.large_solid or context.near_null_space is not None:
+            sweeps, reason = _SWEEPS_ON_SOLID, "A is the stiffness of a large solid"
+            setup, vectors = _SETUP_FOR_SOLID, max(vectors, 8)
+        elif context.laplacian:
+            regular = context.A.summary.positive == 0 and context.entries > 4.5 * self.pencil.size
+            sweeps, reason = _SWEEPS_ON_REGULAR_MESH if regular else _SWEEPS_ON_LAPLACIAN, "A is like a Laplacian"
+        elif context.unknowns > 1:
+            sweeps, reason = _SWEEPS_ON_SYSTEM, "A is a system on a mesh"
+        else:
+            return None
+        sweep = context.sweep_cost(_ENTRIES * context.entries, vectors) + _CALLS * -(-vectors // 8)
+        return Forecast(setup * context.entries + 10 * _CALLS, 12 * context.entries, sweep, sweeps, reason)
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
-        diagonal, K = self.context.diagonal(plan.shift), self.pencil.shifted(plan.shift)
-        return Multigrid(self.pencil.team, K, diagonal, self.context.unknowns, plan.dtype), plan
+        diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space
+        K = self.pencil.shifted(plan.shift)
+        return Multigrid(self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes), plan
+
+    @cached_property
+    def _near_null_space(self) -> Array | None:
+        """The user's, or else the rigid-body modes if A is the stiffness of a solid."""
+        context = self.context
+        if context.near_null_space is not None or context.unknowns != 3 or not context.fits_single:
+            return context.near_null_space
+        blocks = context.A.single
+        if not isinstance(blocks, Nodal) or (positions := recover_positions(self.pencil.team, blocks)) is None:
+            return None
+        return rigid_modes(np.repeat(positions, 3, axis=0), np.arange(self.pencil.rows) % 3)

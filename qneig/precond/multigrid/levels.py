@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from qneig.factor.analysis import Analysis, Size
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.factor import Analysis
 from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.products import multiply, transpose
 from qneig.linalg.sparse import Array, Csr
@@ -16,9 +16,12 @@ from qneig.precond.multigrid.cycle import VCycle
 from qneig.precond.multigrid.smoother import GaussSeidel
 from qneig.precond.multigrid.transfer import transfer
 
-# A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry.
-# Systems are allowed more flops: each further level represents their rotations worse.
+# A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry. Systems are
+# allowed more flops: each further level represents their bending worse.
 _FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 30
+
+# For a scalar problem further levels are as good as a factor, and cheaper than ordering more rows than this.
+_MOST_ROWS = 3000
 
 # Coarsening stops at a level with this many times the entries of the one above, or that takes this many multiply-adds
 # for each fine entry: the graph is not a mesh.
@@ -31,32 +34,43 @@ _NEGATIVE = 1e-5
 
 
 class Multigrid(VCycle):
-    """`diagonal` is that of K, made positive. `unknowns` is the number of rows that belong to one node.
+    """`diagonal` is that of K, made positive. `unknowns` is the number of rows that belong to one node, and
+    the columns of `modes` are the near null space.
 
     Raises NotDefiniteError if a coarse level shows that K is indefinite.
     """
 
-    def __init__(self, team: Team, K: Csr, diagonal: Array, unknowns: int, dtype: type) -> None:
+    def __init__(
+        self, team: Team, K: Csr, diagonal: Array, dtype: type, unknowns: int = 1, modes: Array | None = None
+    ) -> None:
         super().__init__(dtype)
+        kept = "" if modes is None else f" that keeps {modes.shape[1]} near-null vectors"
         sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
         while self.coarsest is None:
             self.smoothers.append(GaussSeidel(team, K, diagonal, unknowns, dtype))
             self.entries += 2 * K.entries
-            P = prolongator(team, K, diagonal, unknowns)
-            if P is None or P.columns > 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
+            P, modes = prolongator(team, K, diagonal, unknowns, modes)
+            if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
                 break
-            R = transpose(P)
-            coarse = multiply(team, R, multiply(team, K, P))
+            R, run = transpose(P), 1 if modes is None else modes.shape[1]
+            coarse = multiply(team, R, multiply(team, K, P, run), run)
             if coarse.entries > MOST_GROWTH * K.entries:
                 break
             self.transfers.append(transfer(team, P, R, unknowns, dtype))
             self.entries += 2 * P.entries
+            unknowns = unknowns if modes is None else modes.shape[1]
             K, weight = coarse, _coarse_weights(team, R, weight)
             diagonal = safe_diagonal(team, K, weight, dtype)
-            self.coarsest = _factor_if_cheap(K, diagonal, weight, fine_entries, unknowns)
+            self.coarsest = _factor_if_cheap(team, K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
-        nodes = f" of {unknowns} unknowns a node" if unknowns > 1 else ""
-        self.description = f"multigrid{nodes} on {' > '.join(map(str, sizes))} rows"
+        self.description = describe_levels(sizes) + kept
+
+
+def describe_levels(sizes: list[int]) -> str:
+    *finer, last = (f"{size:,}" for size in sizes)
+    if not finer:
+        return "Gauss-Seidel sweeps, since no coarse level would pay"
+    return f"multigrid with {len(sizes)} levels ({', '.join(finer)} and {last} rows)"
 
 
 def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
@@ -67,16 +81,21 @@ def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
     return np.abs(diagonal) + _LEAST_PIVOT[dtype] * weight
 
 
-def _factor_if_cheap(K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int) -> Exact | None:
+def _factor_if_cheap(
+    team: Team, K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int
+) -> Exact | None:
     if K.entries > _FACTOR_ENTRIES * fine_entries:
         return None
-    band = BreadthFirst.of(K)
-    entries, flops = K.rows * band.front, K.rows * band.front**2 / unknowns**2
-    if entries > _FACTOR_ENTRIES * fine_entries or flops > _FACTOR_FLOPS * fine_entries:
+    guess = Size.estimate(K, BreadthFirst.of(K).front)
+    too_dear = (
+        guess.entries > _FACTOR_ENTRIES * fine_entries or guess.flops > _FACTOR_FLOPS * unknowns**2 * fine_entries
+    )
+    if too_dear or (unknowns == 1 and K.rows > _MOST_ROWS):
         return None
-    analysis = Analysis.of(K, band.order[::-1])
+    # Rounding leaves a Galerkin product not quite symmetric, so its graph takes in that of its transpose.
+    analysis, raised = Analysis(team, [K, transpose(K)], unknowns, guess), diagonal - K.diagonal()
     for extra in (0, 1e-3 * _NEGATIVE, _NEGATIVE):
-        if factor := analysis.factor(K, diagonal + extra * weight, definite=True):
+        if factor := analysis.factor(0.0, raised + extra * weight, definite=True):
             return Exact(factor)
     raise NotDefiniteError
 

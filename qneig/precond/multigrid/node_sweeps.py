@@ -11,10 +11,13 @@ import numpy as np
 
 from qneig.linalg.blocks import allocate
 from qneig.linalg.jit import helper, kernel, signed
-from qneig.linalg.lanes import Lanes, lanes_of, zero
+from qneig.linalg.lanes import Lanes, lanes_of, prefetch, zero
 from qneig.linalg.nodal import Nodal, add_blocks, node_rows, put_node, times_line
 from qneig.linalg.sparse import Array, Arrays
 from qneig.linalg.team import Team
+
+# The backward sweep asks for the entries of the matrix this far ahead.
+_AHEAD = 900
 
 
 @helper
@@ -54,6 +57,9 @@ def _backward(lo: int, hi: int, lower: Arrays, inverse: Array, B: Array, X: Arra
     nothing = zero(X, lanes)
     for a in range(hi - 1, lo - 1, -1):
         own, stop = signed(starts[a]), signed(starts[a + 1])
+        for at in range(9 * stop, 9 * own, -16):  # The hardware does not foresee a walk down through memory.
+            prefetch(values, at - _AHEAD)
+        prefetch(nodes, own - _AHEAD // 9)
         yx, zx, zy = values[own, 1, 0], values[own, 2, 0], values[own, 2, 1]
         b, w, old = node_rows(B, a, lanes), node_rows(W, a, lanes), node_rows(X, a, lanes)
         sums = add_blocks(nodes, values, own + 1, stop, X, (nothing, nothing, nothing), lanes)

@@ -1,0 +1,134 @@
+"""Chooses the order of a factor, and says what the factor will cost before it is made.
+
+Minimum degree is quick to find. Nested dissection takes longer, and on a three-dimensional mesh saves most of the work.
+It is used where the saving is forecast to be larger than its own cost. Costs are in the units of
+`qneig.precond.kind.Forecast`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from qneig.factor import dissection
+from qneig.factor.minimum_degree import minimum_degree
+from qneig.factor.nodes import node_graph, same_pattern
+from qneig.factor.numeric import eliminate
+from qneig.factor.solve import Factor
+from qneig.factor.symbolic import Pattern
+from qneig.factor.tree import Tree
+from qneig.linalg.sparse import INDEX, Array, Csr
+from qneig.linalg.team import Team
+
+# Dissection saves about this share of the cost of a factor and its solves, wherever that cost is large.
+_SAVING = 0.4
+
+# The order is chosen for about this many solves.
+_SOLVES = 20
+
+
+@dataclass(frozen=True)
+class Size:
+    """Of a factor. With `single`, its methods are for one in float32."""
+
+    rows: int
+    entries: float
+    flops: float
+
+    @classmethod
+    def estimate(cls, K: Csr, front: float) -> Size:
+        """A guess from the front of a breadth-first search, which is about the size of a separator.
+
+        On flat and thin meshes the flops are near ``rows · front^1.5``. In a bulky one they go with the cube of the
+        front. The front is thinner than a separator if rows are short. It is twice as thick with quadratic elements,
+        which show in rows of very different lengths. Vertices with two neighbours or fewer cause no fill.
+        """
+        lengths = np.diff(K.indptr)
+        length, quadratic = max(K.entries / K.rows, 1), lengths.std() > 0.4 * lengths.mean()
+        front *= min(1, max(length - 3, 0) / 2)
+        flops = max(1.5 * K.rows * front**1.5, (0.3 if quadratic else 2) * max(1, 20 / length) ** 2 * front**3)
+        flops = min(flops, K.rows * front**2 + K.entries)  # That of a band.
+        return cls(K.rows, max(0.5 * (K.rows * flops) ** 0.5, K.entries / 2), flops)
+
+    def bytes(self, single: bool = False) -> float:
+        return self.entries * (4.5 if single else 8.7) + 100 * self.rows
+
+    def factor_cost(self, single: bool = False) -> float:
+        return (self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows
+
+    def solve_cost(self, single: bool = False) -> float:
+        """For a block of up to eight vectors."""
+        return 0.9 * self.entries / (1 + single) + 35 * self.rows
+
+    @property
+    def cost(self) -> float:
+        return self.factor_cost() + _SOLVES * self.solve_cost()
+
+
+def ordering_cost(nodes: float, edges: float, guess: Size) -> float:
+    """Of a whole analysis, for a graph of this size: by minimum degree, or by dissection where that would be tried."""
+    least = 700 * nodes + 70 * edges
+    return least + (dissecting if (dissecting := _dissection_cost(nodes, edges) / 2) < _SAVING * guess.cost else 0)
+
+
+def _dissection_cost(vertices: float, edges: float) -> float:
+    return 3500 * vertices + 150 * edges
+
+
+class Analysis:
+    """For the factors of ``A − σM`` with any shift σ. `matrices` are A, and M if there is one.
+
+    `unknowns` is the number of neighbouring rows that make a node, or 1 if that is not known. `guess` is the expected
+    size of the factor, which may show that minimum degree is not worth trying.
+    """
+
+    def __init__(self, team: Team, matrices: Sequence[Csr], unknowns: int = 1, guess: Size | None = None) -> None:
+        self._team, self._matrices, self._rows = team, matrices, matrices[0].rows
+        if unknowns > 1:
+            self._node = np.arange(self._rows, dtype=INDEX) // INDEX(unknowns)
+        else:
+            self._node = same_pattern(team, matrices[0])
+        self._graph = node_graph(team, matrices, self._node)
+        if guess and self._worth_dissecting(guess):
+            self._tree, self.ordering = Tree.of(self._graph, self._dissection.order()), "nested dissection"
+        else:
+            self._tree, self.ordering = Tree.of(self._graph, minimum_degree(self._graph)), "minimum degree"
+            if self._worth_dissecting(self.size):
+                dissected = Tree.of(self._graph, self._dissection.order())
+                if self._size(dissected).cost < self.size.cost:
+                    self._tree, self.ordering = dissected, "nested dissection"
+        self.__dict__.pop("_dissection", None)
+
+    @property
+    def size(self) -> Size:
+        return self._size(self._tree)
+
+    def factor(self, shift: float, extra: Array, definite: bool, dtype: DTypeLike = np.float64) -> Factor | None:
+        """The factor of ``A − shift · M + diag(extra)``. Without an M, the shift has to be part of `extra`.
+
+        None if a pivot is zero. With `definite`, also if one is negative.
+        """
+        parts = eliminate(self._team, self._pattern, self._matrices, shift, extra, dtype, definite)
+        return parts and Factor(self._team, self._pattern, *parts)
+
+    def _size(self, tree: Tree) -> Size:
+        return Size(self._rows, tree.entries, tree.flops)
+
+    def _worth_dissecting(self, size: Size) -> bool:
+        # Leaving out the dominated vertices seldom shrinks a graph more than tenfold.
+        saving, least = _SAVING * size.cost, _dissection_cost(self._graph.size, len(self._graph.indices)) / 10
+        if saving < least or not dissection.available():
+            return False
+        return saving > _dissection_cost(self._dissection.vertices, self._dissection.edges)
+
+    @cached_property
+    def _dissection(self) -> dissection.Dissection:
+        return dissection.Dissection(self._graph)
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern.of(self._graph, self._node, self._tree)

@@ -1,0 +1,148 @@
+"""The pattern of L, as dense panels.
+
+A panel is a run of columns that share one list of rows: a supernode, or a piece of a wide one. Its own columns come
+first in that list, so it has a triangle on top and a rectangle below. It is stored row by row, triangle included as a
+square. A few zeros are accepted to make panels wider.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qneig.factor.nodes import Graph
+from qneig.factor.tree import Tree
+from qneig.linalg.graph import inverse_permutation
+from qneig.linalg.jit import kernel, signed
+from qneig.linalg.sparse import INDEX, Array, Arrays
+
+# Wider panels make BLAS no faster, and waste more of the square on top.
+WIDEST = 128
+
+# A panel may hold this share of zeros, and this many more.
+_ZERO_SHARE, _FREE_ZEROS = 0.05, 4
+
+# What an update costs beyond its multiply-adds, in multiply-adds: for each entry that it scatters, and for itself.
+_PER_ENTRY, _PER_UPDATE = 10, 400
+
+
+@kernel
+def _group(parent: Array, widths: Array, heights: Array, last: Array) -> None:
+    """Mark the last node of each panel."""
+    width = zeros = 0
+    for j in range(len(parent) - 1):
+        width += widths[j]
+        more = width * (heights[j + 1] - heights[j] + widths[j]) if parent[j] == j + 1 else 0
+        allowed = _FREE_ZEROS + _ZERO_SHARE * (width + widths[j + 1]) * (width + heights[j + 1])
+        if parent[j] == j + 1 and width + widths[j + 1] <= WIDEST and (more == 0 or zeros + more <= allowed):
+            zeros += more
+        else:
+            last[j], width, zeros = True, 0, 0
+
+
+@kernel
+def _fill_rows(graph: Arrays, order: Array, position: Array, panel: Array, parent: Array, lists: Arrays) -> None:
+    """Add the rows of each node to its own panel, and to those on the paths up from its earlier neighbours."""
+    indptr, indices, weights = graph
+    ends, visitor, rows = lists
+    first = 0
+    for i in range(len(order)):
+        v = order[i]
+        for q in range(signed(indptr[v]) - 1, signed(indptr[v + 1])):
+            j = i if q < indptr[v] else signed(position[indices[q]])
+            s = panel[j]
+            while j <= i and visitor[s] != i:
+                for r in range(weights[v]):
+                    rows[ends[s] + r] = first + r
+                visitor[s], ends[s] = i, ends[s] + weights[v]
+                s = s if s == panel[i] else parent[s]
+        first += weights[v]
+
+
+@kernel
+def _list_updates(layout: tuple, panel_of: Array, ends: Array, updates: Array, work: Array) -> None:
+    """Append to the list of each target panel. With no room in `updates`, only count."""
+    columns, starts, rows, _ = layout
+    for source in range(len(columns) - 1):
+        width, stop = columns[source + 1] - columns[source], starts[source + 1]
+        a = starts[source] + width
+        while a < stop:
+            target, b = panel_of[rows[a]], a + 1
+            while b < stop and rows[b] < columns[target + 1]:
+                b += 1
+            if len(updates):
+                at = ends[target]
+                updates[at, 0], updates[at, 1], updates[at, 2] = source, a - starts[source], b - a
+                work[at] = (stop - a) * (b - a) * (width + _PER_ENTRY) + _PER_UPDATE
+            ends[target] += 1
+            a = b
+
+
+def _offsets(lengths: Array) -> Array:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Row i of L is row ``order[i]`` of the matrix. Panel s has the columns from ``columns[s]`` to ``columns[s + 1]``,
+    the rows ``rows[starts[s] : starts[s + 1]]``, and its entries from ``offsets[s]`` on.
+    """
+
+    order: Array
+    position: Array  # the inverse of `order`
+    columns: Array
+    starts: Array
+    rows: Array
+    offsets: Array
+    parent: Array  # of each panel; a root has the number of panels
+
+    @classmethod
+    def of(cls, graph: Graph, node: Array, tree: Tree) -> Pattern:
+        """`node` gives the vertex of each row of the matrix."""
+        last = np.zeros(graph.size, bool)
+        last[-1] = True
+        _group(tree.parent, tree.widths, tree.heights, last)
+        panel, ends = _offsets(last).astype(INDEX), np.flatnonzero(last)
+        columns = np.append(0, np.cumsum(tree.widths)[ends])
+        heights = np.diff(columns) + (tree.heights - tree.widths)[ends]
+        starts, parent = _offsets(heights), panel[tree.parent[ends]]
+        lists = starts.copy(), np.full(len(ends), graph.size, INDEX), np.empty(starts[-1], INDEX)
+        _fill_rows(graph.arrays, tree.order, tree.position, panel, parent, lists)
+        order = (
+            tree.order if len(node) == graph.size and _ascends(node) else np.argsort(tree.position[node], kind="stable")
+        )
+        order = order.astype(INDEX)
+        return cls(
+            order, inverse_permutation(order), columns, starts, lists[2], _offsets(heights * np.diff(columns)), parent
+        )
+
+    @property
+    def panels(self) -> int:
+        return len(self.parent)
+
+    @property
+    def layout(self) -> tuple[Array, Array, Array, Array]:
+        return self.columns, self.starts, self.rows, self.offsets
+
+    def updates(self) -> tuple[Array, Array, Array]:
+        """Panel t is updated by each earlier panel that has rows among the columns of t.
+
+        Returns where the list of each t begins, the lists, and the work of each update. An update is the source
+        panel, the place of the first such row in its list of rows, and how many there are.
+        """
+        panel_of, counts = (
+            np.repeat(np.arange(self.panels, dtype=INDEX), np.diff(self.columns)),
+            np.zeros(self.panels, int),
+        )
+        _list_updates(self.layout, panel_of, counts, np.empty((0, 3), INDEX), np.empty(0))
+        firsts = _offsets(counts)
+        updates, work = np.empty((firsts[-1], 3), INDEX), np.empty(firsts[-1])
+        _list_updates(self.layout, panel_of, firsts.copy(), updates, work)
+        return firsts, updates, work
+
+
+def _ascends(values: Array) -> bool:
+    return bool((values[1:] > values[:-1]).all())

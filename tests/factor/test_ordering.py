@@ -1,0 +1,85 @@
+"""Orders are permutations that cut the fill, and the tree counts that fill exactly."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+import skfem
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from kernels import random_symmetric
+from skfem.models import laplace, mass
+from spectra import grid
+
+from qneig.factor import dissection
+from qneig.factor.analysis import Analysis
+from qneig.factor.minimum_degree import minimum_degree
+from qneig.factor.nodes import node_graph, same_pattern
+from qneig.factor.tree import Tree
+from qneig.linalg.sparse import Csr
+from qneig.linalg.team import Team
+
+needs_metis = pytest.mark.skipif(not dissection.available(), reason="PyMetis has no wheel for this platform")
+
+
+def graph_of(A):
+    K = Csr.from_scipy(sp.csr_array(A))
+    return node_graph(Team(), [K], same_pattern(Team(), K))
+
+
+def fill_by_elimination(graph, order):
+    edges = sp.csr_array(
+        (np.ones(len(graph.indices)), graph.indices.astype(int), graph.indptr.astype(int)), (graph.size,) * 2
+    )
+    filled, weights = edges.toarray()[np.ix_(order, order)] > 0, graph.weights[order].astype(int)
+    for j in range(len(order)):
+        below = j + 1 + np.flatnonzero(filled[j + 1 :, j])
+        filled[np.ix_(below, below)] = True
+    return weights @ np.tril(filled, -1) @ weights + weights @ (weights + 1) // 2
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 2**32), st.integers(1, 120), st.floats(0, 0.3), st.integers(1, 3))
+def test_each_order_is_a_permutation_and_its_tree_counts_the_fill(seed, n, density, unknowns):
+    A = random_symmetric(np.random.default_rng(seed), n, density) + sp.eye_array(n)
+    graph = graph_of(sp.kron(A, np.ones((unknowns, unknowns))))
+    for order in [minimum_degree(graph), *([dissection.Dissection(graph).order()] if dissection.available() else [])]:
+        assert sorted(order) == list(range(graph.size))
+        assert Tree.of(graph, order).entries == fill_by_elimination(graph, order)
+
+
+@pytest.mark.parametrize("sides", [(70, 60), (16, 15, 14)])
+def test_minimum_degree_is_about_as_good_as_superlus(sides):
+    A = grid(*sides)[0]
+    theirs = sla.splu(A.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
+    assert Tree.of(graph_of(A), minimum_degree(graph_of(A))).entries < 1.2 * theirs
+
+
+def test_a_full_row_goes_last():
+    A = sp.lil_array(grid(30, 30)[0])
+    A[7, :] = A[:, 7] = 1
+    assert minimum_degree(graph_of(A))[-1] == 7
+
+
+def test_unknowns_with_one_pattern_are_one_node_in_any_order():
+    A = grid(7, 6, 5)[0]
+    assert graph_of(sp.kron(A, np.ones((3, 3)))).size == graph_of(sp.kron(np.ones((3, 3)), A)).size == 210
+
+
+@needs_metis
+def test_quadratic_elements_are_dissected_by_their_corners():
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 10)] * 3)
+    basis = skfem.Basis(mesh, skfem.ElementTetP2())
+    graph = graph_of(abs(laplace.assemble(basis)) + abs(mass.assemble(basis)))
+    corners = dissection.Dissection(graph)
+    assert corners.vertices <= mesh.nvertices
+    assert Tree.of(graph, corners.order()).flops < 0.8 * Tree.of(graph, minimum_degree(graph)).flops
+
+
+@needs_metis
+def test_dissection_is_used_where_it_repays_its_time(monkeypatch):
+    flat, bulky = (Csr.from_scipy(grid(*sides)[0]) for sides in [(150, 150), (30, 30, 30)])
+    assert Analysis(Team(), [flat]).ordering == "minimum degree"
+    assert Analysis(Team(), [bulky]).ordering == "nested dissection"
+    monkeypatch.setattr(dissection, "available", lambda: False)
+    assert Analysis(Team(), [bulky]).ordering == "minimum degree"
