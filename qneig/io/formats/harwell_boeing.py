@@ -1,7 +1,7 @@
 """Harwell-Boeing and Rutherford-Boeing, assembled or elemental."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qneig.io.formats import text
 from qneig.io.formats.assembly import as_complex, check_pointers, from_compressed, from_entries
+from qneig.io.formats.fortran import Format
 from qneig.io.formats.limits import check_size
 from qneig.io.formats.stored import Stored, quoted
 
@@ -17,18 +18,7 @@ HEADER = re.compile(
     r"^((?:[ \t]*\d+\b){4,5})\s*\n *([rcpiq][suhzr][ae])((?:[ \t]+-?\d+){3,4})\s*\n *(\(.*)", re.I | re.M
 )
 
-_FORMAT = re.compile(
-    r"\((?:(-?\d+)P,?)?(\d*)\(?(?:(-?\d+)P,?)?(?:(\d+)X,)?(I|ES|[EDFG])(\d+)(?:\.\d+(?:E\d)?)?\)?\)", re.I
-)
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
-
-
-@dataclass(frozen=True)
-class _Format:
-    per_line: int
-    width: int
-    whole: bool
-    scale: float
 
 
 class _Sections:
@@ -39,8 +29,9 @@ class _Sections:
         self._lines = [lines[number - 1] for number in self._numbers]
         self._end = self._numbers[-1] if self._numbers else skip
         self._unended = self._end == len(lines)
+        self.notes: list[str] = []
 
-    def take(self, count: int, declared_lines: int, layout: _Format, what: str) -> NDArray:
+    def take(self, count: int, declared_lines: int, layout: Format, what: str) -> NDArray:
         """Read `count` numbers. Writers get the number of lines or the format wrong, so either one may serve."""
         size, words = declared_lines, " ".join(self._lines[:declared_lines]).split()
         if len(words) != count:
@@ -57,16 +48,46 @@ class _Sections:
         except ValueError:
             numbers = np.empty(0)
         if numbers.size != count:
-            numbers = _by_columns(rows, count, layout, what)
-        if not layout.whole:
-            return numbers / layout.scale
+            words, numbers = _by_columns(rows, count, layout, what)
+        if layout.kind != "I":
+            return self._scaled(numbers, words, rows, layout)
         if not text.are_whole(numbers[:, None]).all():
             raise ValueError(f"lines {rows.numbers[0]} to {rows.numbers[-1]}: the {what} are not all whole numbers")
         return numbers.astype(np.int64)
 
+    def _scaled(self, numbers: NDArray, words: list[str], rows: text.Rows, layout: Format) -> NDArray:
+        """Apply the scale factor and the implied decimal point to `numbers`, which are the `words` as written."""
+        if not layout.scale and all("." in word for word in words):
+            return numbers
+        values = np.array([layout.value(word) for word in words])
+        changed = np.flatnonzero((values != numbers) & np.isfinite(numbers))
+        if not changed.size:
+            return numbers
+        word = words[changed[0]]
+        if _keeps_to_columns(rows, words, layout):
+            self.notes.append(
+                f"{changed.size:,} values lack a decimal point or an exponent, so the Fortran format scales them: "
+                f"{quoted(word)} is {values[changed[0]]:.10g}"
+            )
+            return values
+        # No Fortran format wrote these lines, or could read them. Only F prints numbers scaled and with no exponent.
+        free = replace(layout, decimals=0, scale=layout.scale if layout.kind == "F" else 0)
+        self.notes.append(
+            "the values do not keep to the columns of their Fortran format, so they were read as free text: "
+            f"{quoted(word)} is {free.value(word):.10g}"
+        )
+        return np.array([free.value(word) for word in words])
 
-def _by_columns(rows: text.Rows, count: int, layout: _Format, what: str) -> NDArray:
-    """Cut lines at the format's columns, for numbers that touch."""
+
+def _keeps_to_columns(rows: text.Rows, words: list[str], layout: Format) -> bool:
+    """Tell whether cutting the lines at the format's columns gives these words."""
+    fields = (layout.cut(line, min(layout.per_line, len(line) // layout.width + 1)) for line in rows.lines)
+    return [field for line in fields for field in line if field] == words
+
+
+def _by_columns(rows: text.Rows, count: int, layout: Format, what: str) -> tuple[list[str], NDArray]:
+    """Cut lines at the format's columns, for numbers that touch. Return the fields, and their numbers as written."""
+    fields: list[str] = []
     numbers: list[float] = []
     for row, line in enumerate(rows.lines):
         expected = min(layout.per_line, count - len(numbers))
@@ -74,26 +95,16 @@ def _by_columns(rows: text.Rows, count: int, layout: _Format, what: str) -> NDAr
         if len(words) != expected or any(text.to_number(word) is None for word in words):
             if len(line) < expected * layout.width - layout.width // 2:
                 raise rows.error(row, f"expected {expected} {what} of {layout.width} columns each (truncated?)")
-            words = [line[at * layout.width : (at + 1) * layout.width].strip() for at in range(expected)]
+            words = layout.cut(line, expected)
         for word in words:
-            # Old compilers print a blank for the plus sign of an exponent.
-            number = text.to_number(re.sub(r"(?<=[EeDd]) ", "+", word))
+            number = text.to_number(word)
             if number is None:
                 raise rows.error(row, f"{quoted(word)} among the {what} is not a number")
             numbers.append(number)
+        fields += words
     if len(numbers) != count:
         raise ValueError(f"expected {count:,} {what}, found {len(numbers):,}")
-    return np.array(numbers, dtype=float)
-
-
-def _parse_format(word: str, line: int) -> _Format:
-    match = _FORMAT.fullmatch(word)
-    if not match or not int(match[2] or 1) or not int(match[6]):
-        raise ValueError(f"line {line}: {quoted(word)} is not a Fortran format of the kind (16I5) or (1P,4E20.12)")
-    kind, power = match[5].upper(), int(match[1] or match[3] or 0)
-    # A scale factor changes the value only of a number that is printed with no exponent.
-    scale = float(f"1e{power}") if kind == "F" else 1.0
-    return _Format(int(match[2] or 1), int(match[4] or 0) + int(match[6]), kind == "I", scale)
+    return fields, np.array(numbers, dtype=float)
 
 
 def read(source: str, header: re.Match[str]) -> Stored:
@@ -111,8 +122,8 @@ def read(source: str, header: re.Match[str]) -> Stored:
     words = re.findall(r"\((?:[^()]|\([^()]*\))*\)", header[4].replace(" ", ""))
     if len(words) < 2 + has_values:
         raise ValueError(f"line {format_line}: expected {2 + has_values} Fortran formats: {quoted(header[4].strip())}")
-    formats = [_parse_format(word, format_line) for word in words[: 2 + has_values]]
-    if not (formats[0].whole and formats[1].whole) or columns < 0:
+    formats = [Format.parse(word, format_line) for word in words[: 2 + has_values]]
+    if not formats[0].kind == formats[1].kind == "I" or columns < 0:
         raise ValueError(f"line {format_line}: the pointers and indices need integer formats, such as (16I5)")
     lines = source.split("\n")
     has_right_hand_sides = len(declared) == 4 and declared[3] > 0
@@ -138,7 +149,7 @@ def read(source: str, header: re.Match[str]) -> Stored:
     else:
         matrix = from_compressed(pointers, indices, values, (rows, columns), by_columns=True)
     name = "Harwell-Boeing" if len(declared) == 4 else "Rutherford-Boeing"
-    return Stored(matrix, name, symmetry=_SYMMETRIES.get(symmetry))
+    return Stored(matrix, name, notes=sections.notes, symmetry=_SYMMETRIES.get(symmetry))
 
 
 def _element_positions(pointers: NDArray, variables: NDArray, size: int, symmetry: str) -> tuple[NDArray, NDArray]:

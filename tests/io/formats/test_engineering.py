@@ -58,6 +58,35 @@ def test_fortran_scale_factor_and_exponents():
     assert read(header.format("(1P2E9.2)") + " 1.50-100 2.50E 01\n").diagonal().tolist() == [1.5e-100, 25]
 
 
+def diagonal_in_fortran(layout, line):
+    return opened(f"title\n3 1 1 1\nrua 2 2 2 0\n(3I2) (2I2) {layout}\n 1 2 3\n 1 2\n{line}\n").read(Hints())
+
+
+@pytest.mark.parametrize(
+    ("layout", "line", "values"),
+    [
+        ("(1P,2F8.1)", "  2.0E+0    30.0", [2, 3]),
+        ("(1P,2E8.1)", "    20.0  3.0D+0", [2, 3]),
+        ("(-2P2G8.1)", "    0.02 3.0+100", [2, 3e100]),
+        ("(2(1P,D8.1))", "     200    -3.0", [2, -0.3]),
+        ("(2F8.2)", "     200    -1.5", [2, -1.5]),
+        ("(2F4.2)", "1234-100", [12.34, -1]),
+        ("(2P,2E8.3)", "  2000E1 3000E 0", [20, 3]),
+    ],
+)
+def test_fortran_scales_each_field_by_what_it_lacks(layout, line, values):
+    found = diagonal_in_fortran(layout, line)
+    assert found.matrix.diagonal().tolist() == values
+    assert "the Fortran format scales them" in found.notes[0]
+
+
+def test_values_that_ignore_their_fortran_format_are_read_as_written():
+    found = diagonal_in_fortran("(1P,2E20.12)", "2 3.5")
+    assert found.matrix.diagonal().tolist() == [2, 3.5]
+    assert "free text" in found.notes[0]
+    assert diagonal_in_fortran("(1P,2F8.1)", "  2.0E+0       0").notes == []
+
+
 def test_every_truncation_of_harwell_boeing_is_refused():
     source = assembled(A)
     for end in range(source.index("RSA") + 1, len(source) - 1):
