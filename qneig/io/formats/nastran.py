@@ -16,6 +16,10 @@ CARD = re.compile(r"^DMIG\*?[ \t,]+[A-Z]", re.I | re.M)
 _SQUARE, _SYMMETRIC, _RECTANGULAR = 1, 6, (2, 9)
 _COMPLEX_TYPES = (3, 4)
 _INTEGER = re.compile(r"[+-]?\d{1,16}", re.A)
+# Nastran's own mark is $. The others are those of the scripts that write and edit decks. They count only at the start
+# of a line or after a blank, since a continuation's label may hold them.
+_COMMENT = re.compile(r"\$|(?<!\S)(?:[#%!]|//)")
+_CARD_NAME = re.compile(r"[A-Z][A-Z0-9]* *\*?", re.I)
 
 
 @dataclass
@@ -74,14 +78,24 @@ def read(source: str, hints: Hints) -> Stored:
 
 def _cards(lines: list[str]) -> Iterator[_Card]:
     card = None
+    # The number of a line that came after a DMIG entry, and is neither a comment nor the start of another entry.
+    stray = None
     for number, whole_line in enumerate(lines, 1):
-        line = whole_line.partition("$")[0].expandtabs(8).rstrip()
+        line = _COMMENT.split(whole_line, maxsplit=1)[0].expandtabs(8).rstrip()
         if not line:
             continue
         if line[0] not in " +*,":
             if card:
                 yield card
+            if _CARD_NAME.fullmatch(line[:8].partition(",")[0].rstrip()):
+                stray = None
+            elif card:
+                stray = number
             card = _Card() if re.match(r"DMIG\b", line, re.I) else None
+        elif stray and card is None:
+            raise ValueError(
+                f"line {stray}: {quoted(lines[stray - 1])} interrupts a DMIG entry. If it is a comment, start it with $"
+            )
         if card is not None:
             fields = _fields(line, number)
             card.fields += fields

@@ -82,7 +82,7 @@ def to_number(word: str, *, bare_exponent_digits: int = 3) -> float | None:
 
 def stops_in_number(lines: list[str]) -> bool:
     """Tell whether the last line has no line break, and breaks off the number format of the lines before it."""
-    if len(lines) < 4 or not _CUT_NUMBER.search(lines[-1][-2:]) or lines[-1].lstrip().startswith(("#", "%", "$")):
+    if len(lines) < 4 or not _CUT_NUMBER.search(lines[-1][-2:]) or lines[-1].lstrip().startswith(("#", "%", "$", "//")):
         return False
     *earlier, last = (_SCIENTIFIC.search(line.rstrip()[-_LONGEST_NUMBER:]) for line in lines[-SAMPLE_LINES:])
     formats = [len(match[1]) for match in earlier if match]

@@ -144,6 +144,19 @@ def test_dmig_in_free_and_small_fields(source):
     assert (found.matrix.toarray().tolist(), found.labels) == ([[3e5, -0.25], [-0.25, 4]], ["7.1", "9.0"])
 
 
+@pytest.mark.parametrize("comment", ["$ note", "# note", "// note, 2", "   # note", "\t//", "% note", "! note"])
+def test_a_comment_anywhere_in_dmig_drops_nothing(comment):
+    for ending in (f"\n{comment}\n", f" {comment}\n"):
+        np.testing.assert_array_equal(read(dmig(A).replace("\n", ending)), A)
+
+
+@pytest.mark.parametrize("stray", ["; note", "-----", "see the report", "10,1,2.0"])
+def test_other_text_inside_a_dmig_entry_is_refused(stray):
+    with pytest.raises(ValueError, match=r"line 3: .* interrupts a DMIG entry"):
+        read(f"DMIG,K,0,6,1\nDMIG,K,1,1,,1,1,2.0\n{stray}\n,2,1,-1.0\n")
+    assert read(f"DMIG,K,0,6,1\nDMIG,K,1,1,,1,1,2.0\n{stray}\nCBAR,1\n,2,1,-1.0\n").tolist() == [[2]]
+
+
 def test_complex_dmig():
     assert read("DMIG,K,0,1,3\nDMIG,K,1,1,,1,1,2.,90.\n")[0, 0] == 2 + 90j
     assert read("DMIG,K,0,1,3,,1\nDMIG,K,1,1,,1,1,2.,90.\n")[0, 0] == pytest.approx(2j)
