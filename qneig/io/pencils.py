@@ -77,6 +77,11 @@ def _aligned(A: Stored, M: Stored, labels: list[str], mass_labels: list[str]) ->
     notes = A.notes + M.notes
     if labels == mass_labels:
         return Pencil(A.matrix, M.matrix, labels, A.format, notes)
+    if len(set(labels)) < len(labels) or len(set(mass_labels)) < len(mass_labels):
+        raise ValueError(
+            "the two matrices list different rows, which cannot be matched because some share a label. "
+            "Export both in one run."
+        )
     places = {label: place for place, label in enumerate(labels)}
     mass_places = np.array([places.setdefault(label, len(places)) for label in mass_labels])
     extra, massless = len(places) - len(labels), len(places) - len(mass_labels)

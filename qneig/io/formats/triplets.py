@@ -64,15 +64,14 @@ def _dof_file(path: Path | None) -> Path | None:
 
 
 def _read_labels(dof_file: Path) -> list[str]:
+    """Labels repeat: CalculiX expands a shell's or a beam's node into several, and lists them all under its number."""
     try:
         rows = text.Rows.of(text.decode(Content.of_file(dof_file).read()).split("\n"))
-        labels: dict[str, None] = {}
-        for row, line in enumerate(rows.lines):
-            label = line.strip()
+        labels = [line.strip() for line in rows.lines]
+        for row, label in enumerate(labels):
             node, _, component = label.partition(".")
-            if not (node.isdigit() and component.isdigit()) or label in labels:
-                raise rows.error(row, "expected a new node and degree of freedom, such as 12.3")
-            labels[label] = None
+            if not (node.isdigit() and component.isdigit()):
+                raise rows.error(row, "expected a node and degree of freedom, such as 12.3")
     except ValueError as error:
         raise ValueError(f"{quoted(dof_file.name)}: {error}") from None
-    return list(labels)
+    return labels

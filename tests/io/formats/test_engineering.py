@@ -119,6 +119,19 @@ def test_calculix(tmp_path):
         MatrixFile(tmp_path / "job.mas").read(Hints())
 
 
+def test_calculix_shells_repeat_their_labels(tmp_path):
+    labels, M = ["1.3", "2.1", "2.2", "2.1", "2.2", "3.1"], np.diag([1.0, 2, 3, 4, 5, 6])
+    for job, listed in [("job", labels), ("other", labels[::-1])]:
+        (tmp_path / f"{job}.dof").write_text("\n".join(listed))
+        (tmp_path / f"{job}.mas").write_text(triplets(M))
+    (tmp_path / "job.sti").write_text(triplets(np.triu(A)))
+    stiffness = MatrixFile(tmp_path / "job.sti")
+    found = read_pencil(stiffness, Hints(), MatrixFile(tmp_path / "job.mas"), Hints())
+    assert (found.A.toarray().tolist(), found.M.toarray().tolist(), found.labels) == (A.tolist(), M.tolist(), labels)
+    with pytest.raises(ValueError, match="some share a label"):
+        read_pencil(stiffness, Hints(), MatrixFile(tmp_path / "other.mas"), Hints())
+
+
 def test_dmig_punch():
     source = "GRID    10\n" + dmig(A) + "$ a comment\n" + dmig(np.triu(A), "BAAX", form=1) + dmig(A, "VAX", form=9)
     with pytest.raises(ValueError, match=r"several matrices: 'KAAX' .6 × 6., 'BAAX' .6 × 6.\. .*var="):
