@@ -42,6 +42,8 @@ _LATIN_1 = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}
 SAMPLE_LINES = 100
 # A fault or an odd spelling sends only this many lines the slow way.
 _BATCH_LINES = 20_000
+# A dense matrix with rows this long would fill 40 GB as text, and splitting much longer lines takes minutes.
+LONGEST_LINE = 1_000_000
 _LARGEST_INDEX = 2**53
 
 
@@ -106,11 +108,21 @@ class Rows:
     numbers: list[int]
 
     @classmethod
-    def of(cls, lines: list[str], skip: int = 0, *, names: bool = False) -> "Rows":
-        """Leave out the first `skip` lines, comments, and lines that are blank or hold only separators."""
+    def of(cls, lines: list[str], skip: int = 0, *, names: bool = False, first: int = 1) -> "Rows":
+        """Leave out the first `skip` lines, comments, and lines that are blank or hold only separators.
+
+        `first` is the line number of ``lines[0]``.
+        """
         comment = _COMMENT_AMONG_NAMES if names else _COMMENT
         kept, numbers = [], []
-        for number, line in enumerate(lines[skip:], skip + 1):
+        for number, line in enumerate(lines[skip:], skip + first):
+            if len(line) > LONGEST_LINE:
+                if line.isspace() or line.lstrip().startswith(("#", "%")):
+                    continue
+                raise ValueError(
+                    f"line {number} has {len(line):,} characters, and the limit is {LONGEST_LINE:,}. "
+                    "Put each entry, or each row of a dense matrix, on a line of its own"
+                )
             # Most lines are told to be data by these quicker tests.
             if not line.lstrip()[:1].isdigit() or "#" in line or "%" in line or "!" in line:
                 found = comment.search(line)

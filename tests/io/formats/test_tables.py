@@ -156,3 +156,14 @@ def test_a_first_edge_that_may_be_titles():
     with pytest.raises(ValueError, match=r"line 1: .*skip_lines=1.*skip_lines=0"):
         read(source, laplacian=True)
     assert [len(read(source, laplacian=True, skip_lines=skip)) for skip in (1, 0)] == [3, 5]
+
+
+@pytest.mark.parametrize("unit", ["1 ", "1,", "1", "a;", '"'])
+@pytest.mark.parametrize("above", ["", "1 1 2\n", "%%MatrixMarket matrix array real general\n"])
+def test_an_overlong_line_is_refused_before_it_is_split(above, unit):
+    with pytest.raises(ValueError, match=f"line {1 + bool(above)} has .* characters, and the limit is 1,000,000"):
+        read(above + unit * 1_000_001)
+
+
+def test_a_comment_may_be_of_any_length():
+    np.testing.assert_array_equal(read("% " + "x" * 2_000_000 + "\n" + triplets(A)), A)
