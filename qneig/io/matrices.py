@@ -11,7 +11,18 @@ import scipy.sparse as sp
 from qneig.io import bundles
 from qneig.io.containers import hdf5
 from qneig.io.content import Content
-from qneig.io.formats import edges, harwell_boeing, matlab, matrix_market, nastran, numpy_files, petsc, tables, text
+from qneig.io.formats import (
+    edges,
+    harwell_boeing,
+    matlab,
+    matrix_market,
+    nastran,
+    numpy_files,
+    petsc,
+    tables,
+    text,
+    unread,
+)
 from qneig.io.formats.assembly import completed, sides
 from qneig.io.formats.stored import Hints, Stored, refuse_name
 
@@ -19,15 +30,6 @@ from qneig.io.formats.stored import Hints, Stored, refuse_name
 _HDF5_OFFSETS = (0, *(512 << doublings for doublings in range(7)))
 # A longer text was written by a program, and programs end their last line.
 _LARGEST_TYPED_FILE = 50_000
-# Files that people try, and what to do instead.
-_UNREAD = {
-    b"\x28\xb5\x2f\xfd": "is compressed with Zstandard; unpack it first",
-    b"7z\xbc\xaf": "is a 7-Zip archive; unpack it first",
-    b"\xd0\xcf\x11\xe0": "is an Office document; save the sheet as CSV",
-    b"version https://git-lfs": "is a Git LFS pointer in place of the data; run `git lfs pull`",
-    b"MATLAB ": "is a MAT-file whose header is damaged or truncated",
-    **dict.fromkeys([b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"], "is a Python pickle, which is never loaded"),
-}
 
 
 def read_matrix(
@@ -163,9 +165,7 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
         refuse_name(hints)
         with content.open() as stream:
             return numpy_files.read_npy(stream, content.size)
-    for magic, remark in _UNREAD.items():
-        if head.startswith(magic) and (magic != b"MATLAB " or b"MAT-file" in head[:32]):
-            raise ValueError(f"the file {remark}")
+    unread.refuse_known(head)
     stored = _read_text(content, hints)
     if content.size > _LARGEST_TYPED_FILE and content.view()[-1:] in b"0123456789.":
         return replace(stored, notes=[*stored.notes, "the last line has no line break; is the file truncated?"])
@@ -176,10 +176,7 @@ def _read_text(content: Content, hints: Hints) -> Stored:
     head = text.decode(content.head)
     if not content.size:
         raise ValueError("the file is empty")
-    if "\0" in head:
-        raise ValueError("the file is binary, and in no format that qneig reads")
-    if head.lstrip()[:14].lower().startswith(("<!doctype html", "<html")):
-        raise ValueError("the file is a web page, not a matrix; download it again from the link to the raw file")
+    unread.refuse_known_text(head, content.path)
     if matrix_market.BANNER.search(head):
         if companion := bundles.companion(content.path, hints.var):
             return _read(Content.of_file(companion), replace(hints, var=None))
