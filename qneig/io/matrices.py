@@ -18,6 +18,8 @@ from qneig.io.formats import (
     matrix_market,
     nastran,
     numpy_files,
+    output4_binary,
+    output4_text,
     petsc,
     tables,
     text,
@@ -165,6 +167,8 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
         refuse_name(hints)
         with content.open() as stream:
             return numpy_files.read_npy(stream, content.size)
+    if output4_binary.recognises(head):
+        return output4_binary.read(content.read(), hints)
     unread.refuse_known(head)
     stored = _read_text(content, hints)
     if content.size > _LARGEST_TYPED_FILE and content.view()[-1:] in b"0123456789.":
@@ -186,6 +190,8 @@ def _read_text(content: Content, hints: Hints) -> Stored:
     if harwell_boeing.HEADER.search(head) and (header := harwell_boeing.HEADER.search(source)):
         refuse_name(hints)
         return harwell_boeing.read(source, header)
+    if output4_text.recognises(head):
+        return output4_text.read(source, hints)
     if nastran.CARD.search(source):
         return nastran.read(source, hints)
     refuse_name(hints)
