@@ -38,6 +38,7 @@ def read_named(fields: list[list[str]], rows: text.Rows, hints: Hints) -> Stored
 def _adjacency(ends: NDArray, weights: NDArray, labels: list[str], rows: text.Rows, hints: Hints) -> Stored:
     """Make an undirected graph. An edge that is listed again, either way round, counts once unless summed."""
     high, low, size = ends.max(axis=1), ends.min(axis=1), len(labels)
+    weights = text.to_real(weights, rows)
     if not np.isfinite(weights).all():
         raise rows.error(int(np.argmin(np.isfinite(weights))), "the weight is not finite")
     notes = []

@@ -126,7 +126,7 @@ def _read_any(content: Content, hints: Hints) -> tuple[_Header, Positions | None
     text.check_last_number(lines)
 
     width = len(header.fields)
-    table = text.to_table(rows, rows.separator() if width > 1 else None, hints, width)
+    table = text.to_real(text.to_table(rows, rows.separator() if width > 1 else None, hints, width), rows)
     if header.values == 2:
         values = as_complex(table[:, -2], table[:, -1])
     else:

@@ -26,13 +26,15 @@ def read(source: str, path: Path | None, hints: Hints) -> Stored:
     rows = text.Rows.of(lines, skip=hints.skip_lines or 0)
     if not rows:
         raise ValueError("the file is empty: it holds only comments and blank lines")
+    rows = rows.with_complex_numbers_joined()
     separator = rows.separator()
     if hints.layout in (None, "dense") and (labelled := _read_labelled_square(rows, separator, hints)):
         return labelled
-    if not _has_named_nodes(rows, separator):
+    is_graph = hints.layout == "edges" or (hints.laplacian and hints.layout is None)
+    if not _has_named_nodes(rows, separator, is_graph=is_graph):
         text.check_last_number(lines)
         return _read_numbers(rows, separator, path, hints)
-    if hints.layout == "edges" or (hints.laplacian and hints.layout is None):
+    if is_graph:
         return _read_named_edges(text.Rows.of(lines, skip=hints.skip_lines or 0, names=True), separator, hints)
     if len(rows) == 1 and titles.roles(text.split(rows.lines[0], separator)):
         raise ValueError("the file is empty: it holds only the titles of its columns")
@@ -49,10 +51,10 @@ def _read_labelled_square(rows: text.Rows, separator: str | None, hints: Hints) 
     if any(len(words) != size + 1 for words in fields):
         return None
     corner = top[0] if len(top) > size else ""
-    if len(set(labels)) < size or any(text.is_numeric(label) and not label.isdigit() for label in labels):
+    if len(set(labels)) < size or any(text.is_numeric(label, real=True) and not label.isdigit() for label in labels):
         return None
     # Numbers along the top are data unless the corner is empty.
-    if corner and any(map(text.is_numeric, top)):
+    if corner and any(text.is_numeric(name, real=True) for name in top):
         return None
     if labels != columns:
         if sorted(labels) == sorted(columns):
@@ -62,14 +64,15 @@ def _read_labelled_square(rows: text.Rows, separator: str | None, hints: Hints) 
     return Stored(from_dense(table), "dense text", labels)
 
 
-def _has_named_nodes(rows: text.Rows, separator: str | None) -> bool:
+def _has_named_nodes(rows: text.Rows, separator: str | None, *, is_graph: bool) -> bool:
     """Tell whether the last rows start with names, or with numbers too long to be held as floats."""
     sample = [text.split(line, separator)[:2] for line in rows.lines[-text.SAMPLE_LINES :]]
     if all(word.isdigit() for word in sample[-1]) and any(
         word.isdigit() and len(word) > _MOST_DIGITS for words in sample for word in words
     ):
         return True
-    named = [not all(map(text.is_numeric, filter(None, words))) for words in sample]
+    # In a graph, 2j is a name.
+    named = [not all(text.is_numeric(word, real=is_graph) for word in words if word) for words in sample]
     # Titles at the top of a short file are not names.
     data = named[named.index(False) :] if False in named[: titles.MOST_LINES] else named
     return 2 * sum(data) > len(data)
@@ -122,7 +125,7 @@ def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, titled: bool) -> s
     # Abaqus gives its internal nodes negative numbers.
     indices, counted = (table[:, :4], table[:, 1:4:2]) if sparse == "abaqus" else (table[:, :2], table[:, :2])
     if height == width:
-        if not text.are_whole(indices).all() or counted.min() < 0:
+        if not text.are_whole(indices).all() or counted.real.min() < 0:
             return "dense"
         raise ValueError(
             f"this {height} × {width} table may be a dense matrix ({hints.flag('layout', 'dense')}) "

@@ -22,6 +22,11 @@ _MARKS = [
 ]
 # Fortran writes D or Q for E, and leaves the letter out of a three-digit exponent. Nastran leaves it out at will.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.I | re.A)
+# NumPy and Python write (1+2j), and old NumPy (1+-2j). MATLAB writes 1+2i. Julia writes 1 + 2im, or 1f0 + 2f0im.
+_UNSIGNED = r"(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[edf][+-]?\d+)?|nan|inf)"
+_COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED})(?=[+-]))?(?:\+(?=-))?([+-]?{_UNSIGNED})\*?(?:im|i|j)", re.I | re.A)
+_SPACED_SIGN = re.compile(rf"(?<=[\d.]) *([+-]) +(?={_UNSIGNED}\*?[ij])", re.I | re.A)
+_SINGLE_OR_DOUBLE_EXPONENT = re.compile(r"(?<=[\d.])[df]", re.I)
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.I | re.A)
 _SCIENTIFIC = re.compile(r"\d\.(\d+)[ed][+-]\d{2,3}$", re.I)
 _CUT_NUMBER = re.compile(r"([\d.+-]|\d[ed])$", re.I)
@@ -80,6 +85,14 @@ def to_number(word: str, *, bare_exponent_digits: int = 3) -> float | None:
             return None
         return float(f"{mantissa}e{exponent or bare or 0}")
     return float(word) if _NOT_FINITE.fullmatch(word) else None
+
+
+def to_value(word: str) -> float | complex | None:
+    """Read one real or complex number, or return None."""
+    if (number := to_number(word)) is not None:
+        return number
+    match = _COMPLEX.fullmatch(word[1:-1] if word.startswith("(") and word.endswith(")") else word)
+    return complex(*(float(_SINGLE_OR_DOUBLE_EXPONENT.sub("e", part)) for part in match.groups("0"))) if match else None
 
 
 def stops_in_number(lines: list[str]) -> bool:
@@ -142,6 +155,11 @@ class Rows:
         """Make the error for a fault in one row."""
         return ValueError(f"line {self.numbers[row]}: {cause}: {quoted(self.lines[row].strip())}")
 
+    def with_complex_numbers_joined(self) -> "Rows":
+        """Turn ``1 + 2i`` into ``1+2i``, so that blanks never split a number."""
+        lines = [_SPACED_SIGN.sub(r"\1", line) if "+ " in line or "- " in line else line for line in self.lines]
+        return Rows(lines, self.numbers)
+
     def separator(self) -> str | None:
         """Tell what stands between the fields; None means blanks."""
         sample = [_QUOTED_TEXT.sub("0", line) for line in self.lines[-SAMPLE_LINES:]]
@@ -164,10 +182,10 @@ def _is_blank_separated(line: str) -> bool:
     return bool(_BLANK_BETWEEN_FIELDS.search(line)) and all(map(is_numeric, line.split()))
 
 
-def is_numeric(field: str) -> bool:
-    """Tell whether a field is a number, with whichever decimal mark and grouping."""
-    spellings = (field, field.replace(",", "").replace(".", ""))
-    return not field.endswith(",") and any(to_number(spelling) is not None for spelling in spellings)
+def is_numeric(field: str, *, real: bool = False) -> bool:
+    """Tell whether a field is a number, or a `real` one, with whichever decimal mark and grouping."""
+    spellings, convert = (field, field.replace(",", "").replace(".", "")), to_number if real else to_value
+    return not field.endswith(",") and any(convert(spelling) is not None for spelling in spellings)
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -189,8 +207,11 @@ def split(line: str, separator: str | None) -> list[str]:
 
 def to_table(
     rows: Rows, separator: str | None, hints: Hints, width: int | None = None, columns: list[int] | None = None
-) -> NDArray[np.float64]:
-    """Read rows of equally many numbers, `width` if that is given. Or read only `columns` of them."""
+) -> NDArray:
+    """Read rows of equally many numbers, `width` if that is given. Or read only `columns` of them.
+
+    The table is complex if any number is written so.
+    """
     if not rows:
         return np.empty((0, width or 0))
     width = width or _usual_width([split(line, separator) for line in rows.lines[:SAMPLE_LINES]])
@@ -234,21 +255,23 @@ def _check_width(rows: Rows, fields: list[list[str]], width: int) -> None:
             raise rows.error(row, f"expected {width} fields, found {len(words)}{cut}")
 
 
-def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints) -> NDArray[np.float64]:
+def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints) -> NDArray:
     """Read equally wide rows one field at a time: slow, but it knows every spelling and names the line of a fault."""
     decimal = hints.decimal or _decimal_mark(rows, fields, hints)
     mark, grouping = (",", ".") if decimal == "comma" else (".", ",")
-    table = np.empty((len(rows), len(fields[0])))
+    table: NDArray = np.empty((len(rows), len(fields[0])))
     for row, words in enumerate(fields):
         for column, word in enumerate(words):
             if grouping in word:
                 plain = word.replace(grouping, "") if _GROUPED[grouping].fullmatch(word) else "?"
             else:
                 plain = word
-            value = to_number(plain.replace(mark, "."))
+            value = to_value(plain.replace(mark, "."))
             if value is None:
                 remark = f" with a decimal {decimal}" if is_numeric(word) else ""
                 raise rows.error(row, f"{quoted(word)} is not a number{remark}" if word else "a field is empty")
+            if isinstance(value, complex):
+                table = table.astype(complex, copy=False)
             table[row, column] = value
     return table
 
@@ -276,14 +299,21 @@ def _decimal_mark(rows: Rows, fields: Iterable[list[str]], hints: Hints) -> str:
     return "point"
 
 
-def are_whole(columns: NDArray[np.float64]) -> NDArray[np.bool_]:
+def are_whole(columns: NDArray) -> NDArray[np.bool_]:
     """Tell for each row whether its numbers are whole, and small enough to be exact."""
-    return np.all((columns == np.rint(columns)) & (np.abs(columns) < _LARGEST_INDEX), axis=1)
+    return np.all((columns == np.rint(columns.real)) & (np.abs(columns) < _LARGEST_INDEX), axis=1)
 
 
-def to_indices(columns: NDArray[np.float64], rows: Rows) -> NDArray[np.int64]:
+def to_indices(columns: NDArray, rows: Rows) -> NDArray[np.int64]:
     """Convert columns of a table to integers."""
     whole = are_whole(columns)
     if not whole.all():
         raise rows.error(int(np.argmin(whole)), "an index is not a whole number, or is absurdly large")
-    return columns.astype(np.int64)
+    return columns.real.astype(np.int64)
+
+
+def to_real(columns: NDArray, rows: Rows) -> NDArray[np.float64]:
+    """Refuse columns of a table in which a number has an imaginary part."""
+    if np.iscomplexobj(columns) and columns.imag.any():
+        raise rows.error(int(np.argwhere(columns.imag)[0, 0]), "expected a real number, found a complex one")
+    return columns.real

@@ -80,7 +80,7 @@ def without_size_line(rows: text.Rows, separator: str | None, hints: Hints) -> t
     truncated = len(sizes) == 3 and sizes[0] == sizes[1] and sizes[2] > counted
     if not (complete or truncated):
         return rows, []
-    positions = text.to_table(rows[1:], separator, hints)[:, :2]
+    positions = text.to_table(rows[1:], separator, hints)[:, :2].real
     if positions.shape[1] < 2 or np.any(positions > (sizes[0], sizes[-2])):
         return rows, []
     # An entry at the same position further down shows that the first line is not one.

@@ -22,7 +22,7 @@ def read(table: NDArray, rows: text.Rows, path: Path | None, hints: Hints) -> St
         raise rows.error(int(np.argmax(np.any(indices < base, axis=1))), f"an index is less than {base}")
     indices -= base
     if table.shape[1] == 4:
-        values = as_complex(table[:, 2], table[:, 3])
+        values = as_complex(*text.to_real(table[:, 2:], rows).T)
     else:
         values = table[:, 2] if table.shape[1] == 3 else np.ones(len(table))
     size = int(indices.max()) + 1

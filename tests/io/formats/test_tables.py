@@ -167,3 +167,44 @@ def test_an_overlong_line_is_refused_before_it_is_split(above, unit):
 
 def test_a_comment_may_be_of_any_length():
     np.testing.assert_array_equal(read("% " + "x" * 2_000_000 + "\n" + triplets(A)), A)
+
+
+COMPLEX_SPELLINGS = {
+    "NumPy": lambda z: f" ({z.real:.18e}{z.imag:+.18e}j)",
+    "old NumPy": lambda z: f"({z.real:.18e}+{z.imag:.18e}j)",
+    "Python": lambda z: str(complex(z)),
+    "MATLAB": lambda z: f"{z.real:g}{z.imag:+g}i" if z.imag else f"{z.real:g}",
+    "MATLAB's display": lambda z: f"{z.real:9.4f} {'-+'[int(z.imag >= 0)]} {abs(z.imag):7.4f}i",
+    "Julia": lambda z: f"{z.real} {'-+'[int(z.imag >= 0)]} {abs(z.imag)}im",
+    "Julia in single precision": lambda z: f"{z.real}f0 {'-+'[int(z.imag >= 0)]} {abs(z.imag)}f0im",
+}
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ",", ", ", ";"])
+@pytest.mark.parametrize("writer", COMPLEX_SPELLINGS)
+def test_complex_numbers(writer, separator):
+    spell = COMPLEX_SPELLINGS[writer]
+    for size in (2, 3, 4, 5, 6):
+        H = symmetric(size, dtype=complex)
+        np.testing.assert_array_equal(read("".join(separator.join(map(spell, row)) + "\n" for row in H)), H)
+    listed = [(i, j, spell(value)) for i, j, value in entries(H)]
+    np.testing.assert_array_equal(read(lines(separator.join(["{}"] * 3), listed)), H)
+
+
+def test_complex_numbers_with_no_real_part_or_with_decimal_commas():
+    assert read(",a,b\na,0j,-1j\nb,1j,(2+0j)\n").tolist() == [[0, -1j], [1j, 2]]
+    assert read("1,5;0,5-2,5i\n0,5+2,5i;3\n").tolist() == [[1.5, 0.5 - 2.5j], [0.5 + 2.5j, 3]]
+    assert read("1 -2i\n2i 1\n").tolist() == [[1, -2j], [2j, 1]]
+
+
+@pytest.mark.parametrize(
+    ("source", "hints"),
+    [
+        ("%%MatrixMarket matrix coordinate real general\n1 1 1\n1 1 1+2i\n", {}),
+        ("1 2 1\n2 3 1+2i\n", {"laplacian": True}),
+        ("1 1 1 0\n2 2 1+2i 3\n", {"layout": "triplets"}),
+    ],
+)
+def test_a_complex_number_where_a_real_one_belongs(source, hints):
+    with pytest.raises(ValueError, match=r"line \d: expected a real number"):
+        read(source, **hints)
