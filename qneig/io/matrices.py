@@ -21,6 +21,7 @@ from qneig.io.formats import (
     output4_binary,
     output4_text,
     petsc,
+    petsc_text,
     tables,
     text,
     unread,
@@ -192,6 +193,8 @@ def _read_text(content: Content, hints: Hints) -> Stored:
         return harwell_boeing.read(source, header)
     if output4_text.recognises(head):
         return output4_text.read(source, hints)
+    if hints.layout is None and hints.skip_lines is None and petsc_text.START.search(head):
+        return petsc_text.read(source, hints)
     if nastran.CARD.search(source):
         return nastran.read(source, hints)
     refuse_name(hints)
