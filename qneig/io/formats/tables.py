@@ -87,8 +87,11 @@ def _read_numbers(rows: text.Rows, separator: str | None, path: Path | None, hin
         notes += guesses
         table = text.to_table(rows, separator, hints, columns=places)
     else:
+        rows, header_notes = titles.without_column_numbers(rows, separator, hints)
+        if header_notes and len(rows) == len(first):
+            hints = replace(hints, layout=hints.layout or "dense")
         rows, size_notes = titles.without_size_line(rows, separator, hints)
-        notes += size_notes
+        notes += header_notes + size_notes
         table = text.to_table(rows, separator, hints)
         # A data frame numbers its rows in a first column with no title.
         if names[:1] == [""] and len(names) == table.shape[1]:

@@ -68,6 +68,48 @@ def _counts_columns(words: list[str]) -> bool:
     return len(words) > 2 and words == ["", *map(str, range(len(words) - 1))]
 
 
+def without_column_numbers(rows: text.Rows, separator: str | None, hints: Hints) -> tuple[text.Rows, list[str]]:
+    """Drop a first line of whole numbers that only name the columns, as a data frame saved without its index has."""
+    top = text.split(rows.lines[0], separator)
+    if hints.skip_lines == 0 or len(rows) < 3 or not all(map(str.isdigit, top)) or len(set(top)) < max(len(top), 2):
+        return rows, []
+    counting = top == [str(place) for place in range(len(top))]
+    if len(rows) == len(top) + 1 and hints.layout in (None, "dense"):
+        is_header = _heads_a_dense_matrix(rows, separator, hints, counting=counting)
+    elif counting and len(top) == 3:
+        # As an entry, this line would have had its value written as 2.0, like the others.
+        values = ["".join(text.split(line, separator)[2:]) for line in rows.lines[1 : text.SAMPLE_LINES]]
+        is_header = all("." in value for value in values) and any(value.endswith(".0") for value in values)
+    else:
+        is_header = False
+    return (rows[1:], [f"line {rows.numbers[0]} was taken as the columns' titles"]) if is_header else (rows, [])
+
+
+def _heads_a_dense_matrix(rows: text.Rows, separator: str | None, hints: Hints, *, counting: bool) -> bool:
+    """Judge n + 1 rows of n fields, whose first row is distinct whole numbers: 0, 1, 2 and so on if `counting`."""
+    fields = [text.split(line, separator) for line in rows.lines[1:]]
+    size = len(fields)
+    if any(len(words) != size for words in fields):
+        return False
+    if counting and (hints.layout == "dense" or size > 3):
+        return True
+    symmetric = fields == [list(column) for column in zip(*fields)]
+    if size > 3:
+        return symmetric
+    # With two or three columns this may be a short list of edges or entries.
+    if not counting:
+        return False
+    if not all(word.isdigit() for words in fields for word in words[:2]):
+        return symmetric or not all(word.removesuffix(".0").isdigit() for words in fields for word in words[:2])
+    if symmetric and size == 3:
+        raise rows.error(
+            0,
+            f"this may be the titles of a dense matrix ({hints.flag('layout', 'dense')}) "
+            f"or the first entry of a list ({hints.flag('skip_lines', 0)})",
+        )
+    return False
+
+
 def without_size_line(rows: text.Rows, separator: str | None, hints: Hints) -> tuple[text.Rows, list[str]]:
     """Drop a first line "rows columns entries" or "nodes edges", or refuse if it may as well be data."""
     first = text.split(rows.lines[0], separator)

@@ -208,3 +208,22 @@ def test_complex_numbers_with_no_real_part_or_with_decimal_commas():
 def test_a_complex_number_where_a_real_one_belongs(source, hints):
     with pytest.raises(ValueError, match=r"line \d: expected a real number"):
         read(source, **hints)
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 5, 6])
+def test_a_data_frame_without_its_index(size):
+    for matrix in (symmetric(size), symmetric(size, dtype=complex), abs(symmetric(size)) * 8):
+        source = "".join(",".join(map(str, row)) + "\n" for row in [range(size), *matrix])
+        np.testing.assert_array_equal(read(source), matrix)
+
+
+def test_column_numbers_or_a_first_entry():
+    assert read("7,3,9,5\n0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0\n", laplacian=True).tolist() == PATH
+    assert read("0,1\n1,2\n2,3\n", laplacian=True).tolist() == PATH
+    assert read("0,1,2\n0,0,4.0\n1,1,2.5\n").tolist() == [[4, 0], [0, 2.5]]
+    assert read("0,1,2\n0,0,4\n1,1,2.5\n1,0,2\n").tolist() == [[4, 2], [2, 2.5]]
+    source = "0,1,2\n2,1,0\n1,2,1\n0,1,2\n"
+    with pytest.raises(ValueError, match=r"layout='dense'.*skip_lines=0"):
+        read(source)
+    assert read(source, layout="dense").tolist() == [[2, 1, 0], [1, 2, 1], [0, 1, 2]]
+    assert read(source, skip_lines=0, mirror=False).tolist() == [[0, 4, 0], [0, 0, 1], [0, 0, 0]]
