@@ -67,7 +67,7 @@ def load_problem(file: str, **reading: Any) -> Problem:
     _, mass_var, drop_decoupled = (options.pop(name, None) for name in ("mass", "mass_var", "drop_decoupled"))
     hints = Hints(**options, var_flag="--var")
     mass_layout = None if hints.layout == "edges" else hints.layout
-    mass_hints = replace(hints, var=mass_var, var_flag="--mass-var", laplacian=False, layout=mass_layout)
+    mass_hints = replace(hints, var=mass_var, var_flag="--mass-var", laplacian=False, layout=mass_layout, weights=None)
     paths = {name: _locate(name) for name in (file, mass) if name is not None}
     files = {name: _open(name, path) for name, path in paths.items()}
     pencil = read_pencil(files[file], hints, None if mass is None else files[mass], mass_hints)

@@ -90,6 +90,7 @@ _READING: dict[str, dict[str, Any]] = {
     "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
     "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
     "--laplacian": {"is_flag": True, "help": "Take FILE as a graph, and use its Laplacian."},
+    "--weights": {"metavar": "COLUMN", "help": "An edge list's weights: a column's title or number, or 'none'."},
     "--drop-decoupled": {"is_flag": True, "help": "Leave out the rows that have nothing off the diagonal."},
     "--layout": {
         "type": click.Choice(["triplets", "edges", "dense", "abaqus"]),

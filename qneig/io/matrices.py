@@ -46,6 +46,7 @@ def read_matrix(
     skip_lines: int | None = None,
     decimal: str | None = None,
     sum_edges: bool = False,
+    weights: str | int | None = None,
 ) -> sp.csr_array:
     """Read a matrix from a file, whatever its name.
 
@@ -73,6 +74,9 @@ def read_matrix(
         The decimal mark. The other one then groups thousands.
     sum_edges : bool
         Add up the weights of an edge that is listed several times, which otherwise counts once.
+    weights : str or int, optional
+        The column of an edge list that holds the weights: its title, its place counted from 1, or the name of a
+        NetworkX attribute. "none" gives every edge the weight 1. By default identifiers and times are passed over.
 
     Returns
     -------
@@ -91,7 +95,7 @@ def read_matrix(
     UserWarning
         For anything that had to be assumed.
     """
-    hints = Hints(var, laplacian, layout, index_base, mirror, skip_lines, decimal, sum_edges)
+    hints = Hints(var, laplacian, layout, index_base, mirror, skip_lines, decimal, sum_edges, weights)
     opened = MatrixFile(file)
     stored = opened.read(hints)
     for note in stored.notes:
@@ -117,6 +121,11 @@ class MatrixFile:
             if self._content is None:
                 self._content = self._open()
             stored = _mirrored(_read(self._content, hints), hints)
+            if hints.weights is not None and stored.format not in ("edge list", "triplets"):
+                raise ValueError(
+                    f"{hints.flag('weights', hints.weights)} applies to a list of edges, "
+                    f"and the format of this file is {stored.format}"
+                )
             if hints.laplacian:
                 stored = edges.laplacian(stored, hints)
         except ValueError as error:

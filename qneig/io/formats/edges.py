@@ -25,14 +25,17 @@ def read_named(fields: list[list[str]], rows: text.Rows, hints: Hints) -> Stored
     for row, words in enumerate(fields):
         if len(words) != width or not all(words[:2]):
             raise rows.error(row, f"expected {width} fields, the first two of them nodes")
+    weights = text.fields_to_table(rows, [words[2:3] for words in fields], hints) if width > 2 else np.ones(len(rows))
+    return between_names(fields, weights.ravel(), rows, hints)
+
+
+def between_names(fields: list[list[str]], weights: NDArray, rows: text.Rows, hints: Hints) -> Stored:
+    """Make the graph whose edges join the first two fields of each row."""
     places: dict[str, int] = {}
     ends = np.array(
         [[places.setdefault(normalize("NFC", name), len(places)) for name in words[:2]] for words in fields]
     )
-    # NetworkX ends an edge that has no attributes with an empty dictionary.
-    weighted = width > 2 and any(words[2] != "{}" for words in fields)
-    weights = text.fields_to_table(rows, [words[2:3] for words in fields], hints) if weighted else np.ones(len(ends))
-    return _adjacency(ends, weights.ravel(), list(places), rows, hints)
+    return _adjacency(ends, weights, list(places), rows, hints)
 
 
 def _adjacency(ends: NDArray, weights: NDArray, labels: list[str], rows: text.Rows, hints: Hints) -> Stored:

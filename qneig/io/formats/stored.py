@@ -1,12 +1,13 @@
 """What a reader is told, and what it returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import scipy.sparse as sp
 
 LAYOUTS = ("triplets", "edges", "dense", "abaqus")
 DECIMAL_MARKS = ("point", "comma")
+NO_WEIGHTS = "none"
 
 _LONGEST_QUOTE = 60
 _MOST_LISTED = 12
@@ -24,6 +25,7 @@ class Hints:
     skip_lines: int | None = None
     decimal: str | None = None
     sum_edges: bool = False
+    weights: str | int | None = None
     # The flag that set `var`, if the hints came from the command line.
     var_flag: str | None = None
 
@@ -34,6 +36,11 @@ class Hints:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
         if self.skip_lines is not None and self.skip_lines < 0:
             raise ValueError(f"skip_lines must not be negative, but is {self.skip_lines}")
+
+    @property
+    def asks_for_graph(self) -> bool:
+        """Whether a table that could be a list of entries is to be read as a list of edges."""
+        return self.layout == "edges" or (self.laplacian and self.layout is None)
 
     def flag(self, name: str, value: str | int | bool = True) -> str:
         """Spell a hint as this user would give it: ``--index-base 0`` or ``index_base=0``."""
@@ -71,6 +78,10 @@ class Stored:
     notes: list[str] = field(default_factory=list)
     symmetry: str | None = None
     index_base: int | None = None
+
+    def with_notes(self, earlier: list[str]) -> "Stored":
+        """Put more notes before the ones that it has."""
+        return replace(self, notes=earlier + self.notes)
 
 
 def quoted(text: str) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qneig.io.formats import edges, text, titles, triplets
+from qneig.io.formats import edges, networkx_edges, text, titles, triplets, weights
 from qneig.io.formats.assembly import from_dense
 from qneig.io.formats.degrees_of_freedom import from_labelled_entries
 from qneig.io.formats.stored import Hints, Stored
@@ -26,15 +26,17 @@ def read(source: str, path: Path | None, hints: Hints) -> Stored:
     rows = text.Rows.of(lines, skip=hints.skip_lines or 0)
     if not rows:
         raise ValueError("the file is empty: it holds only comments and blank lines")
+    if hints.layout in (None, "edges") and networkx_edges.recognises(rows):
+        graph = networkx_edges.read(text.Rows.of(lines, skip=hints.skip_lines or 0, names=True), hints)
+        return graph.with_notes(_adjacency_notes(hints))
     rows = rows.with_complex_numbers_joined()
     separator = rows.separator()
     if hints.layout in (None, "dense") and (labelled := _read_labelled_square(rows, separator, hints)):
         return labelled
-    is_graph = hints.layout == "edges" or (hints.laplacian and hints.layout is None)
-    if not _has_named_nodes(rows, separator, is_graph=is_graph):
+    if not _has_named_nodes(rows, separator, is_graph=hints.asks_for_graph):
         text.check_last_number(lines)
         return _read_numbers(rows, separator, path, hints)
-    if is_graph:
+    if hints.asks_for_graph:
         return _read_named_edges(text.Rows.of(lines, skip=hints.skip_lines or 0, names=True), separator, hints)
     if len(rows) == 1 and titles.roles(text.split(rows.lines[0], separator)):
         raise ValueError("the file is empty: it holds only the titles of its columns")
@@ -82,22 +84,26 @@ def _read_numbers(rows: text.Rows, separator: str | None, path: Path | None, hin
     names, rows, notes = titles.split_off(rows, separator, hints)
     first = text.split(rows.lines[0], separator)
     titled = bool(titles.roles(names)) and hints.layout not in ("dense", "abaqus") and len(names) >= len(first)
-    if titled:
-        places, guesses = titles.wanted_columns(names, first)
-        notes += guesses
-        table = text.to_table(rows, separator, hints, columns=places)
-    else:
+    if not titled:
         rows, header_notes = titles.without_column_numbers(rows, separator, hints)
         if header_notes and len(rows) == len(first):
             hints = replace(hints, layout=hints.layout or "dense")
         rows, size_notes = titles.without_size_line(rows, separator, hints)
         notes += header_notes + size_notes
+    columns = weights.Columns(names if titled or len(names) == len(first) else [], rows, separator)
+    is_list = titled or _is_edge_list(columns, hints)
+    if is_list:
+        places, choices = weights.wanted_columns(columns, hints)
+        notes += choices
+        # Without titles, only equal widths show that a column means the same in every row.
+        table = text.to_table(rows, separator, hints, columns=places, ragged=titled)
+    else:
         table = text.to_table(rows, separator, hints)
         # A data frame numbers its rows in a first column with no title.
         if names[:1] == [""] and len(names) == table.shape[1]:
             table = table[:, 1:]
 
-    layout = hints.layout or _layout(table, rows, hints, titled=titled)
+    layout = hints.layout or _layout(table, rows, hints, is_list=is_list)
     if layout == "dense":
         stored = Stored(from_dense(table), "dense text")
     elif table.shape[1] not in _WIDTHS.get(layout, range(2, table.shape[1] + 1)):
@@ -108,14 +114,32 @@ def _read_numbers(rows: text.Rows, separator: str | None, path: Path | None, hin
         stored = edges.read_numbered(table, rows, hints)
     else:
         stored = triplets.read(table, rows, path, hints)
-    if layout == "edges" and hints.layout is None and not hints.laplacian:
-        notes.append(
-            f"two columns were read as a graph's adjacency matrix ({hints.flag('laplacian')} gives its Laplacian)"
-        )
-    return replace(stored, notes=notes + stored.notes)
+    return stored.with_notes(notes + (_adjacency_notes(hints) if layout == "edges" else []))
 
 
-def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, titled: bool) -> str:
+def _adjacency_notes(hints: Hints) -> list[str]:
+    """Say how edges were read, if the user did not ask for a graph."""
+    note = f"the edges were read as a graph's adjacency matrix ({hints.flag('laplacian')} gives its Laplacian)"
+    return [] if hints.asks_for_graph else [note]
+
+
+def _is_edge_list(columns: weights.Columns, hints: Hints) -> bool:
+    """Tell whether a table with no known titles lists edges, and has further columns to choose the weights from."""
+    width, has_index = len(columns.first_row), columns.names[:1] == [""]
+    if hints.layout in ("dense", "abaqus") or width < 2:
+        return False
+    if hints.weights is not None or hints.layout == "edges":
+        return True
+    first = 2 + has_index
+    if not hints.asks_for_graph or width - has_index == len(columns.rows):
+        return False
+    if width == first + 2:
+        # Two numbers after the nodes could be one complex value, unless a column is known to be something else.
+        return any(columns.why_no_weight(place, by_content=place > 0) for place in (0, first, first + 1))
+    return width == first + 1
+
+
+def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, is_list: bool) -> str:
     """Tell the layout from the shape, and from which columns could be indices."""
     height, width = table.shape
     sparse = {2: "edges", 3: "edges" if hints.laplacian else "triplets", 4: "triplets", 5: "abaqus"}.get(width)
@@ -123,7 +147,7 @@ def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, titled: bool) -> s
         if height == width > 1:
             return "dense"
         raise rows.error(0, f"{_NO_FORMAT}: {height:,} × {width:,} numbers are neither square nor a list of entries")
-    if titled:
+    if is_list:
         return sparse
     # Abaqus gives its internal nodes negative numbers.
     indices, counted = (table[:, :4], table[:, 1:4:2]) if sparse == "abaqus" else (table[:, :2], table[:, :2])
@@ -148,21 +172,31 @@ def _read_named_edges(rows: text.Rows, separator: str | None, hints: Hints) -> S
     title = next((at for at, words in enumerate(fields[: titles.MOST_LINES]) if titles.roles(words)), None)
     # Nodes may have such names too, but then they come again.
     if title is not None and title + 1 < len(rows) and _is_apart(fields, title):
-        places, notes = titles.wanted_columns(fields[title], fields[title + 1])
-        fields = [text.pick(words, places) for words in fields[title + 1 :]]
-        stored = edges.read_named(fields, rows[title + 1 :], hints)
-        return replace(stored, notes=notes + stored.notes)
-    if len(fields[0]) > 3 and hints.layout is None:
-        raise rows.error(0, f"{_NO_FORMAT} (if these are edges, weights and more, use {hints.flag('layout', 'edges')})")
-    if hints.skip_lines is None and _is_apart(fields, 0) and not any(map(text.is_numeric, fields[0])):
-        if len(fields[-1]) > 2 and text.is_numeric(fields[-1][2]):
-            return edges.read_named(fields[1:], rows[1:], hints)
-        raise rows.error(
-            0,
-            f"this may be the columns' titles ({hints.flag('skip_lines', rows.numbers[0])}) "
-            f"or an edge ({hints.flag('skip_lines', rows.numbers[0] - 1)})",
+        return _read_named_columns(
+            weights.Columns(fields[title], rows[title + 1 :], separator), fields[title + 1 :], hints
         )
-    return edges.read_named(fields, rows, hints)
+    names: list[str] = []
+    if hints.skip_lines is None and _is_apart(fields, 0) and not any(map(weights.is_number_or_date, fields[0])):
+        # Words above a column of numbers or dates are titles.
+        has_ids = len(fields[0]) > 2 and weights.numbers_the_rows(fields[0][0])
+        if has_ids or any(map(weights.is_number_or_date, fields[-1][2:])):
+            names, fields, rows = fields[0], fields[1:], rows[1:]
+        elif len(fields[0]) <= 3 or hints.layout is not None:
+            raise rows.error(
+                0,
+                f"this may be the columns' titles ({hints.flag('skip_lines', rows.numbers[0])}) "
+                f"or an edge ({hints.flag('skip_lines', rows.numbers[0] - 1)})",
+            )
+    columns, width = weights.Columns(names, rows, separator), len(fields[0])
+    if width > 3 and not _is_edge_list(columns, hints):
+        raise rows.error(0, f"{_NO_FORMAT} (if these are edges, weights and more, use {hints.flag('layout', 'edges')})")
+    text.check_width(rows, fields, max(width, 2))
+    return _read_named_columns(columns, fields, hints)
+
+
+def _read_named_columns(columns: weights.Columns, fields: list[list[str]], hints: Hints) -> Stored:
+    places, notes = weights.wanted_columns(columns, hints)
+    return edges.read_named([text.pick(words, places) for words in fields], columns.rows, hints).with_notes(notes)
 
 
 def _is_apart(fields: list[list[str]], row: int) -> bool:

@@ -206,11 +206,17 @@ def split(line: str, separator: str | None) -> list[str]:
 
 
 def to_table(
-    rows: Rows, separator: str | None, hints: Hints, width: int | None = None, columns: list[int] | None = None
+    rows: Rows,
+    separator: str | None,
+    hints: Hints,
+    width: int | None = None,
+    columns: list[int] | None = None,
+    *,
+    ragged: bool = False,
 ) -> NDArray:
     """Read rows of equally many numbers, `width` if that is given. Or read only `columns` of them.
 
-    The table is complex if any number is written so.
+    With `ragged`, rows may differ in the columns that are not read. The table is complex if any number is written so.
     """
     if not rows:
         return np.empty((0, width or 0))
@@ -220,10 +226,12 @@ def to_table(
         fields = (pick(split(line, separator), columns) for line in rows.lines)
         hints = replace(hints, decimal=_decimal_mark(rows, fields, hints))
     batches = (rows[start : start + _BATCH_LINES] for start in range(0, len(rows), _BATCH_LINES))
-    return np.concatenate([_read_batch(batch, separator, hints, width, columns) for batch in batches])
+    return np.concatenate([_read_batch(batch, separator, hints, width, columns, ragged=ragged) for batch in batches])
 
 
-def _read_batch(rows: Rows, separator: str | None, hints: Hints, width: int, columns: list[int] | None) -> NDArray:
+def _read_batch(
+    rows: Rows, separator: str | None, hints: Hints, width: int, columns: list[int] | None, *, ragged: bool
+) -> NDArray:
     """Try NumPy's parser, which is strict and fast, before going through the fields one by one."""
     source = "\n".join(rows.lines).replace("D", "e").replace("d", "e")
     if hints.decimal != "comma" or (separator != "," and "." not in source):
@@ -233,9 +241,9 @@ def _read_batch(rows: Rows, separator: str | None, hints: Hints, width: int, col
             if table.shape == (len(rows), width) and max(columns or [0]) < width:
                 return table[:, columns] if columns else table
     fields = [split(line, separator) for line in rows.lines]
-    # Columns that are not wanted may be ragged, unless blanks separate them: one too many may be half of a number.
-    if not columns or separator is None:
-        _check_width(rows, fields, width)
+    # Where blanks separate the fields, one too many may be half of a number.
+    if not ragged or separator is None:
+        check_width(rows, fields, width)
     return fields_to_table(rows, [pick(words, columns) for words in fields], hints)
 
 
@@ -248,7 +256,8 @@ def _usual_width(fields: list[list[str]]) -> int:
     return Counter(map(len, fields)).most_common(1)[0][0]
 
 
-def _check_width(rows: Rows, fields: list[list[str]], width: int) -> None:
+def check_width(rows: Rows, fields: list[list[str]], width: int) -> None:
+    """Refuse the first row that does not have `width` fields."""
     for row, words in enumerate(fields):
         if len(words) != width:
             cut = " (is the file truncated?)" if row == len(rows) - 1 and len(words) < width else ""

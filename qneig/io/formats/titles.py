@@ -17,31 +17,18 @@ _KNOWN = {
     IMAGINARY: "imag im imaginary",
 }
 _ROLES = {title: role for role, titles in _KNOWN.items() for title in titles.split()}
+_END_WITH_SUFFIX = re.compile(r"(source|src|from|target|dst|dest|to)(?:id|node|nodeid)")
 
 
 def roles(titles: list[str]) -> dict[int, int]:
     """Map ROW, COLUMN and so on to their places among the titles. Empty unless those two are found."""
     found: dict[int, int] = {}
     for place, title in enumerate(titles):
-        role = _ROLES.get(re.sub(r"[\W_]|index$|idx$", "", title.lower()))
+        word = re.sub(r"[\W_]|index$|idx$", "", title.lower())
+        role = _ROLES.get(end[1] if (end := _END_WITH_SUFFIX.fullmatch(word)) else word)
         if role is not None:
             found.setdefault(role, place)
     return found if ROW in found and COLUMN in found else {}
-
-
-def wanted_columns(titles: list[str], first_row: list[str]) -> tuple[list[int], list[str]]:
-    """Return the places of the row, the column and the value, and a note if the value's title was a guess."""
-    places = [place for _, place in sorted(roles(titles).items())]
-    if len(places) > VALUE:
-        return places, []
-    numeric = [place for place, word in enumerate(first_row[: len(titles)]) if text.is_numeric(word)]
-    others = [place for place in numeric if place not in places and titles[place]]
-    if len(others) > 1:
-        raise ValueError(
-            f"either of the columns {quoted(titles[others[0]])} and {quoted(titles[others[1]])} may hold the values; "
-            "give that one the title 'value'"
-        )
-    return places + others, [f"the column {quoted(titles[place])} was taken as the values" for place in others]
 
 
 def split_off(rows: text.Rows, separator: str | None, hints: Hints) -> tuple[list[str], text.Rows, list[str]]:

@@ -115,7 +115,7 @@ def test_faults_are_named(source, message):
         ("1 1 1\n4 4 1\n", "2 of the 4 rows have no entries"),
         pytest.param("".join(f"{i} {i} 2.5\n" for i in range(1, 9000))[:-2], "no line break", id="cut"),
         ("1 2\n2 3\n3 1\n", "adjacency matrix"),
-        ("from,to,year\n1,2,1999\n2,1,1999\n", "'year' was taken as the values"),
+        ("from,to,toll\n1,2,1999\n2,1,1999\n", "'toll' was taken as the values"),
     ],
 )
 def test_assumptions_are_reported(source, note):
