@@ -17,6 +17,7 @@ _HOMES = {
     "inexact_newton": "qneig.api.nonlinear",
     "pcg": "qneig.api.linear",
     "read_matrix": "qneig.io.matrices",
+    "read_model": "qneig.io.models",
     "fetch": "qneig.io.collection",
     "load_result": "qneig.io.result_files",
     "EigenResult": "qneig.results",

@@ -10,6 +10,7 @@ from qneig.api.preconditioners import LSR1 as LSR1
 from qneig.api.preconditioners import IncompleteCholesky as IncompleteCholesky
 from qneig.io.collection import fetch as fetch
 from qneig.io.matrices import read_matrix as read_matrix
+from qneig.io.models import read_model as read_model
 from qneig.io.result_files import load_result as load_result
 from qneig.results import ConvergenceError as ConvergenceError
 from qneig.results import EigenResult as EigenResult

@@ -6,7 +6,7 @@ import errno
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,21 +61,20 @@ def load_problem(file: str, **reading: Any) -> Problem:
     `file` and the option `mass` are each a path, "-" for standard input, or a name in the collection.
     """
     from qneig.io.formats.stored import Hints
-    from qneig.io.pencils import read_pencil
+    from qneig.io.models import read_files
 
     options, mass = dict(reading), mass_file(file, reading)
     _, mass_var, drop_decoupled = (options.pop(name, None) for name in ("mass", "mass_var", "drop_decoupled"))
     hints = Hints(**options, var_flag="--var")
-    mass_layout = None if hints.layout == "edges" else hints.layout
-    mass_hints = replace(hints, var=mass_var, var_flag="--mass-var", laplacian=False, layout=mass_layout, weights=None)
     paths = {name: _locate(name) for name in (file, mass) if name is not None}
     files = {name: _open(name, path) for name, path in paths.items()}
-    pencil = read_pencil(files[file], hints, None if mass is None else files[mass], mass_hints)
+    pencil = read_files(
+        files[file], hints, None if mass is None else files[mass], mass_var, drop_decoupled=bool(drop_decoupled)
+    )
     for note in pencil.notes:
         console.say(note, "Note: ")
     name, source = name_and_source(file, reading, paths)
-    problem = Problem(pencil.A, pencil.M, pencil.A.shape[0], pencil.labels, name, source, pencil.format)
-    return _without_decoupled_rows(problem) if drop_decoupled else problem
+    return Problem(pencil.A, pencil.M, pencil.A.shape[0], pencil.labels, name, source, pencil.format, pencil.kept)
 
 
 def mass_file(file: str, reading: dict[str, Any]) -> str | None:
@@ -128,23 +127,6 @@ def _read_columns(path: str) -> Any:
     if stored.matrix.shape[0] == stored.matrix.shape[1] > 1:
         raise ValueError(f"{path} holds a square matrix. Give a result, or a file with one column for each vector.")
     return stored.matrix.toarray()
-
-
-def _without_decoupled_rows(problem: Problem) -> Problem:
-    from qneig.io.pencils import coupled_rows
-
-    A, M = problem.A, problem.M
-    if A.shape[0] != A.shape[1]:
-        return problem  # The solver says what is wrong with it.
-    kept = coupled_rows(A, M)
-    rows = int(kept.sum())
-    if not rows:
-        raise ValueError("every row is decoupled, so nothing would remain to solve. Leave out --drop-decoupled.")
-    if rows == len(kept):
-        return problem
-    dropped = console.count(len(kept) - rows, "decoupled row")
-    console.say(f"left out {dropped} of {len(kept):,}. The eigenvectors are zero there.", "Note: ")
-    return replace(problem, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], rows=rows, kept=kept)
 
 
 def _locate(name: str) -> str | None:

@@ -12,13 +12,17 @@ from qneig.io.matrices import MatrixFile
 
 @dataclass(frozen=True)
 class Pencil:
-    """A and M with the same rows in the same order, what the files call those rows, and what had to be assumed."""
+    """A and M with the same rows in the same order, what the files call those rows, and what had to be assumed.
+
+    If rows were left out of A and M, `kept` marks those of the files that remain. `labels` has them all.
+    """
 
     A: sp.csr_array
     M: sp.csr_array | None
     labels: list[str] | None
     format: str
     notes: list[str]
+    kept: np.ndarray | None = None
 
 
 def read_pencil(file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, mass_hints: Hints) -> Pencil:

@@ -135,3 +135,13 @@ def test_search_command(site):
     assert [line.split()[:4] for line in table[1:]] == [["Beams/beam10", "40", "120", "SPD"]]
     assert run("search", "nothing").message.startswith("No matrix matches.")
     assert [run("search", "--rows", bounds).status for bounds in ["9:1", "many", ":1e3"]] == [2, 2, 0]
+
+
+def test_the_weights_flag_reaches_the_reader_and_the_source(folder):
+    (folder / "edges.csv").write_text("source,target,time\na,b,4\n")
+    passed_over = run("leftmost", "edges.csv", "--laplacian", "-k", "2", "--json")
+    assert passed_over.json["eigenvalues"] == pytest.approx([0, 2])
+    assert "--weights 3" in " ".join(passed_over.err.split())
+    named = run("leftmost", "edges.csv", "--laplacian", "--weights", "time", "-k", "2", "--json")
+    assert named.json["eigenvalues"] == pytest.approx([0, 8])
+    assert load_problem("edges.csv", laplacian=True, weights="time").source["weights"] == "time"

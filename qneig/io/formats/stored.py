@@ -28,6 +28,8 @@ class Hints:
     weights: str | int | None = None
     # The flag that set `var`, if the hints came from the command line.
     var_flag: str | None = None
+    # The keyword that set it, if they came from Python.
+    var_name: str = "var"
 
     def __post_init__(self) -> None:
         for name, allowed in [("layout", LAYOUTS), ("index_base", (0, 1)), ("decimal", DECIMAL_MARKS)]:
@@ -45,7 +47,7 @@ class Hints:
     def flag(self, name: str, value: str | int | bool = True) -> str:
         """Spell a hint as this user would give it: ``--index-base 0`` or ``index_base=0``."""
         if self.var_flag is None:
-            return f"{name}={value!r}"
+            return f"{self.var_name if name == 'var' else name}={value!r}"
         flag = self.var_flag if name == "var" else "--" + name.replace("_", "-")
         if isinstance(value, bool):
             return flag if value else flag.replace("--", "--no-")
@@ -98,7 +100,7 @@ def listed(items: list[str]) -> str:
 def refuse_name(hints: Hints) -> None:
     """For a format that holds one matrix."""
     if hints.var is not None:
-        advice = f"Leave out {hints.var_flag or 'var'}"
+        advice = f"Leave out {hints.var_flag or hints.var_name}"
         raise ValueError(f"the file holds one matrix, with no name, and so none named {quoted(hints.var)}. {advice}")
 
 

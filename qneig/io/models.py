@@ -1,0 +1,123 @@
+"""A problem as the user's files and reading options describe it, for the command line and for Python alike."""
+
+import os
+import warnings
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import IO
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.io.formats.stored import Hints
+from qneig.io.matrices import MatrixFile
+from qneig.io.pencils import Pencil, coupled_rows, read_pencil
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The matrices of ``A u = λ M u``, with the same rows in the same order. `read_model` describes the attributes."""
+
+    A: sp.csr_array
+    M: sp.csr_array | None
+    labels: tuple[str, ...] | None = field(repr=False)
+    kept: np.ndarray | None = field(repr=False)
+
+
+def read_model(
+    path: str | os.PathLike[str] | IO[bytes],
+    mass: str | os.PathLike[str] | IO[bytes] | None = None,
+    *,
+    var: str | None = None,
+    mass_var: str | None = None,
+    laplacian: bool = False,
+    weights: str | int | None = None,
+    drop_decoupled: bool = False,
+    layout: str | None = None,
+    index_base: int | None = None,
+    mirror: bool | None = None,
+    skip_lines: int | None = None,
+    decimal: str | None = None,
+    sum_edges: bool = False,
+) -> Model:
+    """Read a matrix and its mass matrix as the command line does, and align their rows by label.
+
+    The options that are not listed here are those of `read_matrix`.
+
+    Parameters
+    ----------
+    path : path or binary stream
+        The file of A.
+    mass : path or binary stream, optional
+        The file of M.
+    mass_var : str, optional
+        The name of M, in `mass` if that is given and else in `path`.
+    drop_decoupled : bool
+        Leave out the rows that have nothing off the diagonal in A and M.
+
+    Returns
+    -------
+    Model
+        ``A`` and ``M`` are CSR arrays, and ``M`` is None if no mass was asked for. A row that one file lacks is zero
+        in its matrix. ``labels`` has a string for each row of A, such as "12.3" for node 12 and degree of freedom 3,
+        or is None if the files have none. ``kept`` marks the files' rows that remain, or is None if all do.
+
+    Raises
+    ------
+    ValueError
+        If a file is damaged, too large or can be read in two ways, or if the two matrices do not belong together.
+    OSError
+        If a file cannot be opened.
+
+    Warns
+    -----
+    UserWarning
+        For anything that had to be assumed.
+    """
+    hints = Hints(var, laplacian, layout, index_base, mirror, skip_lines, decimal, sum_edges, weights)
+    file = MatrixFile(path)
+    # A stream can be read only once, so a file that holds both matrices is opened once.
+    shares_file = mass_var is not None if mass is None else mass == path
+    mass_file = file if shares_file else None if mass is None else MatrixFile(mass)
+    pencil = read_files(file, hints, mass_file, mass_var, drop_decoupled=drop_decoupled)
+    for note in pencil.notes:
+        warnings.warn(note, stacklevel=2)
+    labels = None
+    if pencil.labels is not None:
+        labels = tuple(pencil.labels if pencil.kept is None else compress(pencil.labels, pencil.kept))
+    return Model(pencil.A, pencil.M, labels, pencil.kept)
+
+
+def read_files(
+    file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, mass_var: str | None, *, drop_decoupled: bool
+) -> Pencil:
+    """Read A, and M unless `mass_file` is None. The hints apply to both, except those that make A a graph."""
+    mass_hints = replace(
+        hints,
+        var=mass_var,
+        var_flag=hints.var_flag and "--mass-var",
+        var_name="mass_var",
+        laplacian=False,
+        weights=None,
+        layout=None if hints.layout == "edges" else hints.layout,
+    )
+    pencil = read_pencil(file, hints, mass_file, mass_hints)
+    return _without_decoupled_rows(pencil, hints) if drop_decoupled else pencil
+
+
+def _without_decoupled_rows(pencil: Pencil, hints: Hints) -> Pencil:
+    A, M = pencil.A, pencil.M
+    if A.shape[0] != A.shape[1]:
+        return pencil  # The solver says what is wrong with it.
+    kept = coupled_rows(A, M)
+    if not kept.any():
+        raise ValueError(
+            f"every row is decoupled, so nothing would remain to solve. Leave out {hints.flag('drop_decoupled')}."
+        )
+    if kept.all():
+        return pencil
+    dropped = int(np.count_nonzero(~kept))
+    note = f"left out {dropped:,} decoupled row{'s' * (dropped > 1)} of {len(kept):,}. The eigenvectors are zero there."
+    return replace(
+        pencil, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], kept=kept, notes=[*pencil.notes, note]
+    )
