@@ -141,6 +141,8 @@ class EigenResult(_NotATuple):
         What ran, and how much work it took.
     notes : tuple of str
         What a user should know about these pairs, such as that they come from decoupled rows.
+    labels : tuple of str or None
+        What the matrix file called each row. Only `load_result` sets it.
     """
 
     eigenvalues: np.ndarray
@@ -151,6 +153,7 @@ class EigenResult(_NotATuple):
     history: tuple[Step, ...] = field(repr=False)
     stats: Stats
     notes: tuple[str, ...] = ()
+    labels: tuple[str, ...] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for array in (self.eigenvalues, self.eigenvectors, self.residuals):
@@ -212,6 +215,8 @@ class NewtonResult(_NotATuple):
         One record for each step.
     stats : Stats
         What ran, and how much work it took.
+    labels : tuple of str or None
+        What the matrix file called each row. Only `load_result` sets it.
     """
 
     x: np.ndarray = field(repr=False)
@@ -219,6 +224,7 @@ class NewtonResult(_NotATuple):
     converged: bool
     history: tuple[NewtonStep, ...] = field(repr=False)
     stats: Stats
+    labels: tuple[str, ...] | None = field(default=None, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

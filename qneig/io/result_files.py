@@ -10,7 +10,7 @@ import os
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
@@ -58,6 +58,7 @@ def load_result(path: PathLike) -> Any:
     -------
     EigenResult or NewtonResult
         Every field as it was saved, bit for bit. Look at ``converged``: a run that stopped early is saved too.
+        ``labels`` names each row, if the matrix file did.
 
     Raises
     ------
@@ -66,7 +67,8 @@ def load_result(path: PathLike) -> Any:
     OSError
         If it cannot be opened.
     """
-    return read_result_file(path).result
+    saved = read_result_file(path)
+    return replace(saved.result, labels=saved.labels)
 
 
 def check_result_path(path: PathLike, array_bytes: int = 0) -> None:
@@ -133,8 +135,9 @@ def to_members(saved: SavedResult) -> Members:
     kind = next(name for name, record in KINDS.items() if isinstance(saved.result, record))
     fields = {name: getattr(saved.result, name) for name in field_types(KINDS[kind])}
     members: Members = {"kind": kind, "qneig_version": __version__}
-    labels = None if saved.labels is None else list(saved.labels)
-    for name, value in {"problem": saved.problem, **fields, "labels": labels}.items():
+    if saved.labels is not None:
+        fields["labels"] = list(saved.labels)
+    for name, value in {"problem": saved.problem, **fields}.items():
         if isinstance(value, bool | np.bool_):
             members[name] = int(value)
         elif hasattr(value, "ndim") and not isinstance(value, np.generic):
@@ -162,7 +165,7 @@ def _from_members(members: Members) -> SavedResult:
     for name in members.keys() & {*field_types(record), "problem", "labels"}:
         value = members[name]
         plain[name] = json.loads(value) if isinstance(value, str) else value if np.ndim(value) else _integer(value)
-    labels = from_plain(tuple[str, ...] | None, plain["labels"])
+    labels = from_plain(tuple[str, ...] | None, plain.pop("labels"))
     return SavedResult(from_plain(record, plain), from_plain(str, plain["problem"]), labels)
 
 

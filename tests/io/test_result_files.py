@@ -29,6 +29,7 @@ def test_everything_comes_back(path, n, k, dtype):
     saved = read_result_file(path.rename(path.with_suffix(".anything")))
     assert_same_result(result, saved.result)
     assert (saved.problem, saved.labels) == ("a\nb\udcff.mtx", labels)
+    assert qneig.load_result(path.with_suffix(".anything")).labels == labels
 
 
 def test_an_unconverged_result_with_awkward_numbers_comes_back(path):
