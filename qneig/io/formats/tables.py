@@ -15,6 +15,7 @@ from qneig.io.formats.stored import Hints, Stored
 _WIDTHS = {"triplets": (2, 3, 4), "abaqus": (5,)}
 # Floats hold whole numbers exactly up to about this many digits.
 _MOST_DIGITS = 15
+_ABAQUS_LINE = re.compile(r"(?:\s*-?\d+\s*,\s*[1-9]\d?\s*,){2}\s*[+-]?\d*\.\S*\s*")
 _NO_FORMAT = "the file is in no format that qneig reads"
 
 
@@ -154,6 +155,8 @@ def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, is_list: bool) -> 
     if height == width:
         if not text.are_whole(indices).all() or counted.real.min() < 0:
             return "dense"
+        if sparse == "abaqus" and _is_spelled_as_abaqus(rows) and not np.array_equal(table, table.T):
+            return sparse
         raise ValueError(
             f"this {height} × {width} table may be a dense matrix ({hints.flag('layout', 'dense')}) "
             f"or a list of entries ({hints.flag('layout', sparse)})"
@@ -165,6 +168,11 @@ def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, is_list: bool) -> 
             f"or an edge's weight and something to ignore ({hints.flag('layout', 'edges')})",
         )
     return sparse
+
+
+def _is_spelled_as_abaqus(rows: text.Rows) -> bool:
+    """Tell whether each row is four integers and a decimal number. A dense matrix has its columns spelled alike."""
+    return all(map(_ABAQUS_LINE.fullmatch, rows.lines))
 
 
 def _read_named_edges(rows: text.Rows, separator: str | None, hints: Hints) -> Stored:

@@ -101,6 +101,14 @@ def test_abaqus(stored):
     assert (found.labels, found.format) == (LABELS, "Abaqus")
 
 
+def test_five_lines_of_abaqus_are_no_dense_matrix():
+    K = np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])
+    np.testing.assert_array_equal(read(abaqus(np.tril(K))), K)
+    for source in ("1,1,1,1,2\n" * 5, "1,1,1,1,1.0\n" * 5):
+        with pytest.raises(ValueError, match="may be a dense matrix"):
+            read(source)
+
+
 def test_abaqus_with_internal_nodes():
     keys = [(1, 1), (1, 2), (2, 1), (2, 2), (-1, 1), (-1, 2)]
     found, order = opened(abaqus(np.tril(A), keys)).read(Hints()), [4, 5, 0, 1, 2, 3]
