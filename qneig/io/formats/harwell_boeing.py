@@ -15,7 +15,7 @@ from qneig.io.formats.stored import Stored, quoted
 
 # Lines 2 to 4: the numbers of lines, the type and size, and the Fortran formats.
 HEADER = re.compile(
-    r"^((?:[ \t]*\d+\b){4,5})\s*\n *([rcpiq][suhzr][ae])((?:[ \t]+-?\d+){3,4})\s*\n *(\(.*)", re.I | re.M
+    r"^((?:[ \t]*\d+\b){4,5})\s*\n *([rcpiq][suhzr][ae])((?:[ \t]+-?\d+){3,4})\s*\n *(\(.{0,500})", re.I | re.M
 )
 
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
