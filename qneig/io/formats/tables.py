@@ -16,6 +16,7 @@ _WIDTHS = {"triplets": (2, 3, 4), "abaqus": (5,)}
 # Floats hold whole numbers exactly up to about this many digits.
 _MOST_DIGITS = 15
 _ABAQUS_LINE = re.compile(r"(?:\s*-?\d+\s*,\s*[1-9]\d?\s*,){2}\s*[+-]?\d*\.\S*\s*")
+_ONLY_TITLES = "the file is empty: it holds only the titles of its columns"
 _NO_FORMAT = "the file is in no format that qneig reads"
 
 
@@ -40,7 +41,7 @@ def read(source: str, path: Path | None, hints: Hints) -> Stored:
     if hints.asks_for_graph:
         return _read_named_edges(text.Rows.of(lines, skip=hints.skip_lines or 0, names=True), separator, hints)
     if len(rows) == 1 and titles.roles(text.split(rows.lines[0], separator)):
-        raise ValueError("the file is empty: it holds only the titles of its columns")
+        raise ValueError(_ONLY_TITLES)
     raise rows.error(0, f"{_NO_FORMAT} (if it lists edges between named nodes, use {hints.flag('layout', 'edges')})")
 
 
@@ -188,6 +189,8 @@ def _read_named_edges(rows: text.Rows, separator: str | None, hints: Hints) -> S
         # Words above a column of numbers or dates are titles.
         has_ids = len(fields[0]) > 2 and weights.numbers_the_rows(fields[0][0])
         if has_ids or any(map(weights.is_number_or_date, fields[-1][2:])):
+            if len(rows) == 1:
+                raise ValueError(_ONLY_TITLES)
             names, fields, rows = fields[0], fields[1:], rows[1:]
         elif len(fields[0]) <= 3 or hints.layout is not None:
             raise rows.error(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from qneig.io.formats import text, titles
 from qneig.io.formats.stored import NO_WEIGHTS, Hints, listed, quoted
@@ -67,6 +68,12 @@ class Columns:
         """Go down a column. Lines are split as they are reached, so a test that fails early is cheap."""
         return (text.pick(text.split(line, self.separator), [place])[0] for line in self.rows.lines)
 
+    def holds_numbers(self, place: int) -> bool:
+        """Tell a column of numbers or dates by its first field or by most, so that one faulty cell cannot hide it."""
+        sample = islice(self.fields(place), text.SAMPLE_LINES)
+        numeric = [text.is_numeric(field) or is_number_or_date(field) for field in sample]
+        return numeric[0] or 2 * sum(numeric) >= len(numeric)
+
     def why_no_weight(self, place: int, *, by_content: bool = True) -> str | None:
         """Return "an identifier" or "a time" if the column's title or content shows it to be that."""
         title = _words(self.title(place))
@@ -87,15 +94,14 @@ def wanted_columns(columns: Columns, hints: Hints) -> tuple[list[int], list[str]
     ends, notes = ([roles[titles.ROW], roles[titles.COLUMN]], []) if roles else _untitled_ends(columns)
     if hints.weights is not None:
         return ends + _named_column(columns, ends, hints), notes
-    first = columns.first_row
     if roles:
         others = [
             place
-            for place, (title, word) in enumerate(zip(columns.names, first))
-            if title and place not in roles.values() and (text.is_numeric(word) or is_number_or_date(word))
+            for place, title in enumerate(columns.names)
+            if title and place not in roles.values() and columns.holds_numbers(place)
         ]
     else:
-        others = list(range(ends[1] + 1, len(first)))
+        others = list(range(ends[1] + 1, len(columns.first_row)))
     if titles.VALUE in roles:
         values = [roles[role] for role in (titles.VALUE, titles.IMAGINARY) if role in roles]
         return ends + values, [_taken(columns, values[0], hints)] if others else []

@@ -97,6 +97,17 @@ def test_the_user_names_the_column(choice, weights, prefix):
     assert graph("", "{a} {b} {w} {t}", prefix, weights=4) == (laplacian(SECONDS), "")
 
 
+@pytest.mark.parametrize("cell", ["", "n/a", "about 2"])
+def test_a_fault_in_the_first_weight_does_not_hide_the_column(cell):
+    with pytest.raises(ValueError, match="line 2: "):
+        read(f"source,target,toll\n0,1,{cell}\n1,2,2.5\n2,3,4\n", laplacian=True)
+
+
+def test_titles_alone():
+    with pytest.raises(ValueError, match="only the titles"):
+        read("id,source,target\n", laplacian=True)
+
+
 def test_a_choice_that_cannot_be_followed():
     with pytest.raises(ValueError, match="no single column is named 'cost'; the columns are 'from', 'to', 'x'"):
         graph("from,to,x", "{a},{b},{w}", weights="cost")
