@@ -42,8 +42,6 @@ def read_model(
 ) -> Model:
     """Read a matrix and its mass matrix as the command line does, and align their rows by label.
 
-    The options that are not listed here are those of `read_matrix`.
-
     Parameters
     ----------
     path : path or binary stream
@@ -54,6 +52,10 @@ def read_model(
         The name of M, in `mass` if that is given and else in `path`.
     drop_decoupled : bool
         Leave out the rows that have nothing off the diagonal in A and M.
+    var, laplacian, weights : optional
+        As in `read_matrix`. They apply to A.
+    layout, index_base, mirror, skip_lines, decimal, sum_edges : optional
+        As in `read_matrix`. They apply to both matrices.
 
     Returns
     -------
