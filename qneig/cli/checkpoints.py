@@ -19,6 +19,9 @@ REPEATED = (
     *("max_inner", "certify", "seed", "checkpoint_every"),
 )
 
+# The files besides the matrices that a resumed run reads again.
+_READ_AGAIN = ("constraints", "coordinates")
+
 
 def how_to_carry_on(checkpoint: str, command: dict[str, Any] | None) -> str:
     """Advice for an unfinished checkpoint, from its record of the command."""
@@ -41,7 +44,9 @@ def check_checkpoint(path: str, outputs: Outputs) -> None:
 def record(problem: Problem, keywords: dict[str, Any], outputs: Outputs) -> dict[str, Any]:
     """What ``qneig resume`` needs besides the solver's options. Checkpoints store it, so change no name."""
     paths = {"constraints": keywords.get("constraints"), "output": outputs.output, "plot": outputs.plot}
-    can_reread = paths["constraints"] is None or os.path.isfile(paths["constraints"])
+    if "coordinates" in keywords:
+        paths["coordinates"] = keywords["coordinates"]
+    can_reread = all(os.path.isfile(keywords[name]) for name in _READ_AGAIN if name in keywords)
     return {
         "folder": os.path.dirname(os.path.realpath(keywords["checkpoint"])),
         "source": problem.source if can_reread else None,
@@ -77,8 +82,7 @@ def recall(
     )
     options["certify"] = options["certify"] or None
     keywords = {name: header.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
-    if command["constraints"]:
-        keywords["constraints"] = places.input(command["constraints"])
+    keywords |= {name: places.input(command[name]) for name in _READ_AGAIN if command.get(name)}
     if keywords["precond"] in set(names(mpi=True)) - set(names(mpi)):
         console.say(f"--precond {keywords['precond']} needs --mpi, so 'auto' takes its place.", "Note: ")
         keywords["precond"] = "auto"

@@ -13,6 +13,7 @@ import click
 from qneig.backend import backend_for_command
 from qneig.cli import console
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
+from qneig.cli.coordinates import read_rigid_modes
 from qneig.cli.inputs import Problem, read_vectors
 from qneig.cli.loading import load_onto
 from qneig.cli.messages import in_file_rows
@@ -39,9 +40,16 @@ if TYPE_CHECKING:
     from qneig.backend.serial import Backend
     from qneig.results import Step
 
+# The options that name a file with a row for each unknown: the solver's keyword for each, and its reader.
+_VECTOR_FILES = {
+    "x0": ("x0", read_vectors),
+    "constraints": ("constraints", read_vectors),
+    "coordinates": ("near_null_space", read_rigid_modes),
+}
+
 SECTIONS = {
-    "Reading the file (an error names the one that is needed)": {*FORMAT_NAMES, "mass_var", "sum_edges"},
-    "Steering the solver": {"x0", "constraints", "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
+    "Reading the file (an error names the one that is needed)": {*FORMAT_NAMES, "mass_var", "sum_edges", "weights"},
+    "Steering the solver": {*_VECTOR_FILES, "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
 }
 
 EXAMPLES = """\b
@@ -77,6 +85,7 @@ Examples:
 @mpi_option
 @click.option("--x0", metavar="FILE", help="Starting vectors: an earlier result, or the columns of a matrix.")
 @click.option("--constraints", metavar="FILE", help="Seek pairs M-orthogonal to the vectors in this result or matrix.")
+@click.option("--coordinates", metavar="FILE", help="The positions of the nodes, which speed up multigrid on solids.")
 @click.option(
     "--method",
     type=click.Choice(["auto", "newton", "jd"]),
@@ -104,14 +113,16 @@ def leftmost_command(file: str, mpi: bool, **options: Any) -> None:
 def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
     """Read the problem, run the eigensolver, deliver what it found, converged or not, and exit.
 
-    `reading` has the `reading_options`, and `keywords` the solver's, with paths for x0 and the constraints.
+    `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `_VECTOR_FILES`.
     """
     from qneig.api.eigenpairs import solve_on
     from qneig.checkpoint.files import Provenance
     from qneig.results import ConvergenceError
 
     checkpoint, progress = keywords.get("checkpoint"), Progress(outputs.quiet)
-    backend.once(lambda: outputs.check(inputs=[file, reading.get("mass"), keywords.get("constraints")]))
+    backend.once(
+        lambda: outputs.check(inputs=[file, reading.get("mass"), *map(keywords.get, ("constraints", "coordinates"))])
+    )
     if checkpoint is not None:
         backend.once(lambda: check_checkpoint(checkpoint, outputs))
     backend.once(lambda: _refuse_result_as_matrix(file))
@@ -120,8 +131,8 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
     with progress.showing("reading") if is_local else nullcontext():
         problem, in_pieces = load_onto(backend, file, reading)
         extra: dict[str, Any] = {
-            name: backend.scatter(backend.on_first(partial(read_vectors, keywords[name], problem)))
-            for name in ("x0", "constraints")
+            keyword: backend.scatter(backend.on_first(partial(read, keywords[name], problem)))
+            for name, (keyword, read) in _VECTOR_FILES.items()
             if name in keywords
         }
     provenance = Provenance(problem.name, problem.labels, problem.kept)
@@ -130,6 +141,7 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
         extra["checkpoint_extras"] = provenance, progress.say
 
     backend.once(lambda: _check_room(outputs, problem, keywords["k"], in_pieces))
+    keywords.pop("coordinates", None)
     failure = None
     try:
         with progress.solving():

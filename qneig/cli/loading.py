@@ -40,7 +40,12 @@ def _places(backend: Backend, file: str, reading: dict[str, Any]) -> tuple[Any, 
     from qneig.io.pencils import check_same_shape
 
     mass, found = mass_file(file, reading), []
-    if reading.get("laplacian") or reading.get("drop_decoupled") or reading.get("mirror") is not None:
+    if (
+        reading.get("laplacian")
+        or reading.get("drop_decoupled")
+        or reading.get("weights")
+        or reading.get("mirror") is not None
+    ):
         return None
     for path, key in [(file, "var"), *([(mass, "mass_var")] if mass else [])]:
         named = {str(number): place for number, place in enumerate(backend.find_matrices(path), 1)}

@@ -139,36 +139,6 @@ output_options = together(
     click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
 )
 
-PRECONDITIONER_NAMES = ("precond", "drop_tol", "update", "memory", "scale")
-
-
-def preconditioner_options(memory: int, mpi: bool = False) -> Callable[[Command], Command]:
-    """`memory` is the command's default, and `mpi` whether it has ``--mpi``."""
-    return together(
-        click.option(
-            "--precond",
-            type=click.Choice(["auto", "ic", "jacobi", "amg", "cholesky", "fsai", *["gamg"] * mpi, "none"]),
-            help=f"The initial preconditioner P0{'; gamg needs --mpi' * mpi}.  [default: auto]",
-        ),
-        click.option(
-            "--drop-tol",
-            type=Number("auto", "none", zero=True),
-            help="The drop tolerance of --precond ic, which it implies; 'none' is IC(0).  [default: auto]",
-        ),
-        click.option(
-            "--update",
-            type=click.Choice(["auto", "bfgs", "sr1", "none"]),
-            help="The quasi-Newton update of P0.  [default: auto]",
-        ),
-        click.option("--memory", type=Count(0), help=f"Pairs of vectors that the update keeps.  [default: {memory}]"),
-        click.option(
-            "--scale",
-            type=Number("auto"),
-            help="The factor on L that keeps --update sr1 positive definite; 1 turns it off.  [default: auto]",
-        ),
-    )
-
-
 limit_options = together(
     click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),
     click.option("--max-outer", type=Count(0), help="Stop after this many outer steps."),

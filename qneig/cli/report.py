@@ -14,6 +14,9 @@ from qneig.results import EigenResult, NewtonResult, Stats
 
 GAP = "   "
 
+# The fields of a result that have an entry for each unknown, which JSON leaves out.
+_LONG = ("eigenvectors", "x", "labels")
+
 
 def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> None:
     """Print a result on standard output."""
@@ -39,7 +42,7 @@ def _largest_at(saved: SavedResult) -> list[str]:
 
 def _as_object(saved: SavedResult, hz: bool) -> dict[str, Any]:
     result = saved.result
-    document = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "eigenvectors"}
+    document = {field.name: getattr(result, field.name) for field in fields(result) if field.name not in _LONG}
     document |= {"problem": saved.problem, "rows": len(result.eigenvectors)}
     if hz:
         document["frequencies_hz"] = frequencies(result.eigenvalues)
@@ -108,7 +111,7 @@ def _show_solution(saved: SavedResult, as_json: bool) -> None:
     result: NewtonResult = saved.result
     x, steps = result.x, result.history
     if as_json:
-        document = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "x"}
+        document = {field.name: getattr(result, field.name) for field in fields(result) if field.name not in _LONG}
         console.show_json(document | {"problem": saved.problem, "rows": x.size, "min": x.min(), "max": x.max()})
         return
     state = "converged" if result.converged else "NOT CONVERGED. The last iterate is no solution."

@@ -65,7 +65,6 @@ class Lanczos:
     def __init__(self, pencil: Pencil, most: int) -> None:
         self._pencil, self._team, self._most = pencil, pencil.team, most
         self._Q, self._MX = blocks.allocate((most + 1, pencil.rows, WIDTH)), blocks.allocate((pencil.rows, WIDTH))
-        self.solves = 0  # of a block, in all runs
 
     def run(self, inverse: Preconditioner, shift: float, X: Array, goal: Goal, Z: Array, locked: int) -> Found:
         """Start from the random block X, in the M-orthogonal complement of the first `locked` columns of the stack Z.
@@ -75,7 +74,7 @@ class Lanczos:
         self._locked, self._T = Z[: -(-locked // WIDTH)], np.zeros(((self._most + 1) * WIDTH, self._most * WIDTH))
         if locked:
             self._remove(self._locked, X, self._times_mass(X))
-        self._solve(inverse, self._times_mass(X), 0)  # This first solve also rids X of whatever has no mass.
+        inverse.apply(self._times_mass(X), self._Q[0])  # This first solve also rids X of whatever has no mass.
         sound, steps, due = self._orthonormalise(0, np.zeros((WIDTH, WIDTH))), 0, 0
         found, C = Found(np.empty(0), 0, True), np.empty((WIDTH, 0))
         while sound and steps < self._most:
@@ -108,10 +107,6 @@ class Lanczos:
         Q, R = np.linalg.qr(C)
         return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due
 
-    def _solve(self, inverse: Preconditioner, MX: Array, j: int) -> None:
-        inverse.apply(MX, self._Q[j])
-        self.solves += 1
-
     def _times_mass(self, X: Array) -> Array:
         if self._pencil.M is None:
             return X
@@ -126,7 +121,7 @@ class Lanczos:
     def _extend(self, inverse: Preconditioner, j: int) -> bool:
         Q, MQ, here = self._Q, self._times_mass(self._Q[j]), slice(j * WIDTH, (j + 1) * WIDTH)
         column, first = self._T[: (j + 2) * WIDTH, here], max(j - 1, 0)
-        self._solve(inverse, MQ, j + 1)
+        inverse.apply(MQ, Q[j + 1])
         column[here] = blocks.grams(self._team, MQ[None], Q[j + 1])[0]
         column[first * WIDTH : j * WIDTH] = self._T[here, first * WIDTH : j * WIDTH].T
         blocks.combine(self._team, Q[first : j + 1], -column[first * WIDTH : -WIDTH], Q[j + 1])

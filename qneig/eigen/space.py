@@ -5,9 +5,9 @@ The basis is one stack of blocks::
     [ constraints | U: wanted Ritz vectors, then guards | what the last restart kept | residuals, then corrections ]
 
 A converged vector is locked in place: it stays in U, where it deflates the other equations, and gets no correction.
-Only the basis is stored. It need not be orthonormal: the small problem carries its Gram matrix G beside
-``H = Vᵀ A V``. ``A U`` is computed afresh at every step, so a residual is the true one. Only the leading blocks that are
-locked as a whole are left out, until the rest has converged too. Then all are measured again.
+Only the basis is stored. It need not be orthonormal: the small problem carries its Gram matrix G beside ``H = Vᵀ A V``.
+``A U`` is computed afresh at every step, so a residual is the true one. Leading blocks that are locked as a whole are
+left out of that product until the rest has converged too. Then all are measured again.
 """
 
 from __future__ import annotations

@@ -12,8 +12,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from qneig.io.content import Content
-from qneig.io.formats.limits import check_memory
 from qneig.io.formats.stored import Hints, listed, quoted
+from qneig.io.limits import check_memory
 
 _TAR_MAGIC, _TAR_MAGIC_OFFSET = b"ustar", 257
 # Descriptions and names of rows that travel with a matrix.

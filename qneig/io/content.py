@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, BinaryIO
 
-from qneig.io.formats.limits import check_memory
+from qneig.io.limits import check_memory
 
 # Enough to tell any format by.
 _HEAD_BYTES = 1 << 16

@@ -275,8 +275,8 @@ def test_a_misleading_start_still_gives_the_leftmost_pairs(start, k, method, U):
 @pytest.mark.parametrize("k", [1, 10])
 def test_a_good_start_saves_most_of_the_products(k):
     matrix, values = grid(60, 47)
-    cold = solved(matrix, values[:k])
-    warm = solved(matrix, values[:k], x0=cold)
+    cold = solved(matrix, values[:k], precond="amg")  # A Lanczos start would take solves, and hardly a product.
+    warm = solved(matrix, values[:k], precond="amg", x0=cold)
     assert warm.stats.matvecs < cold.stats.matvecs / 2
 
 

@@ -47,7 +47,9 @@ def test_a_start_is_used_and_left_alone():
     assert not qneig.pcg(A, 0 * B, x).x.any() and x.any()
 
 
-@pytest.mark.parametrize(("options", "cause"), [({"maxiter": 3}, "maxiter = 3"), ({"rtol": 1e-30}, "stalled")])
+@pytest.mark.parametrize(
+    ("options", "cause"), [({"maxiter": 3, "M": "amg"}, "maxiter = 3"), ({"rtol": 1e-30}, "stalled")]
+)
 def test_an_unfinished_solve_raises_with_its_iterate(options, cause):
     with pytest.raises(qneig.ConvergenceError, match=cause) as caught:
         qneig.pcg(A, B, **options)

@@ -39,7 +39,10 @@ def test_the_table(spectrum):
 def test_json_has_the_results_fields_and_the_file_has_the_same(spectrum):
     done = run("leftmost", DARCY, "-k", 2, "--json", "-o", "r.h5", "--plot", "r.png")
     assert done.status == 0 and done.json["converged"] is True
-    assert {field.name for field in dataclasses.fields(qneig.EigenResult)} - set(done.json) == {"eigenvectors"}
+    assert {field.name for field in dataclasses.fields(qneig.EigenResult)} - set(done.json) == {
+        "eigenvectors",
+        "labels",
+    }
     np.testing.assert_allclose(done.json["eigenvalues"], spectrum[:2], rtol=1e-8)
     assert qneig.load_result("r.h5").eigenvalues.tolist() == done.json["eigenvalues"]
     assert run("info", "r.h5", "--json").json == done.json

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from spectra import diagonal, grid, path, product, solved, union
+from spectra import chain, diagonal, grid, path, product, ring, solved, union
 
 import qneig
 from qneig.eigen import lanczos
@@ -20,29 +20,70 @@ def plate(*sides):
     return sp.csr_array(matrix @ matrix), values**2
 
 
-def start(A, M, wanted, most=14):
+def run(A, M, wanted, most=14):
     pencil = make_pencil(Team(), A, M)[0]
-    krylov = lanczos.Lanczos(pencil, Chooser(Context(pencil), "auto").build(Plan("cholesky", ""))[0], most)
-    out = np.zeros((2, pencil.rows, lanczos.WIDTH))
-    trusted = krylov.run(np.random.default_rng(0).normal(size=out[0].shape), wanted, 1e-8, 0.0, out)
-    return trusted, krylov.steps, np.hstack(out)[:, :wanted]
+    inverse = Chooser(Context(pencil), "auto").build(Plan("cholesky", ""))[0]
+    X, out = (
+        np.random.default_rng(0).normal(size=(pencil.rows, lanczos.WIDTH)),
+        np.zeros((2, pencil.rows, lanczos.WIDTH)),
+    )
+    found = lanczos.Lanczos(pencil, most).run(inverse, 0.0, X, lanczos.Goal(wanted, 16, 2e-9, 1e-16), out, 0)
+    return found, np.hstack(out)[:, : found.converged]
 
 
 @pytest.mark.parametrize("massive", [False, True])
-def test_the_steps_stop_at_converged_vectors(massive):
+def test_a_run_stops_at_converged_vectors(massive):
     A, values = plate(30, 24)
     C = sp.diags_array(np.random.default_rng(1).uniform(0.5, 2, A.shape[0]) if massive else np.ones(A.shape[0]))
     A, M = sp.csr_array(C @ A @ C), sp.csr_array(C @ C)
-    trusted, steps, U = start(A, M if massive else None, 10)
-    assert trusted and steps < 14
-    assert_allclose(U.T @ M @ U, np.eye(10), atol=1e-8)
-    assert (np.linalg.norm(A @ U - M @ U * values[:10], axis=0) < 1e-8 * values[:10]).all()
+    found, U = run(A, M if massive else None, 10)
+    values = values[: found.converged]
+    assert found.converged >= 10 and not found.exhausted
+    assert_allclose(U.T @ M @ U, np.eye(found.converged), atol=1e-12)
+    assert (np.linalg.norm(A @ U - M @ U * values, axis=0) < 1e-8 * values).all()
 
 
-def test_a_null_space_blurs_the_rest_and_the_start_is_not_trusted():
-    A, values = product(path(40), path(30))
-    assert not start(A, None, 10)[0]
-    solved(A, values[:10], precond="cholesky")
+def test_a_null_space_ends_a_run_of_its_own():
+    A = product(path(40), path(30))[0]
+    found, U = run(A, None, 10)
+    assert found.converged == len(found.theta) == 1
+    assert_allclose(abs(U), 1200**-0.5, rtol=1e-12)
+
+
+@pytest.mark.parametrize("components", [1, 6, 8, 13])
+@pytest.mark.parametrize("massive", [False, True])
+def test_beside_a_null_space_the_start_still_reaches_the_tolerance(components, massive):
+    A, values = union(*(product(path(31 + part), path(23)) for part in range(components)))
+    C = sp.diags_array(np.random.default_rng(1).uniform(0.5, 2, A.shape[0]) if massive else np.ones(A.shape[0]))
+    result = solved(sp.csr_array(C @ A @ C), values[: components + 7], C @ C if massive else None, precond="cholesky")
+    assert result.stats.outer == 0
+
+
+def test_a_graded_spectrum_is_found_in_several_runs():
+    line, values = chain(1500)
+    assert solved(line @ line, values[:60] ** 2, precond="cholesky").stats.inner < 60
+
+
+@pytest.mark.parametrize(
+    "problem", [grid(61, 47), grid(50, 50), product(ring(45), ring(45))], ids=["1", "2", "8 copies"]
+)
+def test_many_pairs_are_found_in_slices_under_a_moving_shift(problem, monkeypatch):
+    A, values = problem
+    shifts, factor = [], Context.factor
+    monkeypatch.setattr(
+        Context, "factor", lambda self, shift, *rest, **more: shifts.append(shift) or factor(self, shift, *rest, **more)
+    )
+    solved(A, values[:200], precond="cholesky")
+    assert values[0] < 1e-12 or any(values[30] < shift < values[170] for shift in shifts)
+
+
+def test_locked_blocks_take_no_products(monkeypatch):
+    B, levels = grid(40, 33)
+    A, values = union(chain(24), (sp.csr_array(B + 9 * sp.eye_array(len(levels))), levels + 9))
+    resting = solved(A, values[:45], precond="jacobi").stats
+    monkeypatch.setattr("qneig.eigen.space._PANELS_TO_REST", 99)
+    measured = solved(A, values[:45], precond="jacobi").stats
+    assert resting.matvecs - resting.inner < measured.matvecs - measured.inner
 
 
 def test_newton_finishes_what_the_steps_leave():

@@ -78,7 +78,7 @@ def test_quadratic_elements_are_dissected_by_their_corners():
 
 @needs_metis
 def test_dissection_is_used_where_it_repays_its_time(monkeypatch):
-    flat, bulky = (Csr.from_scipy(grid(*sides)[0]) for sides in [(150, 150), (30, 30, 30)])
+    flat, bulky = (Csr.from_scipy(grid(*sides)[0]) for sides in [(150, 150), (36, 36, 36)])
     assert Analysis(Team(), [flat]).ordering == "minimum degree"
     assert Analysis(Team(), [bulky]).ordering == "nested dissection"
     monkeypatch.setattr(dissection, "available", lambda: False)

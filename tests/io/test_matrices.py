@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from matrix_writers import bundle, read, saved
 
 from qneig import read_matrix
-from qneig.io.formats import limits, matrix_market
+from qneig.io import limits
+from qneig.io.formats import matrix_market
 
 A = write.symmetric()
 MTX = write.matrix_market(A, symmetry="symmetric")

@@ -76,23 +76,49 @@ def test_lanczos_finds_the_extremes_of_the_preconditioned_matrix_from_inside():
 @pytest.mark.parametrize(
     ("matrix", "kind"),
     [
-        (grid(30, 30)[0], "amg"),
+        (grid(30, 30, 30)[0], "amg"),
+        (grid(30, 30)[0], "cholesky"),
         (A @ A, "cholesky"),
         (diagonal(np.arange(300))[0], "jacobi"),
         (grounded_laplacian(power_law(5000, np.random.default_rng(0))), "jacobi"),
         (sla.aslinearoperator(A), "none"),
     ],
-    ids=["Laplacian", "plate", "diagonal", "no separators", "matrix-free"],
+    ids=["cube", "small square", "plate", "diagonal", "no separators", "matrix-free"],
 )
 def test_the_first_choice_follows_the_structure_and_not_the_units(matrix, kind):
     assert auto_choice(matrix)[0] == auto_choice(1e20 * matrix)[0] == kind
+
+
+def test_the_first_choice_weighs_the_number_of_pairs():
+    matrix = grid(30, 30, 30)[0]
+    assert [auto_choice(matrix, k=k)[0] for k in (1, 100)] == ["amg", "cholesky"]
+
+
+def rounded(matrix, values, monkeypatch):
+    """A solve on a machine with room for the factor in float32 alone."""
+    size = builder(matrix).context.analysis.size
+    monkeypatch.setattr(memory, "machine_memory", lambda: size.bytes(single=True) + size.bytes())
+    return solved(matrix, values[:3], precond="cholesky").stats
+
+
+def test_newtons_steps_make_up_for_a_factor_in_float32(monkeypatch):
+    stats = rounded(*grid(15, 14, 13), monkeypatch)
+    assert "entries in float32" in stats.reason and stats.inner > 0
+
+
+def test_a_factor_that_float32_spoils_is_not_used(monkeypatch):
+    line, values = chain(900)
+    P0, plan = builder(line @ line).build(Plan("cholesky", "", rounded=True))
+    assert not plan.rounded and "float32" not in P0.description
+    with pytest.raises(ValueError, match="too many for this machine's memory"):
+        rounded(line @ line, values**2, monkeypatch)
 
 
 def test_a_factor_that_would_exhaust_memory_is_never_made(monkeypatch):
     matrix, values = grid(30, 30)
     plate = matrix @ matrix
     assert solved(plate, values[:1] ** 2).stats.precond == "cholesky"
-    monkeypatch.setattr(memory, "machine_memory", lambda: 1_500_000)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 400_000)
     assert solved(plate, values[:1] ** 2).stats.precond != "cholesky"
     with pytest.raises(ValueError, match="too many for this machine's memory"):
         qneig.newton_grassmann(plate, precond="cholesky")

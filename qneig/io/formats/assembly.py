@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from qneig.io.formats.limits import check_size
+from qneig.io.limits import check_size
 
 # Two stored copies of one entry may differ by what single precision or a short format loses.
 _MIRROR_TOLERANCE = 1e-6

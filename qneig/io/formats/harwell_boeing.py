@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from qneig.io.formats import text
 from qneig.io.formats.assembly import as_complex, check_pointers, from_compressed, from_entries
 from qneig.io.formats.fortran import Format
-from qneig.io.formats.limits import check_size
 from qneig.io.formats.stored import Stored, quoted
+from qneig.io.limits import check_size
 
 # Lines 2 to 4: the numbers of lines, the type and size, and the Fortran formats.
 HEADER = re.compile(

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from qneig.io.formats.assembly import as_complex, from_compressed, from_dense
-from qneig.io.formats.limits import check_memory
 from qneig.io.formats.stored import Hints, Stored, choose
+from qneig.io.limits import check_memory
 
 HEADER_BYTES = 128
 # The header ends with the version and a mark of the byte order.

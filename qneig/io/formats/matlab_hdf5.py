@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from qneig.io.formats.assembly import as_complex, from_compressed, from_dense
-from qneig.io.formats.limits import check_memory
 from qneig.io.formats.matlab import MAX_DEPTH
 from qneig.io.formats.stored import Hints, Stored, choose, quoted
+from qneig.io.limits import check_memory
 
 # HDF5 stores nothing for parts that were never written. Deflate cannot pack tighter than about 1,030 to 1.
 _BEST_COMPRESSION = 2000

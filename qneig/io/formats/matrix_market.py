@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 from qneig.io.content import Content
 from qneig.io.formats import text
 from qneig.io.formats.assembly import as_complex, from_dense, from_entries
-from qneig.io.formats.limits import check_size
 from qneig.io.formats.plain_lines import are_plain
 from qneig.io.formats.stored import Hints, Stored, quoted
+from qneig.io.limits import check_size
 
 BANNER = re.compile(r'^[ \t"]*%+[ \t]*Matrix ?Market[ \t,;]+(?=matrix|vector)(.*)', re.I | re.M)
 

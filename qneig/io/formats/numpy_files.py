@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from qneig.io.formats.assembly import as_double, check_pointers, from_compressed, from_dense, from_entries
-from qneig.io.formats.limits import check_memory, check_size
 from qneig.io.formats.stored import Hints, Stored, choose, quoted, refuse_name
+from qneig.io.limits import check_memory, check_size
 
 MAGIC = b"\x93NUMPY"
 

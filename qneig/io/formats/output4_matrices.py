@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from qneig.io.formats.assembly import as_complex, from_entries, sides
-from qneig.io.formats.limits import check_size
 from qneig.io.formats.stored import Hints, Stored, choose, quoted
+from qneig.io.limits import check_size
 
 # A packed integer is the first row plus this times the length, so a matrix with this many rows has to be BIGMAT.
 _PACKING = 65536

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qneig.io.formats.assembly import from_compressed, from_dense
-from qneig.io.formats.limits import check_size
 from qneig.io.formats.stored import Hints, Stored, choose
+from qneig.io.limits import check_size
 
 _MATRIX, _VECTOR, _INDEX_SET = 1211216, 1211214, 1211218
 _CLASSES = (_MATRIX, _VECTOR, _INDEX_SET)

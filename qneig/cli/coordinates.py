@@ -1,0 +1,42 @@
+"""``--coordinates``: the rigid-body modes of a structure, from a table of the positions of its nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from qneig.cli.inputs import Problem
+
+
+def read_rigid_modes(path: str, problem: Problem) -> Any:
+    """The modes as columns, with the rows that the solver is given."""
+    from qneig.io.formats.stored import Hints
+    from qneig.io.matrices import MatrixFile
+    from qneig.linalg.rigid_modes import modes_from_coordinates
+
+    table, kept = MatrixFile(path).read(Hints(layout="dense")).matrix.toarray(), problem.kept
+    if table.shape[1] == 4 and problem.labels:
+        modes = _by_label(path, table, problem.labels)
+    elif kept is None:
+        modes = modes_from_coordinates(table, problem.rows, problem.A)
+    else:
+        modes = modes_from_coordinates(table, len(kept))
+    return modes if kept is None else modes[kept]
+
+
+def _by_label(path: str, table: Any, labels: Sequence[str]) -> Any:
+    """Each row of the table is a node's number and its position. A label such as "12.3" is a node and a direction."""
+    import numpy as np
+
+    from qneig.linalg.rigid_modes import rigid_modes
+
+    places, rows, directions = {f"{node:.0f}": row for row, node in enumerate(table[:, 0])}, [], []
+    for label in labels:
+        node, _, direction = label.partition(".")
+        if node not in places or direction not in list("123456"):
+            raise ValueError(
+                f"{path} has no position for the unknown {label!r}. It needs a line for each node: its number, x, y, z."
+            )
+        rows.append(places[node])
+        directions.append(int(direction) - 1)
+    return rigid_modes(table[rows, 1:], np.array(directions))
