@@ -195,7 +195,7 @@ def solve_on(
             if result := checkpointer.finished():
                 return result
         if not (checkpointer and checkpointer.resume()):
-            solver.start(None if x0 is None else transform.span(guess))
+            solver.start(None if x0 is None else transform.span(guess), monitor.out_of_time)
         with checkpointer.guarding() if checkpointer else monitor.guarding():
             pairs, result = monitor.run(checkpointer or monitor)
             if checkpointer:

@@ -111,7 +111,7 @@ class Checkpointer:
                 self.solver, state.State(transform.inward(saved.basis), transform.inward(saved.window), saved.solver)
             )
         else:  # Only the span of the Ritz vectors means the same in all units.
-            self.solver.start(transform.span(saved.basis[:, : saved.solver["live"]]))
+            self.solver.start(transform.span(saved.basis[:, : saved.solver["live"]]), self.monitor.out_of_time)
         self.monitor.follow(saved.result)
         return True
 

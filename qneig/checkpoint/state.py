@@ -70,6 +70,8 @@ def restore(solver: Solver, state: State) -> None:
     solver.random.draws = record["draws"]
     _restore_preconditioner(solver, state)
     origin = Origin.GUESS if saved["hinted"] else Origin.LANCZOS if saved.get("narrow") else Origin.RANDOM
+    if origin is Origin.LANCZOS and record["width"] < space.width:  # It may lack copies that this width would find.
+        origin = Origin.GUESS
     verifier.search = search = schema.load(schema.RANDOM_SEARCH, replace(verifier.search, origin=origin), saved)
     same_shape = (record["wanted"], record["width"]) == (solver.criterion.wanted, space.width)
     if same_shape and not record["guards_in_doubt"] and space.resume(state.basis, record["live"]):

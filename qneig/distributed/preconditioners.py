@@ -172,6 +172,9 @@ class MumpsKind(_Collective, CholeskyKind):
     def complete(self, plan: Plan, work: Work) -> Plan:
         return plan
 
+    def block_width(self, work: Work) -> int | None:
+        return 8
+
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         """Its solves take one vector at a time, so it is taken only after another kind has turned out slow."""
         context, A = self.context, self.context.A

@@ -13,8 +13,8 @@ from qneig.eigen.options import Options
 from qneig.eigen.random_vectors import WHOLE_SPACE, RandomVectors
 from qneig.precond.kind import Work
 
-# Where guards are cheap, a solve on more rows than this takes at least as many vectors as for this many pairs.
-_ROWS_FOR_CHEAP_GUARDS, _PAIRS_WITH_CHEAP_GUARDS = 1000, 6
+# On no more rows than this, a wider block than k needs is not worth compiling.
+_FEW_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -25,25 +25,21 @@ class Block:
     whole: bool  # the problem is so small that the search space is the whole space
 
 
-def block_shape(wanted: int) -> tuple[int, int]:
-    """The width and the count of a `Block`, if the problem has enough eigenvalues."""
-    if wanted == 1:
-        return 1, 1
-    if wanted <= 3:
-        return 4, 4
-    least = wanted + max(1 if wanted < 8 else 2, wanted // 8)
-    return 8, -(-least // 8) * 8
+def block_shape(wanted: int, width: int | None = None) -> tuple[int, int]:
+    """The width and the count of a `Block`, if the problem has enough eigenvalues. P0 may have a `width` in mind."""
+    width = width or (1 if wanted == 1 else 4 if wanted <= 3 else 8)
+    guards = 0 if width == 1 else max(1 if wanted < 8 else 2, wanted // 8)
+    return width, -(-(wanted + guards) // width) * width
 
 
 def work_for(wanted: int, lanczos: bool = True) -> Work:
     return Work(wanted, block_shape(wanted)[1], lanczos)
 
 
-def size_block(random: RandomVectors, options: Options, copies: int, constraints: int, cheap_guards: bool) -> Block:
-    """Raises ValueError if the pencil has fewer eigenvalues than are wanted."""
+def size_block(random: RandomVectors, options: Options, copies: int, constraints: int, width: int | None) -> Block:
+    """Raises ValueError if the pencil has fewer eigenvalues than are wanted. `width` is the one that suits P0."""
     pencil, wanted = random.pencil, options.k * copies
-    widened = cheap_guards and options.method != "newton" and pencil.size > _ROWS_FOR_CHEAP_GUARDS
-    width, count = block_shape(max(wanted, _PAIRS_WITH_CHEAP_GUARDS if widened else 1))
+    width, count = block_shape(wanted, width if options.method != "newton" and pencil.size > _FEW_ROWS else None)
     enough = count + constraints + 1
     whole = pencil.size <= WHOLE_SPACE * enough
     available = mass_rank(random, pencil.size if whole else enough) - constraints

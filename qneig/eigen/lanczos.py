@@ -14,17 +14,16 @@ short run of its own. It is then locked, and the next run finds the rest.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
 
+from qneig.eigen.random_vectors import RandomVectors
 from qneig.linalg import blocks
 from qneig.linalg.pencil import Pencil
 from qneig.precond.base import Array, Preconditioner
-
-# The vectors in a block. One run finds no more copies of an eigenvalue than this.
-WIDTH = 8
 
 # A run resolves the μ above this share of the largest.
 _RESOLVED = 1e-6
@@ -36,12 +35,12 @@ _CANCELLED, _MOST_PASSES = 1e-4, 5
 _CLOSE, _UNRESOLVED = 1e-3, 100
 
 
-def crowded(theta: Array, resolution: Array | float, shift: float) -> bool:
-    """Whether one of these eigenvalues may have more copies than a run finds, and more are wanted."""
-    if len(theta) <= WIDTH:
+def crowded(theta: Array, resolution: Array | float, shift: float, width: int) -> bool:
+    """Whether more copies of one of these eigenvalues may be wanted. A run finds no more than its block is wide."""
+    if len(theta) <= width:
         return False
     close = _CLOSE * np.abs(theta - shift) + _UNRESOLVED * resolution
-    return bool((theta[WIDTH - 1 :] - theta[: 1 - WIDTH] <= close[WIDTH - 1 :]).any())
+    return bool((theta[width - 1 :] - theta[: 1 - width] <= close[width - 1 :]).any())
 
 
 @dataclass(frozen=True)
@@ -56,54 +55,62 @@ class Goal:
 class Found:
     theta: Array  # of the vectors that a run returns, in ascending order
     converged: int  # how many of the first have converged
-    exhausted: bool  # the run ended for lack of room, so another would do no better
+    exhausted: bool  # the run ended for lack of room or time, so another would do no better
 
 
 class Lanczos:
-    """Has room for `most` steps. After j steps of a run, ``B Q[:j] = Q[: j + 1] T``."""
+    """Has room for `most` steps on blocks of w vectors. A run ends early if `stop` says so.
 
-    def __init__(self, pencil: Pencil, most: int) -> None:
-        self._pencil, self._team, self._most = pencil, pencil.team, most
-        self._Q, self._MX = blocks.allocate((most + 1, pencil.rows, WIDTH)), blocks.allocate((pencil.rows, WIDTH))
+    After j steps of a run, ``B Q[:j] = Q[: j + 1] T``.
+    """
 
-    def run(self, inverse: Preconditioner, shift: float, X: Array, goal: Goal, Z: Array, locked: int) -> Found:
-        """Start from the random block X, in the M-orthogonal complement of the first `locked` columns of the stack Z.
+    def __init__(self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool) -> None:
+        self._stop = stop
+        self._pencil, self._team, self._width, self._most = pencil, pencil.team, w, most
+        self._Q, self._MX = blocks.allocate((most + 1, pencil.rows, w)), blocks.allocate((pencil.rows, w))
+
+    def run(
+        self, inverse: Preconditioner, shift: float, random: RandomVectors, goal: Goal, Z: Array, locked: int
+    ) -> Found:
+        """Start from a random block, in the M-orthogonal complement of the first `locked` columns of the stack Z.
 
         The other columns of Z have to be zero. The Ritz vectors are written there.
         """
-        self._locked, self._T = Z[: -(-locked // WIDTH)], np.zeros(((self._most + 1) * WIDTH, self._most * WIDTH))
+        w, X = self._width, random.fill_balanced(self._Q[1])
+        self._locked, self._T = Z[: -(-locked // w)], np.zeros(((self._most + 1) * w, self._most * w))
         if locked:
             self._remove(self._locked, X, self._times_mass(X))
         inverse.apply(self._times_mass(X), self._Q[0])  # This first solve also rids X of whatever has no mass.
-        sound, steps, due = self._orthonormalise(0, np.zeros((WIDTH, WIDTH))), 0, 0
-        found, C = Found(np.empty(0), 0, True), np.empty((WIDTH, 0))
-        while sound and steps < self._most:
+        sound, steps, due = self._orthonormalise(0, np.zeros((w, w))), 0, 0
+        found, C, last = Found(np.empty(0), 0, True), np.empty((w, 0)), self._most
+        while sound and steps < last:
             sound, steps = self._extend(inverse, steps), steps + 1
-            if not np.isfinite(self._T[:, (steps - 1) * WIDTH :]).all():
+            last = steps if self._stop() else last
+            if not np.isfinite(self._T[:, (steps - 1) * w :]).all():
                 return Found(np.empty(0), 0, True)
-            if sound and steps < min(due, self._most):
+            if sound and steps < min(due, last):
                 continue
             found, C, due = self._ritz(steps, shift, goal)
             if not found.exhausted:
                 break
-        blocks.add_product(self._team, self._Q[: len(C) // WIDTH], C, Z, locked)
+        blocks.add_product(self._team, self._Q[: len(C) // w], C, Z, locked)
         return found
 
     def _ritz(self, steps: int, shift: float, goal: Goal) -> tuple[Found, Array, int]:
         """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
-        m = steps * WIDTH
+        w, m = self._width, steps * self._width
         mu, Y = eigh((self._T[:m, :m] + self._T[:m, :m].T) / 2, driver="evd", check_finite=False)
         resolved = int(np.count_nonzero(mu > _RESOLVED * np.abs(mu).max()))
         mu, Y = mu[::-1][: min(resolved, goal.count)], Y[:, ::-1][:, : min(resolved, goal.count)]
         # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.
-        C = self._T[: m + WIDTH, :m] @ Y / mu
+        C = self._T[: m + w, :m] @ Y / mu
         allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * mu, goal.tol)
         converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False]))
         # The last copy of an eigenvalue may start with a small share, and needs steps to show.
-        least = 2 * goal.wanted + 2 * WIDTH
+        least = 2 * goal.wanted + 2 * w
         ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
-        # A step adds about three converged pairs once the first have converged, and the small problem is dear.
-        due = max(steps + 1 + (goal.wanted - converged) // 8, least // WIDTH) if steps > 3 else 0
+        # The small problem is dear, and a step seldom brings more converged pairs than the block is wide.
+        due = max(steps + 1 + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
         Q, R = np.linalg.qr(C)
         return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due
 
@@ -119,12 +126,13 @@ class Lanczos:
         return C
 
     def _extend(self, inverse: Preconditioner, j: int) -> bool:
-        Q, MQ, here = self._Q, self._times_mass(self._Q[j]), slice(j * WIDTH, (j + 1) * WIDTH)
-        column, first = self._T[: (j + 2) * WIDTH, here], max(j - 1, 0)
+        w = self._width
+        Q, MQ, here = self._Q, self._times_mass(self._Q[j]), slice(j * w, (j + 1) * w)
+        column, first = self._T[: (j + 2) * w, here], max(j - 1, 0)
         inverse.apply(MQ, Q[j + 1])
         column[here] = blocks.grams(self._team, MQ[None], Q[j + 1])[0]
-        column[first * WIDTH : j * WIDTH] = self._T[here, first * WIDTH : j * WIDTH].T
-        blocks.combine(self._team, Q[first : j + 1], -column[first * WIDTH : -WIDTH], Q[j + 1])
+        column[first * w : j * w] = self._T[here, first * w : j * w].T
+        blocks.combine(self._team, Q[first : j + 1], -column[first * w : -w], Q[j + 1])
         return self._orthonormalise(j + 1, column)
 
     def _orthonormalise(self, j: int, column: Array) -> bool:
@@ -132,20 +140,20 @@ class Lanczos:
 
         False if that fails, as when the Krylov space is exhausted.
         """
-        team, X, R = self._team, self._Q[j], np.eye(WIDTH)
+        team, w, X, R = self._team, self._width, self._Q[j], np.eye(self._width)
         for _ in range(_MOST_PASSES):
             MX = self._times_mass(X)
-            C, G = np.split(blocks.grams(team, self._Q[: j + 1], MX)[0], [j * WIDTH])
+            C, G = np.split(blocks.grams(team, self._Q[: j + 1], MX)[0], [j * w])
             if not 0 < (largest := G.diagonal().max()) < np.inf:
-                column[-WIDTH:] = largest * R
+                column[-w:] = largest * R
                 return False
             removed = np.vstack([C, self._remove(self._locked, X, MX)]) if len(self._locked) else C
             blocks.combine(team, self._Q[:j], -C, X)
             squares, V = np.linalg.eigh(G - removed.T @ removed)
             lengths = np.sqrt(np.maximum(squares, 1e-14 * largest))
             blocks.rotate(team, X[None], V / lengths)
-            column[: j * WIDTH] += C @ R
-            column[-WIDTH:] = R = (V * lengths).T @ R
+            column[: j * w] += C @ R
+            column[-w:] = R = (V * lengths).T @ R
             if squares[0] > _CANCELLED * largest:
                 return True
         return False

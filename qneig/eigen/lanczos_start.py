@@ -12,18 +12,19 @@ The negative pivots of each new factor show that no eigenvalue below its shift w
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qneig.eigen.lanczos import WIDTH, Goal, Lanczos, crowded
+from qneig.eigen.lanczos import Goal, Lanczos, crowded
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.ritz import EPS, Criterion
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin, RandomStart, Start
 from qneig.linalg import memory
 from qneig.precond.base import Array
-from qneig.precond.cholesky import best_slices
+from qneig.precond.cholesky import best_lanczos
 
 # The estimate of a residual aims at this share of the tolerance, since it is in another norm. A looser tolerance than
 # the second figure is not followed: the last copy of an eigenvalue needs the steps to show.
@@ -40,17 +41,22 @@ _LAST_FEW = 6
 class LanczosStart(Start):
     preconditioner: AdaptivePreconditioner
     criterion: Criterion
+    stop: Callable[[], object]
 
     def fill(self, space: SearchSpace, count: int) -> Origin:
         context, wanted = self.preconditioner.context, self.criterion.wanted
         movable = self.preconditioner.traits.counts_inertia and space.pencil.stored
-        slices = best_slices(context.analysis.size, wanted) if movable and not self.preconditioner.plan.rounded else 1
+        slices = (
+            best_lanczos(context.analysis.size, wanted)[0] if movable and not self.preconditioner.plan.rounded else 1
+        )
         size = -(-wanted // slices)
-        columns = min(4 * (size + count - wanted) + 8 * WIDTH, space.pencil.size // 2)
+        columns = min(4 * (size + count - wanted) + 9 * space.width, space.pencil.size // 2)
         room = min(space.team.gather(memory.affordable_bytes() // (16 * max(space.pencil.rows, 1))))
-        if space.width != WIDTH or space.fixed or min(columns, room) < 2 * size + 4 * WIDTH:
+        if space.width == 1 or space.fixed or min(columns, room) < 2 * size + 4 * space.width:
             return RandomStart(self.random).fill(space, count)
-        theta, converged = self._find(Lanczos(space.pencil, min(columns, room) // WIDTH), space, count, size)
+        theta, converged = self._find(
+            Lanczos(space.pencil, space.width, min(columns, room) // space.width, self.stop), space, count, size
+        )
         if len(theta) == count and converged >= wanted and (np.diff(theta) > -self._floor()).all():
             space.adopt(theta)
         else:
@@ -66,21 +72,20 @@ class LanczosStart(Start):
             missing = criterion.wanted - len(locked)
             wanted = missing if missing < 1.3 * size else max(size - in_slice, 1)
             goal = Goal(wanted, count - len(locked), tol, self._floor())
-            X, shift = self.random.balanced(WIDTH), preconditioner.plan.shift
-            found = lanczos.run(preconditioner.P.P0, shift, X, goal, Z, len(locked))
+            found = lanczos.run(preconditioner.P.P0, preconditioner.plan.shift, self.random, goal, Z, len(locked))
             if found.converged >= missing or found.exhausted:
                 return np.append(locked, found.theta), len(locked) + found.converged
             locked, in_slice = np.append(locked, found.theta[: found.converged]), in_slice + found.converged
             space.clear_from(len(locked), count)
             if found.converged >= wanted:
-                self._move_shift(np.append(locked, found.theta[found.converged :][:1]), len(locked))
+                self._move_shift(locked, space.width)
                 in_slice = 0
 
-    def _move_shift(self, theta: Array, locked: int) -> None:
-        """`theta` has the locked eigenvalues, and perhaps an estimate of the next."""
-        plan, last = self.preconditioner.plan, theta[:locked][-_LAST_FEW - 1 :]
+    def _move_shift(self, theta: Array, width: int) -> None:
+        """Put σ between two of the last of these locked eigenvalues."""
+        plan, last = self.preconditioner.plan, theta[-_LAST_FEW - 1 :]
         # With more copies of an eigenvalue than a run finds, some may be missing below the shift.
-        if len(last) > 1 and (np.diff(theta) > -self._floor()).all() and not crowded(theta, self._floor(), 0.0):
+        if len(last) > 1 and (np.diff(theta) > -self._floor()).all() and not crowded(theta, self._floor(), 0.0, width):
             widest = int(np.diff(last).argmax())
             shift = float(last[widest : widest + 2].mean())
             self.preconditioner.build(replace(plan, shift=shift, passed=int(np.count_nonzero(theta < shift))))

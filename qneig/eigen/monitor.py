@@ -100,11 +100,11 @@ class Monitor:
             return "interrupted"
         if options.max_outer is not None and self.steps >= options.max_outer:
             return f"max_outer = {options.max_outer} was reached"
-        if options.max_time is not None and self.team.heard(
-            "time", time.perf_counter() - self.began >= options.max_time
-        ):
-            return f"max_time = {options.max_time:g} s was reached"
-        return ""
+        return f"max_time = {options.max_time:g} s was reached" if self.out_of_time() else ""
+
+    def out_of_time(self) -> bool:
+        limit = self.solver.options.max_time
+        return limit is not None and self.team.heard("time", time.perf_counter() - self.began >= limit)
 
     def run(self, observer: Observer) -> tuple[RitzPairs, EigenResult]:
         """Run the solver to its end, under this monitor or under an observer that passes everything on to it."""

@@ -93,10 +93,9 @@ class AdaptivePreconditioner:
     def allows_lifting(self, pairs: RitzPairs) -> bool:
         """Whether P is near ``(A − σM)⁻¹`` on every Ritz vector: see `qneig.krylov.projected`.
 
-        That holds for multigrid on a Laplacian, with no updates. Any trouble would have moved it to float64.
+        P0 has to suit it, with no updates on top. Any trouble would have moved P0 to float64.
         """
-        traits, shift = self.traits, self.plan.shift
-        suited = traits.multilevel and traits.uniform and not traits.cheap_guards and self.plan.single
+        suited, shift = self.traits.liftable and self.plan.single, self.plan.shift
         return suited and not self.P.memory and pairs.highest - shift < _SPREAD * (pairs.theta[0] - shift)
 
     def forget_progress(self) -> None:

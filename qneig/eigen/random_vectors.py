@@ -57,8 +57,11 @@ class RandomVectors:
 
     def balanced(self, count: int) -> Array:
         """Noise that is weighted so that every low eigenvector has about the same share in it."""
-        X = self.noise(count)
-        if (weights := self.weights(count)) is not None:
+        return self.fill_balanced(blocks.allocate((self.pencil.rows, count)))
+
+    def fill_balanced(self, X: Array) -> Array:
+        self.draw(X)
+        if (weights := self.weights(X.shape[1])) is not None:
             X *= weights[:, None]
         return X
 

@@ -16,6 +16,7 @@ gives an update pair (s, y), which improves the preconditioner. The next Ritz pa
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -65,10 +66,12 @@ class Solver:
         self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
         self.random = RandomVectors(pencil, options.seed)
         constraints = mass_orthonormal(pencil, constraints)
-        began = time.perf_counter()
-        plan = chooser.first(work_for(wanted, options.method == "auto" and not constraints.shape[1]))
+        began, work = time.perf_counter(), work_for(wanted, options.method == "auto" and not constraints.shape[1])
+        plan = chooser.first(work)
         choosing = time.perf_counter() - began
-        block = size_block(self.random, options, copies, constraints.shape[1], chooser.traits(plan.kind).cheap_guards)
+        block = size_block(
+            self.random, options, copies, constraints.shape[1], chooser.kind(plan.kind).block_width(work)
+        )
         self.space = SearchSpace(pencil, block, constraints)
         self.preconditioner = AdaptivePreconditioner(chooser, plan, options, self.random, Work(wanted, block.count))
         self.preconditioner.setup_seconds = choosing
@@ -76,12 +79,15 @@ class Solver:
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
 
-    def start(self, guess: Array | None = None) -> None:
-        """Build P0, and fill the search space: from the user's `guess`, or in the way that suits P0."""
-        self.preconditioner.build(self.preconditioner.first_plan)
-        self.verifier.search.origin = self._choose_start(guess).fill(self.space, self.space.block.count)
+    def start(self, guess: Array | None, stop: Callable[[], object]) -> None:
+        """Build P0, and fill the search space: from the user's `guess`, or in the way that suits P0.
 
-    def _choose_start(self, guess: Array | None) -> Start:
+        A long start ends early if `stop` returns something true.
+        """
+        self.preconditioner.build(self.preconditioner.first_plan)
+        self.verifier.search.origin = self._choose_start(guess, stop).fill(self.space, self.space.block.count)
+
+    def _choose_start(self, guess: Array | None, stop: Callable[[], object]) -> Start:
         traits = self.preconditioner.traits
         if self.space.block.whole:
             return RandomStart(self.random)
@@ -90,7 +96,7 @@ class Solver:
         if traits.multilevel:
             return SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
         if traits.exact and self.options.method == "auto":
-            return LanczosStart(self.random, self.preconditioner, self.criterion)
+            return LanczosStart(self.random, self.preconditioner, self.criterion, stop)
         return RandomStart(self.random)
 
     def run(self, observer: Observer) -> tuple[RitzPairs, bool]:

@@ -7,7 +7,7 @@ The basis is one stack of blocks::
 A converged vector is locked in place: it stays in U, where it deflates the other equations, and gets no correction.
 Only the basis is stored. It need not be orthonormal: the small problem carries its Gram matrix G beside ``H = Vᵀ A V``.
 ``A U`` is computed afresh at every step, so a residual is the true one. Leading blocks that are locked as a whole are
-left out of that product until the rest has converged too. Then all are measured again.
+left out of that product until the rest has converged too. Then they are measured again.
 """
 
 from __future__ import annotations
@@ -34,9 +34,6 @@ _THICK = 2
 
 # Entries of H and G that are carried through restarts are recomputed when rounding may have grown by this factor.
 _MOST_DRIFT = 1e3
-
-# With fewer blocks than this, leaving out the locked ones saves less than measuring them again at the end costs.
-_PANELS_TO_REST = 3
 
 
 class UnboundedError(ValueError):
@@ -145,19 +142,25 @@ class SearchSpace:
     def ritz_pairs(self, criterion: Criterion, afresh: bool = False) -> RitzPairs:
         """Measure U, and leave its residuals after the basis. With `afresh`, locked blocks are measured too."""
         resting = 0 if afresh else self._resting_panels()
-        pairs = self._measure(criterion, resting)
-        self._last = pairs = self._measure(criterion, 0) if resting and pairs.locked[: pairs.wanted].all() else pairs
+        pairs = self._measure(criterion, range(resting, self.panels), self._last if resting else None)
+        if resting and pairs.locked[: pairs.wanted].all():
+            pairs = self._measure(criterion, range(resting), pairs)
+        elif self.pencil.M:
+            for panel in range(resting):  # M U deflates the other equations.
+                self._times_mass(self.V[panel], self.fixed + panel)
+        self._last = pairs
         return pairs
 
     def _resting_panels(self) -> int:
         """How many leading blocks were locked at the last step, and have kept their Ritz values since."""
-        if (last := self._last) is None or last.live != self.live or self.panels < _PANELS_TO_REST:
+        if (last := self._last) is None or last.live != self.live:
             return 0
         moved = np.abs(self.H.diagonal()[: last.live] - last.theta[: last.live]) > last.resolution[: last.live]
         resting = (last.locked[: last.live] & ~moved)[: last.wanted - 1]
         return int(np.argmin([*resting, False])) // self.width
 
-    def _measure(self, criterion: Criterion, resting: int) -> RitzPairs:
+    def _measure(self, criterion: Criterion, panels: range, known: RitzPairs | None) -> RitzPairs:
+        """The pairs of these blocks, and the `known` ones for the others."""
         if self._drift > _MOST_DRIFT:
             self._drift = 1.0
             for panel in range(self.panels, self.size):
@@ -165,11 +168,9 @@ class SearchSpace:
         m = self.panels * self.width
         self.penalties.select(np.abs(self.H.diagonal()[: self.live]).max())
         theta, residual, mass, size = np.zeros((4, m))
-        if resting and (last := self._last):
-            theta, residual, mass, size = np.array([last.theta, last.residual, last.mass, last.size])
-            for panel in range(resting if self.pencil.M else 0):  # M U is needed to deflate the other equations.
-                self._times_mass(self.V[panel], self.fixed + panel)
-        for panel in range(resting, self.panels):
+        if known:
+            theta, residual, mass, size = np.array([known.theta, known.residual, known.mass, known.size])
+        for panel in panels:
             lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
             active = np.arange(m)[lanes] < self.live
             self._constrain(U)

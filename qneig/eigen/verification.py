@@ -87,8 +87,8 @@ class Verifier:
         search.end(pairs)
         if search.needed > 0:
             return False
-        shift = self.preconditioner.plan.shift
-        clustered = search.origin is Origin.LANCZOS and crowded(pairs.theta[:k], pairs.resolution[:k], shift)
+        shift, width = self.preconditioner.first_plan.shift, self.space.width
+        clustered = search.origin is Origin.LANCZOS and crowded(pairs.theta[:k], pairs.resolution[:k], shift, width)
         in_doubt = self.certify or clustered or self._far_from_uniform(pairs)
         if not (in_doubt or search.origin is Origin.GUESS):
             return True

@@ -8,7 +8,7 @@ It is used where the saving is forecast to be larger than its own cost. Costs ar
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,7 +66,9 @@ class Size:
 
     @property
     def cost(self) -> float:
-        return self.factor_cost() + _SOLVES * self.solve_cost()
+        """That part of the cost of the factor and its solves which an order can change."""
+        fill = replace(self, rows=0)
+        return fill.factor_cost() + _SOLVES * fill.solve_cost()
 
 
 def ordering_cost(nodes: float, edges: float, guess: Size) -> float:

@@ -150,7 +150,10 @@ def _merge_twins(V: Array, lists: Array, i: int, tag: int) -> None:
 def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array, order: Array) -> None:
     total = left = len(heads) - 1
     for i in range(len(V)):
+        V[i].follower, V[i].last = _NONE, i
         if V[i].weight:
+            for j in lists[V[i].start : V[i].start + V[i].length]:
+                V[i].degree += V[j].weight
             _link(V, heads, i)
     done, used, least, tag = signed(0), signed(0), 0, signed(2)
     while left:
@@ -198,11 +201,8 @@ def minimum_degree(graph: Graph) -> Array:
     # Nearly full rows would take quadratic time, and they belong at the end anyway.
     full = np.flatnonzero(lengths > 16 + 10 * n**0.5)
     weights[full] = 0
-    sums = np.zeros(len(graph.indices) + 1, np.int64)
-    np.cumsum(weights[graph.indices], out=sums[1:])
     V = np.zeros(n, _VERTEX)
-    V["start"], V["length"], V["weight"], V["degree"] = graph.indptr[:-1], lengths, weights, np.diff(sums[graph.indptr])
-    V["follower"], V["last"] = _NONE, np.arange(n)
+    V["start"], V["length"], V["weight"] = graph.indptr[:-1], lengths, weights
     pool, order = np.empty(2 * (len(graph.indices) + n), np.int32), np.empty(n, np.int32)
     heads, buckets = (np.full(size, _NONE, np.int32) for size in (weights.sum() + 1, max(256, 1 << n.bit_length())))
     _eliminate(V, graph.indices.astype(np.int32), pool, heads, buckets, order)

@@ -21,7 +21,7 @@ from qneig.linalg.sparse import INDEX, Array, Arrays
 WIDEST = 128
 
 # A panel may hold this share of zeros, and this many more.
-_ZERO_SHARE, _FREE_ZEROS = 0.05, 4
+_ZERO_SHARE, _FREE_ZEROS = 0.05, 16
 
 # What an update costs beyond its multiply-adds, in multiply-adds: for each entry that it scatters, and for itself.
 _PER_ENTRY, _PER_UPDATE = 10, 400

@@ -8,6 +8,7 @@ subtrees (Gilbert, Ng and Peyton, 1994).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -91,10 +92,10 @@ class Tree:
         _heights(graph.arrays, order, position, parent, work, heights)
         return cls(order, position, parent, graph.weights[order].astype(np.int64), heights[:n])
 
-    @property
+    @cached_property
     def entries(self) -> int:
         return int(self.widths @ (2 * self.heights - self.widths + 1)) // 2
 
-    @property
+    @cached_property
     def flops(self) -> float:
         return float(self.widths @ np.square(self.heights - (self.widths - 1) / 2))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -29,6 +30,9 @@ _MOST_ERROR = 0.1
 # The sweeps that Newton's steps take with a factor: from random vectors, and to finish what a factor in float32 began.
 _SWEEPS, _SWEEPS_TO_FINISH = 15, 12
 
+# A shift at this share of the lowest positive eigenvalue below zero neither blurs that eigenvalue nor slows Lanczos.
+_SHARE_OF_LOWEST = 1e-3
+
 
 class Exact(Preconditioner):
     def __init__(self, factor: Factor) -> None:
@@ -40,17 +44,18 @@ class Exact(Preconditioner):
         self._factor.solve(G, Z)
 
 
-def lanczos_cost(size: Size, pairs: int, slices: int, single: bool = False) -> float:
+def lanczos_cost(size: Size, pairs: int, slices: int, width: int, single: bool = False) -> float:
     """Of the factors and the block Lanczos steps that find this many pairs: see `qneig.eigen.lanczos_start`."""
-    vectors = 2.8 * pairs / slices + 64  # in the Krylov space of one slice
-    steps, earlier = slices * vectors / 8, vectors / 2 + pairs * (1 - 1 / slices) / 2
-    step = size.solve_cost(single) + size.rows * (110 + 0.9 * earlier) + 3e5
+    vectors = 2.8 * pairs / slices + 8 * width  # in the Krylov space of one slice
+    steps, earlier = slices * vectors / width, vectors / 2 + pairs * (1 - 1 / slices) / 2
+    step = size.solve_cost(single) + size.rows * (14 * width + 0.9 * earlier) + 3e5
     return slices * (size.factor_cost(single) + 0.5 * vectors**3) + steps * step + 0.05 * size.rows * vectors * pairs
 
 
-def best_slices(size: Size, pairs: int) -> int:
-    """Into how many slices, each with a factor of its own, this many pairs are best cut."""
-    return min(range(1, 2 + pairs // 32), key=lambda slices: lanczos_cost(size, pairs, slices))
+def best_lanczos(size: Size, pairs: int, single: bool = False) -> tuple[int, int]:
+    """The cheapest number of slices, each with a factor of its own, and width of a block."""
+    choices = product(range(1, 2 if single else 2 + pairs // 32), (8, 4))
+    return min(choices, key=lambda choice: lanczos_cost(size, pairs, choice[0], choice[1], single))
 
 
 class CholeskyKind(Kind):
@@ -58,7 +63,7 @@ class CholeskyKind(Kind):
 
     @cached_property
     def traits(self) -> Traits:
-        return Traits(exact=True, counts_inertia=True, uniform=True, cheap_guards=True, setup_sweeps=30)
+        return Traits(exact=True, counts_inertia=True, uniform=True, setup_sweeps=30)
 
     def available(self) -> bool:
         return super().available() and self.context.analysis.size.bytes() <= memory.affordable_bytes()
@@ -71,7 +76,22 @@ class CholeskyKind(Kind):
         return self._forecast(self.context.analysis.size, work)[0]
 
     def complete(self, plan: Plan, work: Work) -> Plan:
-        return replace(plan, rounded=self._forecast(self.context.analysis.size, work)[1])
+        shift = plan.shift or (self._below_null_space() if work.lanczos else 0.0)
+        return replace(plan, shift=shift, rounded=self._forecast(self.context.analysis.size, work)[1])
+
+    def _below_null_space(self) -> float:
+        """For the Laplacian of a graph, a σ < 0 that spares Lanczos a separate run for the constant vector. Else 0.
+
+        The lowest positive eigenvalue is about that of a path with as many vertices as the graph is deep.
+        """
+        A, summary = self.context.A, self.context.A.summary
+        if self.pencil.M is not None or summary.positive or (summary.diagonal > (1 + 1e-12) * summary.radius).any():
+            return 0.0
+        depth = A.rows / max(A.breadth_first.front, 1)
+        return -_SHARE_OF_LOWEST * A.least_diagonal / depth**2
+
+    def block_width(self, work: Work) -> int | None:
+        return best_lanczos(self.context.analysis.size, work.pairs)[1] if work.lanczos else 8
 
     def _forecast(self, size: Size, work: Work) -> tuple[Forecast, bool]:
         """The better of float64 and float32, and whether that is float32."""
@@ -79,7 +99,8 @@ class CholeskyKind(Kind):
         for single in (False, True)[: 1 + self.context.fits_single]:
             sweep = self.context.sweep_cost(0, work.vectors) + -(-work.vectors // 8) * size.solve_cost(single)
             if work.lanczos:
-                setup = lanczos_cost(size, work.pairs, 1 if single else best_slices(size, work.pairs), single)
+                slices, width = best_lanczos(size, work.pairs, single)
+                setup = lanczos_cost(size, work.pairs, slices, width, single)
             else:
                 setup = size.factor_cost(single)
             sweeps = (2 if work.lanczos else _SWEEPS) + single * _SWEEPS_TO_FINISH

@@ -22,7 +22,7 @@ class Traits:
     multilevel: bool = False  # it is within a modest factor of K⁻¹, however fine the mesh
     uniform: bool = False  # it treats all low modes about alike, so it cannot hide one behind another
     gains_from_updates: bool = False  # L-BFGS saves more iterations than it costs in the eigensolver
-    cheap_guards: bool = False  # reading it takes most of an iteration, so further vectors cost little
+    liftable: bool = False  # it is so near K⁻¹ on the low modes that PCG need not project: see `qneig.krylov.projected`
     single: bool = False  # float32 is accurate enough for it
     setup_sweeps: int = 15  # building it costs about as much as this many PCG iterations on one vector
 
@@ -85,6 +85,10 @@ class Kind(ABC):
     def available(self) -> bool:
         """Whether it can be built here at all."""
         return self.context.stored
+
+    def block_width(self, work: Work) -> int | None:
+        """The width of a block, if reading this P0 takes so long that further vectors cost little."""
+        return None
 
     def complete(self, plan: Plan, work: Work) -> Plan:
         """Fill in the fields of a new plan that belong to this kind."""

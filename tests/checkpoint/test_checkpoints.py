@@ -69,7 +69,7 @@ def test_between_intervals_nothing_is_written(path):
 @pytest.mark.parametrize(
     "options",
     [
-        {"k": 3},
+        {"k": 3, "precond": "amg"},
         {"k": 1, "precond": "ic", "update": "sr1", "method": "newton"},
         {"k": 3, "precond": "jacobi", "update": "bfgs", "memory": 2},
         {"k": 1, "precond": "cholesky", "certify": True},
@@ -205,7 +205,7 @@ def test_the_pairs_are_saved_before_a_certificates_factorisation(path, monkeypat
 
 
 def test_fewer_pairs_never_cost_the_saved_ones(path):
-    stopped(A, 3, checkpoint=path)
+    stopped(A, 3, checkpoint=path, precond="amg")
     before = path.read_bytes()
     with pytest.warns(RuntimeWarning, match="unfinished run for 3 pairs"):
         assert_right(newton_grassmann(A, 1, checkpoint=path), A, VALUES, 1)

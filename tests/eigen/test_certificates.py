@@ -56,14 +56,14 @@ def test_a_shift_that_makes_the_first_pivots_vanish_gives_no_false_proof():
 
 def blind_to(monkeypatch, rows, draws):
     """Plant a miss: the first random vectors vanish on a component, and no product ever leads there."""
-    noise = RandomVectors.noise
+    draw = RandomVectors.draw
 
     def blind(self, *arguments):
-        X = noise(self, *arguments)
+        X = draw(self, *arguments)
         X[rows] *= self.draws > draws
         return X
 
-    monkeypatch.setattr(RandomVectors, "noise", blind)
+    monkeypatch.setattr(RandomVectors, "draw", blind)
 
 
 @pytest.mark.parametrize("k", [1, 3])

@@ -8,6 +8,7 @@ from spectra import chain, diagonal, grid, path, product, ring, solved, union
 
 import qneig
 from qneig.eigen import lanczos
+from qneig.eigen.random_vectors import RandomVectors
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
@@ -23,11 +24,8 @@ def plate(*sides):
 def run(A, M, wanted, most=14):
     pencil = make_pencil(Team(), A, M)[0]
     inverse = Chooser(Context(pencil), "auto").build(Plan("cholesky", ""))[0]
-    X, out = (
-        np.random.default_rng(0).normal(size=(pencil.rows, lanczos.WIDTH)),
-        np.zeros((2, pencil.rows, lanczos.WIDTH)),
-    )
-    found = lanczos.Lanczos(pencil, most).run(inverse, 0.0, X, lanczos.Goal(wanted, 16, 2e-9, 1e-16), out, 0)
+    out, goal = np.zeros((2, pencil.rows, 8)), lanczos.Goal(wanted, 16, 2e-9, 1e-16)
+    found = lanczos.Lanczos(pencil, 8, most).run(inverse, 0.0, RandomVectors(pencil, 0), goal, out, 0)
     return found, np.hstack(out)[:, : found.converged]
 
 
@@ -78,12 +76,12 @@ def test_many_pairs_are_found_in_slices_under_a_moving_shift(problem, monkeypatc
 
 
 def test_locked_blocks_take_no_products(monkeypatch):
-    B, levels = grid(40, 33)
-    A, values = union(chain(24), (sp.csr_array(B + 9 * sp.eye_array(len(levels))), levels + 9))
-    resting = solved(A, values[:45], precond="jacobi").stats
-    monkeypatch.setattr("qneig.eigen.space._PANELS_TO_REST", 99)
-    measured = solved(A, values[:45], precond="jacobi").stats
-    assert resting.matvecs - resting.inner < measured.matvecs - measured.inner
+    A, values = grid(30, 23)
+    options = {"precond": "jacobi", "x0": np.linalg.eigh(A.toarray())[1][:, :24]}
+    resting = solved(A, values[:35], **options).stats
+    monkeypatch.setattr("qneig.eigen.space.SearchSpace._resting_panels", lambda self: 0)
+    measured = solved(A, values[:35], **options).stats
+    assert resting.matvecs - resting.inner < measured.matvecs - measured.inner - 5 * 24
 
 
 def test_newton_finishes_what_the_steps_leave():
@@ -100,7 +98,7 @@ def test_only_the_automatic_method_starts_so():
 
 
 @pytest.mark.parametrize("tol", [1e-8, 1e-3])
-@pytest.mark.parametrize("copies", [7, 8, 9, 12, 30])
+@pytest.mark.parametrize("copies", [3, 4, 5, 7, 8, 9, 12, 30])
 def test_more_copies_than_lanes_are_all_found(copies, tol):
     # The copies lie just below the next eigenvalue, so rounding errors have no time to bring them out.
     A, values = union(plate(40, 36), *[diagonal([9e-4])] * copies)
@@ -116,9 +114,16 @@ def test_copies_are_found_after_resuming_for_more_pairs(tmp_path):
 
 def test_a_cluster_is_crowded_when_it_fills_the_block():
     def crowded(*theta, resolution=0.0):
-        return lanczos.crowded(np.array(theta, float), np.full(len(theta), resolution), 0.0)
+        return lanczos.crowded(np.array(theta, float), np.full(len(theta), resolution), 0.0, 8)
 
     assert crowded(1, *[2] * 8, 3)
     assert not crowded(1, *[2] * 7, 3, 4)
     assert crowded(1, *[2] * 7, 3, 4, resolution=0.02)
     assert not crowded(*[2] * 8)
+
+
+def test_the_start_keeps_to_the_time_limit_and_its_vectors_serve_a_resumed_run(tmp_path):
+    A, values = grid(61, 47)
+    with pytest.raises(qneig.ConvergenceError, match="max_time"):
+        qneig.newton_grassmann(A, 20, precond="cholesky", max_time=0, checkpoint=tmp_path / "run.h5")
+    solved(A, values[:20], precond="cholesky", checkpoint=tmp_path / "run.h5")

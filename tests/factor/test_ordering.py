@@ -1,5 +1,8 @@
 """Orders are permutations that cut the fill, and the tree counts that fill exactly."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -83,3 +86,20 @@ def test_dissection_is_used_where_it_repays_its_time(monkeypatch):
     assert Analysis(Team(), [bulky]).ordering == "nested dissection"
     monkeypatch.setattr(dissection, "available", lambda: False)
     assert Analysis(Team(), [bulky]).ordering == "minimum degree"
+
+
+@needs_metis
+def test_a_sigterm_during_dissection_reaches_its_handler():
+    code = """if True:
+        import os, signal, subprocess, sys, numpy, pymetis, qneig
+        from qneig.factor.dissection import _metis
+
+        A = qneig.gallery.laplacian((40, 40, 40))
+        A.setdiag(0)
+        A.eliminate_zeros()
+        signal.signal(signal.SIGTERM, lambda *arguments: sys.exit(7))
+        subprocess.Popen(f"sleep 0.3; kill -TERM {os.getpid()}", shell=True)
+        for _ in range(100):
+            _metis(A.indptr, A.indices)
+    """
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 7

@@ -97,7 +97,7 @@ def test_the_first_choice_weighs_the_number_of_pairs():
 def rounded(matrix, values, monkeypatch):
     """A solve on a machine with room for the factor in float32 alone."""
     size = builder(matrix).context.analysis.size
-    monkeypatch.setattr(memory, "machine_memory", lambda: size.bytes(single=True) + size.bytes())
+    monkeypatch.setattr(memory, "machine_memory", lambda: int(size.bytes(single=True) + size.bytes()))
     return solved(matrix, values[:3], precond="cholesky").stats
 
 
