@@ -110,7 +110,7 @@ class Lanczos:
         least = 2 * goal.wanted + 2 * w
         ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
         # The small problem is dear, and a step seldom brings more converged pairs than the block is wide.
-        due = max(steps + 1 + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
+        due = max(steps + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
         Q, R = np.linalg.qr(C)
         return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due
 

@@ -28,7 +28,7 @@ from qneig.precond.cholesky import best_lanczos
 
 # The estimate of a residual aims at this share of the tolerance, since it is in another norm. A looser tolerance than
 # the second figure is not followed: the last copy of an eigenvalue needs the steps to show.
-_AIM, _LOOSEST = 0.2, 1e-8
+_AIM, _LOOSEST = 0.3, 1e-8
 
 # The errors of a factor in float32 make it pointless to aim lower than this.
 _AIM_IN_FLOAT32 = 1e-4
@@ -71,12 +71,13 @@ class LanczosStart(Start):
         while True:
             missing = criterion.wanted - len(locked)
             wanted = missing if missing < 1.3 * size else max(size - in_slice, 1)
-            goal = Goal(wanted, count - len(locked), tol, self._floor())
+            returned = count - len(locked) if wanted == missing else min(wanted + 2 * space.width, count - len(locked))
+            goal = Goal(wanted, returned, tol, self._floor())
             found = lanczos.run(preconditioner.P.P0, preconditioner.plan.shift, self.random, goal, Z, len(locked))
             if found.converged >= missing or found.exhausted:
                 return np.append(locked, found.theta), len(locked) + found.converged
             locked, in_slice = np.append(locked, found.theta[: found.converged]), in_slice + found.converged
-            space.clear_from(len(locked), count)
+            space.clear(len(locked), len(locked) - found.converged + len(found.theta))
             if found.converged >= wanted:
                 self._move_shift(locked, space.width)
                 in_slice = 0

@@ -96,10 +96,10 @@ class SearchSpace:
         """The blocks into which a start writes this many vectors, before it calls `restart`."""
         return self.V[: self._panels(count)]
 
-    def clear_from(self, first: int, count: int) -> None:
-        """Zero the vectors from `first` on, of the `count` that a start has room for."""
-        self.V[first // self.width, :, first % self.width :] = 0
-        self.V[first // self.width + 1 : self._panels(count)] = 0
+    def clear(self, first: int, stop: int) -> None:
+        """Zero the vectors that a start has written, from `first` to `stop`."""
+        for panel in range(first // self.width, self._panels(stop)):
+            self.V[panel, :, max(first - panel * self.width, 0) :] = 0
 
     def adopt(self, theta: Array) -> None:
         """Take the vectors that a start has written as they are: M-orthonormal Ritz vectors, with these values."""

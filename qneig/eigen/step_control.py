@@ -24,22 +24,14 @@ _BASIN = 1e-2
 # θ has settled when a step lowers it by less than this share of its height above σ.
 _SETTLED = 0.3
 
-# With a search space, PCG stops once its residual has fallen by this factor: beyond that, the pairs hold each other
-# back. The second figure is for the slowest vector of a block, by which time the others have gone further.
-_FORCING, _BLOCK_FORCING = 3e-3, 1e-2
-
-# The paper's method has no forcing term, but PCG in float32 cannot gain more than this factor.
-_SINGLE_FORCING = 1e-4
-
-# PCG's residual is not monotone, and a restart loses the Krylov space. With a search space, only a rise by this factor
-# ends it.
-_RISE = 10.0
+# With a search space, PCG stops once its residual has fallen by this factor. Beyond that the pairs hold each other back.
+_FORCING = 6e-3
 
 # A residual that grows by this factor is a sign of a tie between Ritz values. This many plain Newton steps follow.
 _SETBACK, _STEPS_AFTER_TIE = 5.0, 12
 
 # The gradient phase takes at most this many steps.
-_MOST_GRADIENT_STEPS = {"jd": 20, "newton": 300}
+_MOST_GRADIENT_STEPS = 300
 
 # Under multigrid, each gradient step after the first is replaced by this many PCG iterations. They cost less than outer
 # steps, and are too few to single out the eigenvalue nearest η.
@@ -76,7 +68,7 @@ class StepControl:
         settled = still | (fall <= _SETTLED * (theta - bound))
         if self.starting:
             ready = still | (pairs.radius <= _BASIN * np.abs(theta)) if self.method == "newton" else settled
-            self.starting = not (ready | pairs.locked)[awaited].all() and self.steps < _MOST_GRADIENT_STEPS[self.method]
+            self.starting = not (ready | pairs.locked)[awaited].all() and self.steps < _MOST_GRADIENT_STEPS
         self.steps, self.previous, first = self.steps + 1, theta.tolist(), self.steps == 0
         self._watch_for_ties(float(pairs.excess[awaited].max()), bool(still[awaited & ~pairs.locked].all()))
         # η stays clear of θ's rounding errors, or further copies of the eigenvalue would make the equation singular.
@@ -87,9 +79,9 @@ class StepControl:
         if self.starting:
             most = min(most, _STARTING_INNER * (preconditioner.traits.multilevel and self.method == "jd" and not first))
         if self.method == "jd":
-            forcing = _FORCING if len(theta) == 1 else _BLOCK_FORCING
-            return StepSettings(eta, forcing, _RISE, most, self.newton_steps > 0 and not self.starting, first)
-        return StepSettings(eta, _SINGLE_FORCING * preconditioner.plan.single, 1.0, most, not self.starting, first)
+            # PCG's residual is not monotone, and a restart loses the Krylov space. So a rise does not end it.
+            return StepSettings(eta, _FORCING, np.inf, most, self.newton_steps > 0 and not self.starting, first)
+        return StepSettings(eta, 0.0, 1.0, most, not self.starting, first)  # The paper's method: Notay's exits alone.
 
     def _watch_for_ties(self, excess: float, still: bool) -> None:
         """Rayleigh-Ritz cannot tell a converged vector from a rough copy whose θ is the same to rounding, and mixes

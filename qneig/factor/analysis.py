@@ -21,6 +21,7 @@ from qneig.factor.numeric import eliminate
 from qneig.factor.solve import Factor
 from qneig.factor.symbolic import Pattern
 from qneig.factor.tree import Tree
+from qneig.linalg.nodal import quadratic_elements
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
 
@@ -43,14 +44,16 @@ class Size:
     def estimate(cls, K: Csr, front: float) -> Size:
         """A guess from the front of a breadth-first search, which is about the size of a separator.
 
-        On flat and thin meshes the flops are near ``rows · front^1.5``. In a bulky one they go with the cube of the
-        front. The front is thinner than a separator if rows are short. It is twice as thick with quadratic elements,
-        which show in rows of very different lengths. Vertices with two neighbours or fewer cause no fill.
+        On flat and thin meshes the flops are a few times ``rows · front^1.5``. In a bulky one they go with the cube of
+        the front. The front is thinner than a separator if rows are short. It is twice as thick with quadratic
+        elements. Vertices with two neighbours or fewer cause no fill.
         """
-        lengths = np.diff(K.indptr)
-        length, quadratic = max(K.entries / K.rows, 1), lengths.std() > 0.4 * lengths.mean()
+        length, quadratic = max(K.entries / K.rows, 1), quadratic_elements(K)
         front *= min(1, max(length - 3, 0) / 2)
-        flops = max(1.5 * K.rows * front**1.5, (0.3 if quadratic else 2) * max(1, 20 / length) ** 2 * front**3)
+        flops = max(
+            (1.5 if quadratic or length < 20 else 5) * K.rows * front**1.5,
+            (0.3 if quadratic else 2) * max(1, 20 / length) ** 2 * front**3,
+        )
         flops = min(flops, K.rows * front**2 + K.entries)  # That of a band.
         return cls(K.rows, max(0.5 * (K.rows * flops) ** 0.5, K.entries / 2), flops)
 

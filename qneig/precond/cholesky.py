@@ -69,11 +69,8 @@ class CholeskyKind(Kind):
         return super().available() and self.context.analysis.size.bytes() <= memory.affordable_bytes()
 
     def forecast(self, work: Work, budget: float) -> Forecast | None:
-        # Finding the order is itself dear, so first see whether a guess of the size would win.
-        guess = self._forecast(self.context.guessed_factor, work)[0]
-        if self.context.ordering_cost + guess.cost > budget or guess.memory > 2 * memory.affordable_bytes():
-            return None
-        return self._forecast(self.context.analysis.size, work)[0]
+        size = self.context.factor_size(lambda size: self._forecast(size, work)[0].cost, budget)
+        return self._forecast(size, work)[0] if size else None
 
     def complete(self, plan: Plan, work: Work) -> Plan:
         shift = plan.shift or (self._below_null_space() if work.lanczos else 0.0)

@@ -107,25 +107,31 @@ class Context:
     def guessed_factor(self) -> Size:
         return Size.estimate(self.A.matrix, self.A.breadth_first.front)
 
-    @property
-    def ordering_cost(self) -> float:
-        """What `analysis` has yet to cost."""
-        if "analysis" in self.__dict__:
-            return 0
-        return ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, self.guessed_factor)
-
     @cached_property
     def analysis(self) -> Analysis:
         """The order and the size of an exact factor, for every shift."""
         matrices = [B.matrix for B in (self.A, self.pencil.M) if isinstance(B, Stored)]
         return Analysis(self.pencil.team, matrices, self.unknowns, self.guessed_factor)
 
+    def factor_size(self, cost_of: Callable[[Size], float], budget: float) -> Size | None:
+        """The size of an exact factor, or None if what is to be done with it would clearly cost more than `budget`.
+
+        Finding the order is itself dear. So a factor with no fill at all has to pass first, and then the guess.
+        """
+
+        def too_dear(size: Size) -> bool:
+            ordering = ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, size)
+            return ordering + cost_of(size) > budget or size.bytes(single=True) > 2 * memory.affordable_bytes()
+
+        known = "analysis" in self.__dict__
+        if not known and (too_dear(Size(self.pencil.size, self.entries / 2, 0)) or too_dear(self.guessed_factor)):
+            return None
+        return self.analysis.size
+
     def factor_cost(self, budget: float) -> float:
         """The cost of an exact factor in float64. Infinite if that is beyond memory, or clearly beyond `budget`."""
-        guess, room = self.guessed_factor, memory.affordable_bytes()
-        if self.ordering_cost + guess.factor_cost() / 2 > budget or guess.bytes() > 2 * room:
-            return np.inf
-        return self.analysis.size.factor_cost() if self.analysis.size.bytes() <= room else np.inf
+        size = self.factor_size(lambda size: size.factor_cost() / 2, budget)  # A guess may be twice too high.
+        return size.factor_cost() if size and size.bytes() <= memory.affordable_bytes() else np.inf
 
     def factor(self, shift: float, share: float, definite: bool, dtype: type = np.float64) -> Factor | None:
         """The factor of ``A − shift · M``, with this share of its diagonal added. See `Analysis.factor`."""

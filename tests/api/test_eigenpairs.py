@@ -303,7 +303,7 @@ def test_the_callback_hears_the_history_and_the_stats_sum_it():
 @pytest.mark.parametrize(("limit", "value"), [("max_outer", 2), ("max_outer", 0), ("max_time", 0)])
 def test_a_limit_raises_with_the_best_pairs_which_serve_as_a_start(limit, value):
     with pytest.raises(qneig.ConvergenceError, match=rf"{limit} = {value}.* of 3 pairs converged.*x0") as caught:
-        qneig.newton_grassmann(A, 3, **{limit: value})
+        qneig.newton_grassmann(A, 3, method="jd", precond="amg", **{limit: value})
     best = caught.value.result
     assert not best.converged
     assert (best.eigenvalues >= VALUES[:3]).all()

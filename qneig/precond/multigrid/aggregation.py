@@ -121,30 +121,24 @@ def _orthonormalise(aggregate: Array, Q: Array, R: Array) -> None:
             Q[i, c] = Q[i, c] / R[aggregate[i], c, c] if R[aggregate[i], c, c] else 0.0
 
 
-def _aggregates(S: Csr, isolated: Array, node: Array) -> tuple[Array, int]:
-    """The aggregate of each row for the strong couplings in the square matrix S, or −1, and how many there are."""
-    first_rows = np.empty(int(node.max(initial=0)) + 1 if len(node) else 0, INDEX)
-    first_rows[node[::-1]] = np.arange(len(node), dtype=INDEX)[::-1]
-    labels = np.full(len(first_rows), _LEFT_OUT, np.int32)
-    labels[node[~isolated]] = _FREE
-    count = _aggregate(S.arrays, node, first_rows, labels)
-    return np.where(isolated, -1, labels[node]), count
-
-
 def tentative(S: Csr, isolated: Array, unknowns: int) -> Csr:
-    """T for the constants, where each node has this many neighbouring rows."""
-    rows = np.arange(S.rows, dtype=INDEX)
-    aggregate, count = _aggregates(S, isolated, rows // INDEX(unknowns))
-    member = aggregate >= 0
-    columns = aggregate[member].astype(INDEX) * INDEX(unknowns) + rows[member] % INDEX(unknowns)
-    return Csr(pointers(member), columns, np.ones(len(columns)), count * unknowns)
+    """T for the constants, and the strong couplings in the square matrix S. A node is this many neighbouring rows."""
+    rows, labels = np.arange(S.rows, dtype=INDEX), np.full(S.rows // unknowns, _FREE, np.int32)
+    labels[isolated.reshape(-1, unknowns).all(axis=1)] = _LEFT_OUT
+    count = _aggregate(S.arrays, rows // INDEX(unknowns), np.ascontiguousarray(rows[::unknowns]), labels)
+    columns = (labels[:, None] * unknowns + np.arange(unknowns, dtype=np.int32)).ravel()
+    member = (columns >= 0) & ~isolated
+    return Csr(pointers(member), columns[member].view(INDEX), np.ones(np.count_nonzero(member)), count * unknowns)
 
 
 def tentative_for(S: Csr, isolated: Array, node: Array, modes: Array) -> tuple[Csr, Array]:
     """T for the near null space in the columns of `modes`, and that space on the coarse level."""
-    (aggregate, count), m = _aggregates(S, isolated, node), modes.shape[1]
-    member = aggregate >= 0
-    aggregate, Q, R = aggregate[member].astype(INDEX), np.ascontiguousarray(modes[member]), np.zeros((count, m, m))
+    first_rows, m = np.unique(node, return_index=True)[1].astype(INDEX), modes.shape[1]
+    labels = np.full(len(first_rows), _LEFT_OUT, np.int32)
+    labels[node[~isolated]] = _FREE
+    count = _aggregate(S.arrays, node, first_rows, labels)
+    member = (labels[node] >= 0) & ~isolated
+    aggregate, Q, R = labels[node[member]].view(INDEX), np.ascontiguousarray(modes[member]), np.zeros((count, m, m))
     _orthonormalise(aggregate, Q, R)
     columns = aggregate[:, None] * INDEX(m) + np.arange(m, dtype=INDEX)
     return Csr(pointers(m * member), columns.ravel(), Q.ravel(), count * m), R.reshape(-1, m)

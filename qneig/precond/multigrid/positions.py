@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.linalg import dense
+from qneig.linalg import blocks, dense
 from qneig.linalg.jit import kernel, signed
 from qneig.linalg.nodal import Nodal
 from qneig.linalg.sparse import Array, Arrays, Csr
@@ -36,22 +36,22 @@ _STALLED, _SMALL, _MOST_STEPS = 0.02, 1e-3, 60
 
 @kernel
 def _find_rim(lo: int, hi: int, K: Arrays, rim: Array) -> None:
-    starts, _, blocks = K
+    starts, _, values = K
     for i in range(lo, hi):
         for r in range(3):
             x = y = z = size = 0.0
-            for B in blocks[starts[i] : starts[i + 1]]:
+            for B in values[starts[i] : starts[i + 1]]:
                 x, y, z, size = x + B[r, 0], y + B[r, 1], z + B[r, 2], size + abs(B[r, r])
             rim[i] |= abs(x) + abs(y) + abs(z) > _UNBALANCED * size
 
 
 @kernel
 def _laplacian(lo: int, hi: int, K: Arrays, rim: Array, L: Array) -> None:
-    starts, nodes, blocks = K
+    starts, nodes, values = K
     for i in range(lo, hi):
         total, own = 0.0, -1
         for p in range(starts[i], starts[i + 1]):
-            B, j = blocks[p], nodes[p]
+            B, j = values[p], nodes[p]
             if j == i:
                 own = signed(p)
                 continue
@@ -69,11 +69,11 @@ def _laplacian(lo: int, hi: int, K: Arrays, rim: Array, L: Array) -> None:
 @kernel
 def _forces(lo: int, hi: int, K: Arrays, L: Array, rim: Array, X: Array, KX: Array, LX: Array) -> None:
     """``K' x`` and ``L x``, from the differences of positions, so that a translation gives exactly zero."""
-    starts, nodes, blocks = K
+    starts, nodes, values = K
     for i in range(lo, hi):
         kx = ky = kz = lx = ly = lz = 0.0
         for p in range(starts[i], starts[i + 1]):
-            B, j = blocks[p], nodes[p]
+            B, j = values[p], nodes[p]
             x, y, z = X[j, 0] - X[i, 0], X[j, 1] - X[i, 1], X[j, 2] - X[i, 2]
             lx, ly, lz = lx + L[p] * x, ly + L[p] * y, lz + L[p] * z
             if rim[i] and rim[j]:
@@ -104,7 +104,7 @@ def recover_positions(team: Team, K: Nodal) -> Array | None:
         P.apply(residual, V[1])
         V[1] -= V[1].mean(axis=0)
         team.run(_forces, K.bounds, K.arrays, L.data, rim, V[1], KV[1], LV[1])
-        H, G = (V.reshape(3, -1) @ W.reshape(3, -1).T for W in (KV, LV))
+        H, G = blocks.grams(team, V.reshape(3, -1, 1), *KV.reshape(3, -1, 1), *LV.reshape(3, -1, 1)).reshape(2, 3, 3)
         try:
             C = dense.orthonormalise((G + G.T) / 2)
         except dense.NotDefiniteError:
