@@ -24,7 +24,8 @@ _BASIN = 1e-2
 # θ has settled when a step lowers it by less than this share of its height above σ.
 _SETTLED = 0.3
 
-# With a search space, PCG stops once its residual has fallen by this factor. Beyond that the pairs hold each other back.
+# With a search space, PCG stops once its residual has fallen by this factor.
+# Beyond that, the pairs hold each other back.
 _FORCING = 6e-3
 
 # A residual that grows by this factor is a sign of a tie between Ritz values. This many plain Newton steps follow.

@@ -21,12 +21,14 @@ from qneig.factor.numeric import eliminate
 from qneig.factor.solve import Factor
 from qneig.factor.symbolic import Pattern
 from qneig.factor.tree import Tree
-from qneig.linalg.nodal import quadratic_elements
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
 
 # Dissection saves about this share of the cost of a factor and its solves, wherever that cost is large.
 _SAVING = 0.4
+
+# On a three-dimensional mesh it leaves about these shares of the entries and of the flops.
+_ENTRIES_LEFT, _FLOPS_LEFT = 0.6, 0.3
 
 # The order is chosen for about this many solves.
 _SOLVES = 20
@@ -48,7 +50,8 @@ class Size:
         the front. The front is thinner than a separator if rows are short. It is twice as thick with quadratic
         elements. Vertices with two neighbours or fewer cause no fill.
         """
-        length, quadratic = max(K.entries / K.rows, 1), quadratic_elements(K)
+        length = max(K.entries / K.rows, 1)
+        quadratic = np.diff(K.indptr).std() > 0.4 * length  # The rows of corners are far longer than those of edges.
         front *= min(1, max(length - 3, 0) / 2)
         flops = max(
             (1.5 if quadratic or length < 20 else 5) * K.rows * front**1.5,
@@ -76,8 +79,12 @@ class Size:
 
 def ordering_cost(nodes: float, edges: float, guess: Size) -> float:
     """Of a whole analysis, for a graph of this size: by minimum degree, or by dissection where that would be tried."""
-    least = 700 * nodes + 70 * edges
+    least = _minimum_degree_cost(nodes, edges)
     return least + (dissecting if (dissecting := _dissection_cost(nodes, edges) / 2) < _SAVING * guess.cost else 0)
+
+
+def _minimum_degree_cost(nodes: float, edges: float) -> float:
+    return 700 * nodes + 70 * edges
 
 
 def _dissection_cost(vertices: float, edges: float) -> float:
@@ -88,7 +95,7 @@ class Analysis:
     """For the factors of ``A − σM`` with any shift σ. `matrices` are A, and M if there is one.
 
     `unknowns` is the number of neighbouring rows that make a node, or 1 if that is not known. `guess` is the expected
-    size of the factor, which may show that minimum degree is not worth trying.
+    size of the factor. The orders are found only when they are needed.
     """
 
     def __init__(self, team: Team, matrices: Sequence[Csr], unknowns: int = 1, guess: Size | None = None) -> None:
@@ -98,19 +105,25 @@ class Analysis:
         else:
             self._node = same_pattern(team, matrices[0])
         self._graph = node_graph(team, matrices, self._node)
-        if guess and self._worth_dissecting(guess):
-            self._tree, self.ordering = Tree.of(self._graph, self._dissection.order()), "nested dissection"
-        else:
-            self._tree, self.ordering = Tree.of(self._graph, minimum_degree(self._graph)), "minimum degree"
-            if self._worth_dissecting(self.size):
-                dissected = Tree.of(self._graph, self._dissection.order())
-                if self._size(dissected).cost < self.size.cost:
-                    self._tree, self.ordering = dissected, "nested dissection"
-        self.__dict__.pop("_dissection", None)
+        # Where dissection is sure to be used and costs little more, minimum degree is not tried.
+        self._skip_minimum_degree = bool(guess and self._worth_dissecting(guess)) and (
+            _dissection_cost(self._dissection.vertices, self._dissection.edges)
+            < 2 * _minimum_degree_cost(self._graph.size, len(self._graph.indices))
+        )
 
     @property
     def size(self) -> Size:
         return self._size(self._tree)
+
+    @property
+    def expected_size(self) -> Size:
+        """About the `size`, without the cost of a long dissection."""
+        if self._skip_minimum_degree or "_tree" in self.__dict__:
+            return self.size
+        size = self._size(self._by_minimum_degree)
+        if not self._worth_dissecting(size):
+            return size
+        return Size(size.rows, size.entries * _ENTRIES_LEFT, size.flops * _FLOPS_LEFT)
 
     def factor(self, shift: float, extra: Array, definite: bool, dtype: DTypeLike = np.float64) -> Factor | None:
         """The factor of ``A − shift · M + diag(extra)``. Without an M, the shift has to be part of `extra`.
@@ -129,6 +142,17 @@ class Analysis:
         if saving < least or not dissection.available():
             return False
         return saving > _dissection_cost(self._dissection.vertices, self._dissection.edges)
+
+    @cached_property
+    def _by_minimum_degree(self) -> Tree:
+        return Tree.of(self._graph, minimum_degree(self._graph))
+
+    @cached_property
+    def _tree(self) -> Tree:
+        trees = [] if self._skip_minimum_degree else [self._by_minimum_degree]
+        if not trees or self._worth_dissecting(self._size(trees[0])):
+            trees.append(Tree.of(self._graph, self._dissection.order()))
+        return min(trees, key=lambda tree: self._size(tree).cost)
 
     @cached_property
     def _dissection(self) -> dissection.Dissection:

@@ -43,12 +43,6 @@ def _dense_blocks(K: Csr, size: int, by_component: bool) -> bool:
     return entries > 0.8 * size**2 * blocks  # Scalar meshes fill up to 3/4 of their blocks of two.
 
 
-def quadratic_elements(K: Csr) -> bool:
-    """Whether the rows differ as much in length as those of the corners and edges of quadratic elements do."""
-    lengths = np.diff(K.indptr)
-    return bool(K.rows and lengths.std() > 0.4 * lengths.mean())
-
-
 def unknowns_per_node(K: Csr) -> int:
     """The size of the dense blocks that K is made of, or 1."""
     size, by_component = node_layout(K)

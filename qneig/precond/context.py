@@ -126,7 +126,7 @@ class Context:
         known = "analysis" in self.__dict__
         if not known and (too_dear(Size(self.pencil.size, self.entries / 2, 0)) or too_dear(self.guessed_factor)):
             return None
-        return self.analysis.size
+        return self.analysis.size if cost_of(self.analysis.expected_size) <= budget else None
 
     def factor_cost(self, budget: float) -> float:
         """The cost of an exact factor in float64. Infinite if that is beyond memory, or clearly beyond `budget`."""

@@ -82,10 +82,14 @@ def test_quadratic_elements_are_dissected_by_their_corners():
 @needs_metis
 def test_dissection_is_used_where_it_repays_its_time(monkeypatch):
     flat, bulky = (Csr.from_scipy(grid(*sides)[0]) for sides in [(150, 150), (36, 36, 36)])
-    assert Analysis(Team(), [flat]).ordering == "minimum degree"
-    assert Analysis(Team(), [bulky]).ordering == "nested dissection"
+    calls, metis = [], dissection._metis
+    monkeypatch.setattr(dissection, "_metis", lambda *graph: calls.append(0) or metis(*graph))
+    assert Analysis(Team(), [flat]).size.flops and not calls
+    analysis = Analysis(Team(), [bulky])
+    expected = analysis.expected_size.flops
+    assert not calls and 0.5 < expected / analysis.size.flops < 2 and calls
     monkeypatch.setattr(dissection, "available", lambda: False)
-    assert Analysis(Team(), [bulky]).ordering == "minimum degree"
+    assert Analysis(Team(), [bulky]).size.flops > 1.5 * analysis.size.flops
 
 
 @needs_metis

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.linalg.nodal import Nodal, quadratic_elements
+from qneig.linalg.nodal import Nodal
 from qneig.linalg.rigid_modes import rigid_modes
 from qneig.precond.base import Array, Preconditioner
 from qneig.precond.kind import Forecast, Kind, Traits, Work
@@ -17,7 +17,7 @@ from qneig.precond.plan import Plan
 # About how many sweeps a solve takes, with its outer steps counted in. A Laplacian takes the fewest if it is that of a
 # regular mesh: no coupling is positive, and a row has five entries or more.
 _SWEEPS_ON_REGULAR_MESH, _SWEEPS_ON_LAPLACIAN = 37, 90
-_SWEEPS_ON_SOLID, _SWEEPS_ON_QUADRATIC_SOLID, _SWEEPS_ON_SYSTEM = 55, 85, 500
+_SWEEPS_ON_SOLID, _SWEEPS_ON_SYSTEM = 85, 500
 
 # The cost of the set-up for each entry of A. For a solid it includes finding the rotations.
 _SETUP, _SETUP_FOR_SOLID = 55, 115
@@ -47,8 +47,7 @@ class MultigridKind(Kind):
             return None
         setup, vectors = _SETUP, work.vectors
         if context.large_solid or context.near_null_space is not None:
-            quadratic = self.pencil.team.any(quadratic_elements(context.A.matrix))
-            sweeps, reason = _SWEEPS_ON_QUADRATIC_SOLID if quadratic else _SWEEPS_ON_SOLID, "A is a large structure"
+            sweeps, reason = _SWEEPS_ON_SOLID, "A is a large structure"
             setup, vectors = _SETUP_FOR_SOLID, max(vectors, 8)
         elif context.laplacian:
             regular = context.A.summary.positive == 0 and context.entries > 4.5 * self.pencil.size
