@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from qneig.arguments import check_integer, check_number
+from qneig.arguments import check_integer, check_number, warn
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, stored, user_function
 from qneig.linalg.operands import as_fitting, as_operator, as_vector
 from qneig.linalg.operators import MatrixFree
@@ -101,6 +101,11 @@ class IncompleteCholesky(_Public):
             raise ValueError("incomplete Cholesky needs the entries of A, which is matrix-free: give a sparse matrix")
         transform = Transform(is_complex(A))
         matrix = stored(Team(), A, "A", transform.is_complex)
+        if (diagonal := matrix.summary.diagonal).min() < 0:
+            warn(
+                f"A is not positive definite: it has {diagonal.min():.6g} on its diagonal. The preconditioner is "
+                "positive definite all the same, so it is no approximation of the inverse of A. Check the sign of A"
+            )
         P0, plan, _ = initial_preconditioner(matrix, "A", INCOMPLETE, drop_tol, single=False)
         super().__init__(P0, A.shape[0], transform)
         self.drop_tol = plan.drop_tol

@@ -83,3 +83,9 @@ def test_a_hermitian_matrix_gives_a_hermitian_operator_for_scipy(drop_tol):
 def test_bad_input(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         qneig.IncompleteCholesky(*arguments)
+
+
+def test_a_matrix_of_the_wrong_sign_is_pointed_out():
+    with pytest.warns(UserWarning, match="not positive definite") as caught:
+        qneig.IncompleteCholesky(-A)
+    assert caught[0].filename == __file__
