@@ -50,14 +50,21 @@ class Checkpointer:
         self._due, self._writing, self._failing, self._was_converged = 0.0, True, False, False
 
     def __enter__(self) -> Checkpointer:
-        def claim() -> bool:
-            check_checkpoint_path(self.name)
+        def claim() -> tuple[bool, str]:
+            try:
+                check_checkpoint_path(self.name)
+            except ValueError as error:
+                if not os.path.isfile(self.name):
+                    raise
+                return True, str(error)  # That is no obstacle if the file already holds the answer.
             lock.enter_context(sole_use(self.name))
-            return os.path.exists(self.name)
+            return os.path.exists(self.name), ""
 
         with ExitStack() as lock:
-            self._saved = self._read() if self.backend.once(claim) else None
-            self.backend.on_first(lambda: clear_stale(self.name))
+            exists, self._unwritable = self.backend.once(claim)
+            self._saved = self._read() if exists else None
+            if not self._unwritable:
+                self.backend.on_first(lambda: clear_stale(self.name))
             self._lock = lock.pop_all()
         self._provenance = self._provenance or (self._saved.provenance if self._saved else None)
         return self
@@ -93,7 +100,9 @@ class Checkpointer:
         return None
 
     def resume(self) -> bool:
-        """Put the saved state into the solver, if there is one."""
+        """Put the saved state into the solver, if there is one. Raises ValueError if the file cannot be written."""
+        if self._unwritable:
+            raise ValueError(self._unwritable)
         saved, self._saved, transform = self._saved, None, self.transform
         is_small = self.solver.pencil.size * self.solver.space.block.count <= _SMALL
         self._due = time.monotonic() + (0 if saved is None and is_small else self.every)
@@ -147,8 +156,10 @@ class Checkpointer:
 
     @property
     def advice(self) -> str:
-        """How to carry on after a stop, if the file is up to date."""
-        return f"Run it again to carry on from {self.name}" if self._unsaved is None else ""
+        """How to carry on after a stop."""
+        if self._unsaved is None:
+            return f"Run it again to carry on from {self.name}"
+        return f"This state was not saved to {self.name}. Allow more, and carry on with this result as x0"
 
     def stop(self) -> str:
         return self.monitor.stop()

@@ -34,7 +34,8 @@ def check_checkpoint(path: str, outputs: Outputs) -> None:
     """Find what can be found before the matrix is read."""
     from qneig.checkpoint.files import check_checkpoint_path, read_header
 
-    check_checkpoint_path(path)
+    if not os.path.isfile(path):  # One that exists may hold the answer already, and then need not be writable.
+        check_checkpoint_path(path)
     if any(output and os.path.realpath(output) == os.path.realpath(path) for output in (outputs.output, outputs.plot)):
         raise ValueError(f"writing {path} would replace the checkpoint. Choose another name.")
     if os.path.exists(path):
@@ -79,6 +80,7 @@ def recall(
         output=outputs.output or places.output(command["output"]),
         plot=outputs.plot or places.output(command["plot"]),
         hz=outputs.hz or command["hz"],
+        inherited=outputs.output is None,
     )
     options["certify"] = options["certify"] or None
     keywords = {name: header.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}

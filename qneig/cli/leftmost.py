@@ -156,6 +156,10 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
             console.say(how_to_carry_on(checkpoint, provenance.command))
         raise
 
+    if outputs.hz and problem.M is None:
+        note = "No mass matrix was given, so the frequencies take M as the identity. If the model has one, add --mass."
+        result = replace(result, notes=(*result.notes, note))
+
     def deliver(vectors: Any) -> None:
         whole = replace(result, eigenvectors=vectors if in_pieces else vectors[:])
         outputs.deliver(provenance.present(whole), failure)

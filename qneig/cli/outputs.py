@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,7 @@ class Outputs:
     as_json: bool = False
     quiet: bool = False
     hz: bool = False
+    inherited: bool = False  # the name of the output comes from a checkpoint, and was not given to this run
 
     @classmethod
     def take(cls, options: dict[str, Any]) -> Outputs:
@@ -60,6 +61,10 @@ class Outputs:
         from qneig.io.result_files import write_result_file
 
         context = click.get_current_context()
+        if self.inherited and self.output and _holds_better(self.output, saved.result):
+            name = console.printable(self.output)
+            console.say(f"{name} holds a better result, and was kept. Name it with -o to replace it.", "Note: ")
+            return replace(self, output=None).deliver(saved, failure)
         written = [
             self._attempt(None, partial(show_result, saved, self.as_json, self.hz)),
             self.output is None or self._attempt(self.output, partial(write_result_file, self.output, saved)),
@@ -80,3 +85,15 @@ class Outputs:
         if path and not self.quiet:
             console.say(f"Wrote {console.printable(path)}")
         return True
+
+
+def _holds_better(path: str, result: Any) -> bool:
+    """Whether the file has converged pairs that this result lacks."""
+    from qneig.io.result_files import read_result_file
+
+    try:
+        earlier = read_result_file(path, mapped=True).result
+    except (OSError, ValueError):
+        return False
+    pairs = len(getattr(earlier, "eigenvalues", ()))
+    return earlier.converged and (not result.converged or len(result.eigenvalues) < pairs)

@@ -157,3 +157,8 @@ def test_a_misspelt_file_gets_a_suggestion():
 def test_a_forgotten_command_gets_a_suggestion():
     done = run(DARCY)
     assert done.status == 2 and f"qneig leftmost {DARCY}" in done.message
+
+
+def test_frequencies_without_a_mass_matrix_come_with_a_note():
+    assert "identity" in " ".join(run("leftmost", DARCY, "--hz", "--json").json["notes"])
+    assert run("leftmost", DARCY, "--mass", DARCY, "--hz", "--json").json["notes"] == []

@@ -221,3 +221,40 @@ def test_the_record_of_the_command_keeps_its_names(folder):
     source = reading | flags | {"file": str(folder / "both.npz"), "mass": str(folder / "M.npz")}
     unset = {"constraints": None, "output": None, "plot": None, "hz": False}
     assert read_checkpoint("run.h5").provenance.command == {"folder": str(folder), "source": source, **unset}
+
+
+@pytest.mark.parametrize("worse", [("-k", 2), ("-k", 6, "--max-outer", 1)])
+def test_a_worse_result_replaces_a_converged_output_only_if_that_is_named(worse):
+    assert run(*START, "-o", "modes.h5").status == 0
+    before = Path("modes.h5").read_bytes()
+    assert "was kept" in run("resume", "run.h5", *worse).message
+    assert Path("modes.h5").read_bytes() == before
+    run("resume", "run.h5", *worse, "-o", "modes.h5")
+    assert len(load_result("modes.h5").eigenvalues) == worse[1]
+
+
+def test_a_better_result_replaces_the_output_even_after_a_worse_one():
+    run(*START, "-o", "modes.h5")
+    run("resume", "run.h5", "-k", 6, "--max-outer", 1)
+    assert run("resume", "run.h5").status == 0
+    assert len(load_result("modes.h5").eigenvalues) == 6
+
+
+def test_a_checkpoint_that_cannot_be_written_gives_its_answer_but_goes_no_further(monkeypatch):
+    def read_only(path):
+        raise PermissionError(13, "Permission denied", path)
+
+    run(*START)
+    monkeypatch.setattr("qneig.checkpoint.files.check_writable", read_only)
+    assert run("resume", "run.h5", "-o", "modes.h5").status == 0
+    assert load_result("modes.h5").converged
+    assert "cannot write the checkpoint" in run("resume", "run.h5", "-k", 6).message
+
+
+def test_after_a_failed_save_the_advice_is_not_to_resume(monkeypatch):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("qneig.checkpoint.checkpointer.write_checkpoint", full)
+    message = run(*START, "--max-outer", 1).message
+    assert "was not saved" in message and "carry on from" not in message
