@@ -7,7 +7,7 @@ vectors are locked, and A − σM is factored again with σ just above them::
         run Lanczos outside the locked vectors, for one slice, and lock what has converged
         if another factor is cheaper than the steps that it saves, move σ up
 
-The negative pivots of each new factor show that no eigenvalue below its shift was missed.
+A new factor is accepted only if it has no more negative pivots than there are locked eigenvalues below its shift.
 """
 
 from __future__ import annotations
@@ -92,7 +92,7 @@ class LanczosStart(Start):
             self.preconditioner.build(replace(plan, shift=shift, passed=int(np.count_nonzero(theta < shift))))
 
     def _floor(self) -> float:
-        """The rounding errors in a typical eigenvalue: the pencil's rows are scaled, but not their ratio."""
+        """About the least rounding error in an eigenvalue: ε times the softest diagonal entry over the mean mass."""
         A, M = self.preconditioner.context.A, self.preconditioner.pencil.mass_discs()
         stiffness, mass = A.team.sum(np.array([A.least_diagonal * A.rows, M[0].sum() if M else A.rows]))
         return float(EPS * stiffness / mass)

@@ -33,6 +33,9 @@ _ENTRIES_LEFT, _FLOPS_LEFT = 0.6, 0.3
 # The order is chosen for about this many solves.
 _SOLVES = 20
 
+# The cost of the calls from Python that any factor takes, however small.
+_CALLS = 8e6
+
 
 @dataclass(frozen=True)
 class Size:
@@ -64,7 +67,7 @@ class Size:
         return self.entries * (4.5 if single else 8.7) + 100 * self.rows
 
     def factor_cost(self, single: bool = False) -> float:
-        return (self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows
+        return (self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows + _CALLS
 
     def solve_cost(self, single: bool = False) -> float:
         """For a block of up to eight vectors."""
@@ -74,7 +77,7 @@ class Size:
     def cost(self) -> float:
         """That part of the cost of the factor and its solves which an order can change."""
         fill = replace(self, rows=0)
-        return fill.factor_cost() + _SOLVES * fill.solve_cost()
+        return fill.factor_cost() - _CALLS + _SOLVES * fill.solve_cost()
 
 
 def ordering_cost(nodes: float, edges: float, guess: Size) -> float:

@@ -18,7 +18,7 @@ from qneig.linalg.jit import kernel, signed
 from qneig.linalg.sparse import INDEX, Array, Arrays
 
 # Wider panels make BLAS no faster, and waste more of the square on top.
-WIDEST = 128
+WIDEST = 192
 
 # A panel may hold this share of zeros, and this many more.
 _ZERO_SHARE, _FREE_ZEROS = 0.05, 16

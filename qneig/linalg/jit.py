@@ -28,7 +28,7 @@ Kernel = Callable[..., Any]
 signed: Any = np.int64
 
 # The files whose code is inlined into kernels of other files.
-_INLINED = ("jit.py", "lanes.py", "blocks.py", "nodal.py")
+_INLINED = ("jit.py", "lanes.py", "blocks.py", "nodal.py", "blas.py")
 
 _listeners: list[Callable[[], None]] = []
 

@@ -18,6 +18,7 @@ from qneig.distributed.slab import Slab
 from qneig.distributed.team import Ranks
 from qneig.krylov.projected import ProjectedPCG
 from qneig.precond.base import Identity
+from qneig.precond.table import KINDS, Entry
 from qneig.precond.updates import CompactBFGS, CompactSR1
 
 LAST = WORLD.rank == WORLD.size - 1
@@ -93,7 +94,7 @@ def test_the_papers_method(update):
 def test_multigrid_needs_about_the_serial_work():
     matrix, values = grid(300, 290)  # Two levels are spread.
     stats, serial = solved(matrix, values[:1]).stats, qneig.newton_grassmann(matrix, threads=1).stats
-    assert stats.reason.count(">") == 2
+    assert "3 levels" in stats.reason
     assert stats.matvecs <= 1.4 * serial.matvecs
 
 
@@ -282,3 +283,14 @@ def test_a_failed_save_is_one_warning(checkpoint, monkeypatch, recwarn):
     solved(A, VALUES[:1], checkpoint=checkpoint, checkpoint_every=0)
     assert sum(WORLD.allgather(sum("No space" in str(warning.message) for warning in recwarn))) == 1
     assert not checkpoint.exists()
+
+
+def test_a_near_null_space_goes_to_petscs_multigrid():
+    given = spread(A)
+    result = qneig.newton_grassmann(given, near_null_space=np.ones(given.getLocalSize()[0]))
+    assert result.stats.precond == "gamg" and result.eigenvalues == pytest.approx(VALUES[:1])
+
+
+def test_a_kind_with_no_mpi_class_is_built_on_each_block(monkeypatch):
+    monkeypatch.setitem(KINDS, "toy", Entry("toy_preconditioner:TridiagonalKind"))
+    assert "each rank's block, three diagonals" in solved(A, VALUES[:1], precond="toy").stats.reason

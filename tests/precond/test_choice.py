@@ -77,13 +77,13 @@ def test_lanczos_finds_the_extremes_of_the_preconditioned_matrix_from_inside():
     ("matrix", "kind"),
     [
         (grid(30, 30, 30)[0], "amg"),
-        (grid(30, 30)[0], "cholesky"),
+        (chain(5000)[0], "cholesky"),
         (A @ A, "cholesky"),
         (diagonal(np.arange(300))[0], "jacobi"),
         (grounded_laplacian(power_law(5000, np.random.default_rng(0))), "jacobi"),
         (sla.aslinearoperator(A), "none"),
     ],
-    ids=["cube", "small square", "plate", "diagonal", "no separators", "matrix-free"],
+    ids=["cube", "chain", "plate", "diagonal", "no separators", "matrix-free"],
 )
 def test_the_first_choice_follows_the_structure_and_not_the_units(matrix, kind):
     assert auto_choice(matrix)[0] == auto_choice(1e20 * matrix)[0] == kind

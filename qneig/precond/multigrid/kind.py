@@ -23,7 +23,7 @@ _SWEEPS_ON_SOLID, _SWEEPS_ON_SYSTEM = 85, 500
 _SETUP, _SETUP_FOR_SOLID = 55, 115
 
 # The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
-_ENTRIES, _CALLS = 3, 4e5
+_ENTRIES, _CALLS = 3, 1e5
 
 
 class MultigridKind(Kind):
