@@ -37,11 +37,13 @@ FAVOURITES = {
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def attempt(matrix: Path, solver: str, k: int, earlier: list[Record], environment: dict[str, str]) -> list[Record]:
+def attempt(
+    script: list[str], matrix: Path, solver: str, k: int, earlier: list[Record], environment: dict[str, str]
+) -> list[Record]:
     """The record of a right solve, or nothing. A solve is ended once it cannot beat the earlier ones."""
     hint = earlier[0]["values"][0] if earlier else 0
     limit = 4 + min(record["seconds"] for record in earlier) if earlier else None
-    command = [sys.executable, str(Path(__file__).with_name("solve.py")), str(matrix), solver, str(k), str(hint)]
+    command = [sys.executable, *script, str(matrix), solver, str(k), str(hint)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=limit, env=os.environ | environment)
     except subprocess.TimeoutExpired:
@@ -53,21 +55,21 @@ def attempt(matrix: Path, solver: str, k: int, earlier: list[Record], environmen
     return [record] * record["passed"]
 
 
-def heat(matrix: Path, k: int, peers: list[str], repeats: int) -> tuple[Record, Record]:
+def heat(script: list[str], matrix: Path, k: int, peers: list[str], repeats: int) -> tuple[Record, Record]:
     """The fastest right record of the peers, and of qneig."""
     theirs: list[Record] = []
     ours: list[Record] = []
     for _ in range(repeats):
         for peer in peers:
             for environment in (ONE_THREAD, {}):
-                theirs += attempt(matrix, peer, k, theirs, environment)
-        ours += attempt(matrix, "qneig", k, [], {})
+                theirs += attempt(script, matrix, peer, k, theirs, environment)
+        ours += attempt(script, matrix, "qneig", k, [], {})
     if not (theirs and ours):
         sys.exit(f"{matrix.stem}: no right answer from {'qneig' if theirs else 'any peer'}")
     # Ritz values bound eigenvalues from above, so a solver that skipped one shows a larger value.
     lowest = np.min([record["values"] for record in theirs + ours], axis=0)
     theirs, ours = (
-        [record for record in records if np.allclose(record["values"], lowest, rtol=1e-6, atol=0)]
+        [record for record in records if np.allclose(record["values"], lowest, rtol=1e-6, atol=1e-8 * abs(lowest[-1]))]
         for records in (theirs, ours)
     )
     if not (theirs and ours):
@@ -92,7 +94,7 @@ def main() -> None:
             sp.save_npz(matrix, gallery.benchmark(name, args.scale, args.seed), compressed=False)
             peers = FAVOURITES[name][args.k > 1]
             peers = peers + [peer for peer in SOLVERS if args.all_peers and peer not in [*peers, "qneig"]]
-            theirs, ours = heat(matrix, args.k, peers, args.repeats)
+            theirs, ours = heat([str(Path(__file__).with_name("solve.py"))], matrix, args.k, peers, args.repeats)
             ratios.append(theirs["seconds"] / ours["seconds"])
             times = f"{theirs['solver']} | {theirs['seconds']:.2f} | {ours['seconds']:.2f}"
             print(f"| {name} | {args.k} | {times} | {ratios[-1]:.1f} |", flush=True)
