@@ -103,7 +103,7 @@ class Certificate:
     method : str
         ``"inertia"`` or ``"random search"``.
     proof : bool
-        True for a count by inertia. A random search is evidence only.
+        True for a count by inertia just below the last eigenvalue. A random search is evidence only.
     shift : float or None
         The σ at which eigenvalues were counted.
     count : int or None
@@ -141,6 +141,8 @@ class EigenResult(_NotATuple):
         What ran, and how much work it took.
     notes : tuple of str
         What a user should know about these pairs, such as that they come from decoupled rows.
+    error_bounds : ndarray, shape (k,)
+        How far each eigenvalue can be from an exact one, rounding included. None in a file that has no bounds.
     labels : tuple of str or None
         What the matrix file called each row. Only `load_result` sets it.
     """
@@ -153,11 +155,13 @@ class EigenResult(_NotATuple):
     history: tuple[Step, ...] = field(repr=False)
     stats: Stats
     notes: tuple[str, ...] = ()
+    error_bounds: np.ndarray | None = field(default=None, kw_only=True)
     labels: tuple[str, ...] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        for array in (self.eigenvalues, self.eigenvectors, self.residuals):
-            array.flags.writeable = False
+        for array in (self.eigenvalues, self.eigenvectors, self.residuals, self.error_bounds):
+            if array is not None:
+                array.flags.writeable = False
 
 
 @dataclass(frozen=True)

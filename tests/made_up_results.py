@@ -20,7 +20,7 @@ def made_up_result(n=7, k=3, dtype=float, **changes):
     stats = Stats(4, 40, 45, 0.5, 0.125, "jd", "ic", "bfgs", "IC(1e-3), fill 2.1", ("θ moved",))
     certificate = Certificate("inertia", True, 1.5, k, f"Exactly {k} eigenvalues lie below 1.5.")
     result = EigenResult(values, vectors, values * 1e-9, True, certificate, history, stats, ("Row 4 is decoupled.",))
-    return dataclasses.replace(result, **changes)
+    return dataclasses.replace(result, **{"error_bounds": values * 2e-9} | changes)
 
 
 def assert_same_result(first, second):

@@ -15,8 +15,9 @@ from qneig.api.choices import kind_of, team_of, warn_of_unused
 from qneig.arguments import check_function, check_integer, check_number
 from qneig.backend import backend_for_matrix
 from qneig.backend.serial import Backend
-from qneig.eigen.advice import explain
+from qneig.eigen.advice import NoiseError, explain, explain_noise
 from qneig.eigen.block import work_for
+from qneig.eigen.bounds import warn_of_loose_bounds
 from qneig.eigen.monitor import Monitor
 from qneig.eigen.options import Options
 from qneig.eigen.solver import Solver
@@ -62,8 +63,9 @@ def newton_grassmann(
 ) -> EigenResult:
     """Find the k smallest eigenvalues of ``A u = λ M u``, and their eigenvectors.
 
-    A pair has converged when ``‖Au − θMu‖ ≤ tol·|θ|·‖Mu‖ + 100 ε ‖|A||u| + d|u|‖``, where d is the smallest nonzero
-    ``|A_ii|``. The second term is the rounding floor, which lets a zero eigenvalue converge.
+    A pair has converged when ``‖Au − θMu‖ ≤ tol·|θ|·‖Mu‖ + 100 ε (‖|A||u| + d|u|‖ + |θ|·‖|M||u|‖)``, where d is the
+    smallest nonzero ``|A_ii|``. The second term is the rounding floor, which lets a zero eigenvalue converge. The
+    result's ``error_bounds`` say how accurate that makes the eigenvalues, and there is a warning if they are wide.
 
     Parameters
     ----------
@@ -190,20 +192,30 @@ def solve_on(
         context.near_null_space = transform.span(modes) if modes.shape[1] else None
         solver = Solver(Chooser(context, options.precond), options, transform.span(fixed), transform.copies)
         monitor = Monitor(solver, transform, began, callback)
-        if checkpointer:
-            checkpointer.attach(monitor)
-            if result := checkpointer.finished():
-                return result
-        if not (checkpointer and checkpointer.resume()):
-            solver.start(None if x0 is None else transform.span(guess), monitor.out_of_time)
-        with checkpointer.guarding() if checkpointer else monitor.guarding():
-            pairs, result = monitor.run(checkpointer or monitor)
-            if checkpointer:
-                checkpointer.save(pairs, result)
-        if result.converged:
+        result = _run(monitor, checkpointer, None if x0 is None else transform.span(guess))
+    if team.rank == 0:
+        warn_of_loose_bounds(result.notes)
+    return result
+
+
+def _run(monitor: Monitor, checkpointer: Checkpointer | None, guess: np.ndarray | None) -> EigenResult:
+    """Solve from the checkpoint, or else from the start. Raises ConvergenceError unless the pairs converge."""
+    solver = monitor.solver
+    if checkpointer:
+        checkpointer.attach(monitor)
+        if result := checkpointer.finished():
             return result
-        message = explain(solver, pairs, monitor.stop(), checkpointer.advice if checkpointer else "")
-    raise ConvergenceError(message, result)
+    if not (checkpointer and checkpointer.resume()):
+        solver.start(guess, monitor.out_of_time)
+    with checkpointer.guarding() if checkpointer else monitor.guarding():
+        pairs, result = monitor.run(checkpointer or monitor)
+        if checkpointer:
+            checkpointer.save(pairs, result)
+    if result.converged:
+        return result
+    if monitor.limited_by_noise:
+        raise NoiseError(explain_noise(solver, pairs), result)
+    raise ConvergenceError(explain(solver, pairs, monitor.stop(), checkpointer.advice if checkpointer else ""), result)
 
 
 def _options(precond: Any, plain: dict[str, Any]) -> Options:

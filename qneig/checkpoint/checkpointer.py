@@ -93,6 +93,7 @@ class Checkpointer:
             and saved.options["tol"] <= options.tol
             and saved.units["is_complex"] == self.transform.is_complex
             and (saved.result.certificate or not options.certify)
+            and (saved.result.error_bounds is not None or self._unwritable)
             and self._identity.confirms(saved)
         ):
             self._tell(f"{self.name} already holds the answer.")

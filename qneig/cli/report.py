@@ -68,6 +68,8 @@ def _table(saved: SavedResult, hz: bool) -> str:
     if hz:
         table["frequency (Hz)"] = [f"{value:#.7g}".rstrip(".") for value in frequencies(result.eigenvalues)]
     table["residual"] = [f"{value:.1e}" for value in result.residuals]
+    if result.error_bounds is not None:
+        table["error bound"] = [f"{value:.1e}" for value in result.error_bounds]
     lines = _aligned(table)
     if labels := _largest_at(saved):
         room = console.WIDTH - len(lines[0] + GAP)

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from qneig.distributed.layout import Layout
 from qneig.distributed.operators import DistributedMatrix, DistributedPencil
 from qneig.distributed.slab import Slab
-from qneig.linalg.intake import ASYMMETRY, check_finite, is_matrix_free, matrix_free, nearest_unit, typical
+from qneig.linalg.intake import ASYMMETRY, check_finite, is_matrix_free, matrix_free, nearest_unit, signs_of_fixed_rows
 from qneig.linalg.operators import Operator
 from qneig.linalg.pencil import Transform
 from qneig.linalg.sparse import Array
@@ -122,7 +122,7 @@ def _operator(layout: Layout, rows: Any, name: str) -> tuple[Operator, float]:
     operator = DistributedMatrix(slab, summary)
     if team.any(not operator.summary.finite):
         raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
-    unit = nearest_unit(typical(team, operator.summary.typical_size()))
+    unit = nearest_unit(operator.typical_size)
     if unit != 1:
         summary = replace(summary, diagonal=summary.diagonal / unit, radius=summary.radius / unit)
         operator = DistributedMatrix(slab.with_data(slab.matrix.data / unit), summary)
@@ -135,6 +135,8 @@ def make_pencil(layout: Layout, A: Any, M: Any) -> tuple[DistributedPencil, Tran
         (None, 1.0) if B is None else _operator(layout, B, name) for B, name in ((A, "A"), (M, "M"))
     )
     assert stiffness is not None
+    if (signs := signs_of_fixed_rows(stiffness, mass)) is not None:
+        stiffness, unit = _operator(layout, sp.csr_array(A.multiply(signs[:, None])), "A")
     return DistributedPencil(stiffness, mass, layout.size), Transform(False, unit, mass_unit)
 
 

@@ -12,7 +12,7 @@ from qneig.distributed.slab import Slab
 from qneig.distributed.split import Split
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.sparse import Array
+from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.summary import Summary
 
 
@@ -36,14 +36,15 @@ class DistributedMatrix(Stored):
     def _single(self) -> Split:
         return self._split.astype(np.float32)
 
-    def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
-        self._count(X, active)
+    def _multiply(self, X: Array, Y: Array) -> None:
         (self._single if X.dtype == np.float32 else self._split).multiply(X, Y)
 
-    def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
-        self._count(X, active)
-        extended = np.concatenate([X, self._split.halo.fetch(X)])
-        return self.slab.matrix.multiply_and_size(self.team, extended, self.least_diagonal, Y)
+    @property
+    def _whole_rows(self) -> Csr:
+        return self.slab.matrix
+
+    def _with_ghosts(self, X: Array) -> Array:
+        return np.concatenate([X, self._split.halo.fetch(X)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,35 @@ from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
 from qneig.linalg.operators import MatrixFree, times
 from qneig.precond.table import IDENTITY, STRONGEST
+from qneig.results import ConvergenceError
 
 # Scaling a vector by this changes all its roundings, and so shows how large they are in a product.
 _STRETCH = 0.7
 
 # A residual within this factor of the errors in its own products cannot be expected to fall any further.
 _NEAR_NOISE = 30
+
+# No looser tolerance than this is suggested.
+_LOOSEST_TOL = 0.1
+
+
+class NoiseError(ConvergenceError):
+    """The pairs are the leftmost ones, and as accurate as the noise in the products allows, but they miss `tol`."""
+
+
+def explain_noise(solver: Solver, pairs: RitzPairs) -> str:
+    pencil, k = solver.pencil, pairs.wanted
+    name = "A" if pencil.A.noise == pencil.noise else "M"
+    tol = 2 * (pairs.resolution / np.maximum(np.abs(pairs.theta), 1e-200))[:k].max()
+    way_out = (
+        f"tol={10 ** np.ceil(np.log10(tol)):g} would work"
+        if tol <= _LOOSEST_TOL
+        else "No tol would work for an eigenvalue so near zero, but qneig.eigsh returns the pairs as they are"
+    )
+    return (
+        f"the products with {name} are not accurate enough: they have relative errors of {pencil.noise:.0e}, as from "
+        f"single precision, finite differences or an inner solve. {way_out}. Or compute the products more accurately"
+    )
 
 
 def explain(solver: Solver, pairs: RitzPairs, limit: str, way_on: str = "") -> str:

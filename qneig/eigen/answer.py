@@ -8,7 +8,7 @@ import numpy as np
 
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
-from qneig.linalg.operators import times
+from qneig.linalg.operators import Operator, times
 from qneig.linalg.pencil import Transform
 from qneig.linalg.team import Team
 
@@ -28,12 +28,23 @@ class Answer:
     values: Array
     vectors: Array
     residuals: Array
-    accurate: bool
+    bounds: Array
+    accurate: bool  # the vectors still pass the solver's test after they were made complex
     notes: tuple[str, ...]
 
 
 def _times_i(X: Array, transform: Transform) -> Array:
     return transform.inward(1j * transform.outward(X))
+
+
+def _times_and_size(operator: Operator | None, X: Array) -> tuple[Array, Array]:
+    """The product with each column, and the scale of its rounding errors."""
+    Y, sizes = np.empty((X.shape[1], len(X), 1)), np.zeros(X.shape[1])
+    if operator is None:
+        return X, sizes
+    for j, x in enumerate(X.T):
+        sizes[j] = operator.apply_and_size(np.ascontiguousarray(x)[:, None], Y[j], np.ones(1, bool))[0]
+    return Y[:, :, 0].T, sizes
 
 
 def _complex_pairs(solver: Solver, X: Array, transform: Transform) -> tuple[Array, Array, Array, bool]:
@@ -50,15 +61,15 @@ def _complex_pairs(solver: Solver, X: Array, transform: Transform) -> tuple[Arra
         C = C - np.outer(chosen[-1], chosen[-1].conj() @ gram @ C)
     C = np.array(chosen).T
     X = X @ C.real + iX @ C.imag
-    R, MX, size = np.empty((X.shape[1], len(X), 1)), times(pencil.M, X), []
-    for x, r in zip(X.T, R):
-        size.append(pencil.A.apply_and_size(np.ascontiguousarray(x)[:, None], r, np.ones(1, bool))[0])
-    theta = team.sum(np.einsum("ij,ji->j", X, R[:, :, 0]))
-    R = R[:, :, 0].T - MX * theta
+    (AX, size), (MX, mass_size) = _times_and_size(pencil.A, X), _times_and_size(pencil.M, X)
+    theta = team.sum(np.einsum("ij,ij->j", X, AX))
+    R = AX - MX * theta
     R -= times(pencil.M, solver.space.constraints) @ team.sum(solver.space.constraints.T @ R)
     residual, mass = np.sqrt(team.sum(np.array([np.square(block).sum(axis=0) for block in (R, MX)])))
     order = np.argsort(theta, kind="stable")[: solver.options.k]
-    target = replace(solver.criterion, share=1.0).target(theta, mass, np.array(size))
+    target = replace(solver.criterion, share=1.0).target(
+        theta, mass, size + np.abs(theta) * mass_size + pencil.outlier_scale * mass
+    )
     return theta[order], X[:, order], residual[order], bool((residual <= target)[order].all())
 
 
@@ -94,12 +105,15 @@ def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
     """For the pairs that the solver measured last. It can carry on afterwards."""
     count = min(pairs.wanted, pairs.live)
     theta, X, residual, accurate = pairs.theta[:count], solver.space.vectors(count), pairs.residual[:count], True
+    bounds = pairs.bounds[:count]
     if transform.is_complex:
         theta, X, residual, accurate = _complex_pairs(solver, X, transform)
+        real = np.minimum(2 * np.arange(len(theta)), count - 1)
+        bounds = bounds[real] + np.abs(theta - pairs.theta[real])
     elif (np.diff(theta) < 0).any():
         order = np.argsort(theta, kind="stable")
         moved = np.flatnonzero(order != np.arange(count))
-        theta, residual, X[:, moved] = theta[order], residual[order], X[:, order[moved]]
+        theta, residual, bounds, X[:, moved] = theta[order], residual[order], bounds[order], X[:, order[moved]]
     notes = _decoupled_note(solver, X, transform.copies)
     if transform.is_complex:
         X = transform.outward(X)
@@ -109,4 +123,5 @@ def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
     _fix_phases(solver.pencil.team, X)
     if transform.mass_unit != 1:
         X *= transform.mass_unit**-0.5
-    return Answer(theta * transform.value_unit + 0.0, X, residual * transform.residual_unit, accurate, notes)
+    theta, bounds = theta * transform.value_unit + 0.0, bounds * transform.value_unit
+    return Answer(theta, X, residual * transform.residual_unit, bounds, accurate, notes)

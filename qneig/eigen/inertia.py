@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qneig.eigen.ritz import EPS, RitzPairs
+from qneig.eigen.bounds import EPS
+from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.factor.solve import Factor
 from qneig.linalg.operators import times

@@ -17,9 +17,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qneig.eigen.bounds import EPS
 from qneig.eigen.lanczos import Goal, Lanczos, crowded
 from qneig.eigen.preconditioner import AdaptivePreconditioner
-from qneig.eigen.ritz import EPS, Criterion
+from qneig.eigen.ritz import Criterion
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin, RandomStart, Start
 from qneig.linalg import memory
@@ -95,4 +96,4 @@ class LanczosStart(Start):
         """About the least rounding error in an eigenvalue: ε times the softest diagonal entry over the mean mass."""
         A, M = self.preconditioner.context.A, self.preconditioner.pencil.mass_discs()
         stiffness, mass = A.team.sum(np.array([A.least_diagonal * A.rows, M[0].sum() if M else A.rows]))
-        return float(EPS * stiffness / mass)
+        return float(EPS * max(stiffness / mass, self.preconditioner.pencil.outlier_scale))

@@ -5,10 +5,12 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 
 from qneig.eigen.answer import Answer, answer
+from qneig.eigen.bounds import eigenvalue_scale, loose_bounds_note
 from qneig.eigen.correction import Corrections
 from qneig.eigen.interrupts import Interrupts
 from qneig.eigen.ritz import RitzPairs
@@ -28,6 +30,7 @@ class Monitor:
         self._telling = self.team.any(callback is not None)
         self.history: list[Step] = []
         self.steps = 0  # in this run
+        self.limited_by_noise = False  # the pairs are as good as noisy products allow, but miss the tolerance
         self._earlier = Stats(0, 0, 0, 0.0, 0.0, "", "", "")
 
     def follow(self, earlier: EigenResult) -> None:
@@ -117,8 +120,18 @@ class Monitor:
             found = answer(solver, pairs, self.transform)
             if not done or found.accurate or not solver.tighten():
                 break
-        certificate = solver.verifier.certificate(self.transform) if done and solver.options.certify else None
-        return pairs, self.result(found, done and found.accurate, certificate)
+        certificate = solver.verifier.certificate(pairs, self.transform) if done and solver.options.certify else None
+        if done and (note := self._loose_bounds_note(found)):
+            found = replace(found, notes=(*found.notes, note))
+        self.limited_by_noise = done and found.accurate and bool(solver.criterion.noise)
+        return pairs, self.result(found, done and found.accurate and not self.limited_by_noise, certificate)
+
+    def _loose_bounds_note(self, found: Answer) -> str:
+        pencil = self.solver.pencil
+        scale = eigenvalue_scale(
+            found.values, found.bounds, pencil.typical_ratio * self.transform.value_unit, pencil.size
+        )
+        return loose_bounds_note(found.bounds, scale, self.solver.options.tol)
 
     def result(self, found: Answer, converged: bool, certificate: Certificate | None = None) -> EigenResult:
         solver, preconditioner = self.solver, self.solver.preconditioner
@@ -139,5 +152,13 @@ class Monitor:
         )
         history = tuple(self.history)
         return EigenResult(
-            found.values, found.vectors, found.residuals, converged, certificate, history, stats, found.notes
+            found.values,
+            found.vectors,
+            found.residuals,
+            converged,
+            certificate,
+            history,
+            stats,
+            found.notes,
+            error_bounds=found.bounds,
         )

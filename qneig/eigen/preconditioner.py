@@ -17,10 +17,12 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Iterations
+from qneig.linalg.operators import times
 from qneig.precond.base import Array, extreme_eigenvalues
 from qneig.precond.choice import Chooser
 from qneig.precond.kind import Work
 from qneig.precond.plan import Plan
+from qneig.precond.table import STRONGEST
 from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS, UPDATES, CompactSR1, Update
 
 # Progress is judged over this many sweeps.
@@ -31,6 +33,9 @@ _NEARLY_DONE = 100
 
 # The rate so far is a poor guide, so a new P0 may cost at most this many times the work done so far.
 _TRUST = 3
+
+# To refine pairs whose error bounds are wide, a factor may always cost this much: some seconds.
+_AFFORDABLE = 1e10
 
 # A solve has stalled after this many windows in which neither θ nor the residuals reached a new low.
 _PATIENCE = 25
@@ -97,6 +102,29 @@ class AdaptivePreconditioner:
         """
         suited, shift = self.traits.liftable and self.plan.single, self.plan.shift
         return suited and not self.P.memory and pairs.highest - shift < _SPREAD * (pairs.theta[0] - shift)
+
+    def make_exact(self, lowest: float) -> None:
+        """Move to float64, and to an exact factor if one is affordable. `lowest` is the lowest Ritz value."""
+        plan, budget = self.plan, max(_AFFORDABLE, _TRUST * self.work_done)
+        if not self.traits.from_entries:
+            return
+        if plan.passed:
+            plan = replace(plan, shift=min(self.first_plan.shift, lowest), passed=0)
+        if self.chooser.name == "auto" and not self.traits.exact and self.context.factor_cost(budget) <= budget:
+            plan = Plan(STRONGEST, "the error bounds were wide", plan.shift)
+        if (plan := replace(plan, single=False, rounded=False)) != self.plan:
+            self.build(plan)
+
+    def stiffest(self, penalties: Array) -> float:
+        """About the largest ``a_ii / m_ii`` among the coupled rows of this rank, apart from those with a penalty."""
+        pencil = self.pencil
+        if (discs := pencil.A.discs()) and (mass_discs := pencil.mass_discs()):
+            counted = (mass_discs[0] > 0) & (discs[1] > 0)
+            counted[penalties] = False
+            return float((np.abs(discs[0][counted]) / mass_discs[0][counted]).max(initial=0))
+        x = self._random.noise(1)
+        stiffness, mass = (np.abs(times(operator, x)).max(initial=0) for operator in (pencil.A, pencil.M))
+        return float(stiffness / mass) if mass else 0.0
 
     def forget_progress(self) -> None:
         """New random vectors are further from convergence than the ones before, through no fault of P0."""

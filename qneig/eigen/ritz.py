@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qneig.eigen.bounds import EPS
+
 Array = np.ndarray
-EPS = np.finfo(float).eps
 
 # The stopping test is met with room to spare, so that it still holds when a user recomputes it with other rounding.
 _TOLERANCE_SHARE, _ROUNDING_FLOOR = 0.95, 50 * EPS
@@ -15,17 +16,23 @@ _TOLERANCE_SHARE, _ROUNDING_FLOOR = 0.95, 50 * EPS
 
 @dataclass(frozen=True)
 class Criterion:
-    """``‖Au − θMu‖ ≤ tol |θ| ‖Mu‖ + 100 ε ‖|A||u| + d|u|‖`` for the `wanted` leftmost pairs.
+    """``‖Au − θMu‖ ≤ tol |θ| ‖Mu‖ + 100 ε (‖|A||u| + d|u|‖ + |θ| ‖|M||u|‖)`` for the `wanted` leftmost pairs.
 
     d is the smallest nonzero ``|A_ii|``. The second term is the rounding floor. Both are multiplied by `share`.
+    `noise` replaces 100 ε once noisy products have been seen to allow no less: see `qneig.eigen.noise`.
     """
 
     wanted: int
     tol: float
     share: float = 1.0
+    noise: float = 0.0
+
+    def floor(self, size: Array | float) -> Array:
+        """`size` is the sum of the two norms in the rounding floor."""
+        return max(_ROUNDING_FLOOR, self.noise / self.share) * np.asarray(size)
 
     def target(self, theta: Array, mass: Array, size: Array) -> Array:
-        return self.share * (_TOLERANCE_SHARE * self.tol * np.abs(theta) * mass + _ROUNDING_FLOOR * size)
+        return self.share * (_TOLERANCE_SHARE * self.tol * np.abs(theta) * mass + self.floor(size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,9 @@ class RitzPairs:
     target: Array  # what the residual has to fall below
     mass: Array  # ‖Mu‖
     size: Array  # ‖|A||u| + d|u|‖, the scale of the rounding errors in Au
+    floor: Array  # the rounding floor
+    residual_error: Array  # the two terms of the error bound: see `qneig.eigen.bounds`
+    rounding_error: Array
     highest: float  # the highest Ritz value that is kept
     orthonormal: bool
 
@@ -59,7 +69,12 @@ class RitzPairs:
     @property
     def rounding(self) -> Array:
         """The rounding floor in the units of θ."""
-        return _ROUNDING_FLOOR * self.size / self.mass
+        return self.floor / self.mass
+
+    @property
+    def bounds(self) -> Array:
+        """How far each θ can be from an eigenvalue."""
+        return self.residual_error + self.rounding_error
 
     @property
     def radius(self) -> Array:

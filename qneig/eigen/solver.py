@@ -2,7 +2,9 @@
 
 Every solve has four stages::
 
-    choose P0 and a start  ->  start  ->  Newton steps  ->  verify that no eigenvalue was missed
+    choose P0 and a start  ->  start  ->  Newton steps  ->  verify
+
+To verify is to refine pairs whose error bounds are wide, and to check that no eigenvalue was missed.
 
 A Newton step takes the Ritz pairs (θ, u), with residuals ``r = Au − θMu``, and solves the correction equation
 
@@ -26,9 +28,11 @@ from qneig.eigen.block import size_block, work_for
 from qneig.eigen.correction import CorrectionEquation, Corrections
 from qneig.eigen.lanczos_start import LanczosStart
 from qneig.eigen.mass import mass_orthonormal
+from qneig.eigen.noise import NoiseWatch
 from qneig.eigen.options import Options
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
+from qneig.eigen.refinement import Refinement
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import GuessStart, RandomStart, SmoothedStart, Start
@@ -78,6 +82,8 @@ class Solver:
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
+        self.noise = NoiseWatch(pencil.noise)
+        self.refinement = Refinement(self.space, self.preconditioner, options.tol)
 
     def start(self, guess: Array | None, stop: Callable[[], object]) -> None:
         """Build P0, and fill the search space: from the user's `guess`, or in the way that suits P0.
@@ -107,8 +113,13 @@ class Solver:
             converged, awaited = verifier.converged(pairs), verifier.awaited(pairs)
             event = preconditioner.review(pairs, awaited, step) if step and not converged else ""
             observer(pairs, step, event)
+            if converged and self.refinement.is_due(pairs):
+                if not self._refine(pairs, observer):
+                    return space.ritz_pairs(self.criterion), False
+                step = None
+                continue
             if converged and verifier.accepts(pairs):
-                return pairs, True
+                return self.refinement.sharpened(pairs), True
             if observer.stop() or preconditioner.stalled or verifier.failed:
                 return pairs, False
             if converged:  # A lower eigenvalue may have been missed: go on with new vectors.
@@ -117,11 +128,23 @@ class Solver:
                 preconditioner.forget_progress()
                 step = None
                 continue
+            self.criterion = self.noise.review(pairs, awaited, self.criterion)
             control = self.control.next(pairs, awaited, preconditioner)
             step = self.correction.solve(pairs, awaited, control, preconditioner, verifier.excluded_rows, observer.stop)
             space.expand(pairs, step.corrected, step.newton, step.keep_direction)
             if space.live < space.block.count:  # Some vectors were dependent.
                 RandomStart(self.random).fill(space, verifier.vectors)
+
+    def _refine(self, pairs: RitzPairs, observer: Observer) -> bool:
+        """False if the observer stopped it."""
+        event = "the error bounds were wide, so the pairs were refined with more accurate products"
+        for refined, step in self.refinement.steps(pairs, self.criterion, self.correction):
+            observer(refined, step, event)
+            if observer.stop():
+                return False
+            event = ""
+        self.preconditioner.forget_progress()
+        return True
 
     @property
     def phase(self) -> str:

@@ -16,15 +16,19 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.eigen.block import Block
+from qneig.eigen.bounds import EPS, rounding_bound
 from qneig.eigen.penalties import Penalties
 from qneig.eigen.ritz import Criterion, RitzPairs
-from qneig.linalg import blocks, dense
+from qneig.eigen.weighted_norms import WeightedNorms
+from qneig.linalg import accurate, blocks, dense
+from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 
 Array = np.ndarray
 
-# Converged vectors are M-orthonormal to this.
-_ORTHONORMAL = 1e-10
+# Converged vectors are M-orthonormal to this. If M is a stiffness matrix, they are so to the rounding errors in uᵀMu,
+# and if it is matrix-free, to this multiple of its noise.
+_ORTHONORMAL, _NOISY = 1e-10, 10
 
 # A is scaled to entries of about 1, so a smaller θ₁ − σ could only overflow.
 _LEAST_GAP = 1e-100
@@ -56,6 +60,9 @@ class SearchSpace:
         self.H, self.G = (np.zeros((len(self.V) * width,) * 2) for _ in range(2))
         self.live = self.size = 0  # Ritz vectors in U, and blocks in the basis
         self._last: RitzPairs | None = None  # the last pairs, if only a Newton step has changed the space since
+        self._norms = np.empty(0)  # what `_measure` found out about those pairs
+        self._weighted_norms = pencil.M and WeightedNorms(pencil)
+        self._gain = 1.0  # the factor by which products are more accurate than usual
         self._drift, self.penalties = np.inf, Penalties(pencil)
         blocks.set_columns(self._stack, 0, constraints)
         for panel in range(self.fixed if pencil.M else 0):
@@ -167,28 +174,48 @@ class SearchSpace:
                 self._project(panel, self.size, None)
         m = self.panels * self.width
         self.penalties.select(np.abs(self.H.diagonal()[: self.live]).max())
-        theta, residual, mass, size = np.zeros((4, m))
-        if known:
-            theta, residual, mass, size = np.array([known.theta, known.residual, known.mass, known.size])
+        norms = self._norms = self._norms.copy() if known else np.zeros((7, m))
+        theta, residual, mass, size, mass_size, length, error = norms
         for panel in panels:
             lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
             active = np.arange(m)[lanes] < self.live
             self._constrain(U)
             self.penalties.relax(U, R, self.H.diagonal()[lanes], active)
             size[lanes] = self.pencil.A.apply_and_size(U, R, active)
-            MU = self._times_mass(U, self.fixed + panel, active)
+            MU = self._mass[self.fixed + panel]
+            if self.pencil.M is not None:
+                mass_size[lanes] = self.pencil.M.apply_and_size(U, MU, active)
             self._record(panel, self.size, R, MU, panel)
             np.divide(self.H.diagonal()[lanes], self.G.diagonal()[lanes], out=theta[lanes], where=active)
             if self.fixed:  # What the constraints' multipliers take up is no residual.
                 C = blocks.grams(self.team, self._stack[: self.fixed], R)[0]
                 blocks.combine(self.team, self._mass[: self.fixed], -C, R)
             residual[lanes], mass[lanes] = blocks.subtract(self.team, MU, theta[lanes], R)
+            size[lanes] += self.pencil.outlier_scale * mass[lanes]
+            length[lanes], error[lanes] = (
+                self._weighted_norms(U, R) if self._weighted_norms else (mass[lanes], residual[lanes])
+            )
         mass[self.live :] = 1
-        G, k = self.G[:m, :m], criterion.wanted
-        orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < _ORTHONORMAL)
+        G, k, mass_noise = self.G[:m, :m], criterion.wanted, self.pencil.M.noise if self.pencil.M else 0
+        blur = max(_NOISY * mass_noise, EPS * (length * mass_size)[:k].max())
+        orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < max(_ORTHONORMAL, blur))
         beyond = self.H[m, m] / self.G[m, m] if self._thick and self.size > m and self.G[m, m] > 0 else -np.inf
-        target, highest = criterion.target(theta, mass, size), max(theta[self.live - 1], beyond)
-        return RitzPairs(k, self.live, theta, residual, target, mass, size, highest, orthonormal)
+        both, highest = size + np.abs(theta) * mass_size, max(theta[self.live - 1], beyond)
+        target, floor, rounding = (
+            criterion.target(theta, mass, both),
+            criterion.floor(both),
+            rounding_bound(length * both),
+        )
+        return RitzPairs(
+            k, self.live, theta, residual, target, mass, size, floor, error, rounding, highest, orthonormal
+        )
+
+    def use_accurate_products(self) -> None:
+        """From now on, multiply by the stored matrices with far smaller rounding errors."""
+        for operator in (self.pencil.A, self.pencil.M):
+            if isinstance(operator, Stored):
+                operator.use_accurate_products()
+        self._gain, self._drift = accurate.GAIN, np.inf
 
     def expand(self, pairs: RitzPairs, corrected: Array, newton: bool, keep_direction: bool) -> None:
         """Take in the corrections, and restart on the new Ritz vectors.
@@ -253,7 +280,7 @@ class SearchSpace:
             theta = np.sort(H.diagonal()[G.diagonal() > 0] / G.diagonal()[G.diagonal() > 0])
             lowest, gap = theta[0], 2 * np.abs(theta).min(where=theta != 0, initial=np.abs(theta).max())
         else:
-            lowest, scale = pairs.theta[0], (pairs.size / pairs.mass)[: pairs.live].min()
+            lowest, scale = pairs.theta[0], (pairs.size / pairs.mass)[: pairs.live].min() / self._gain
             gap = max(min(pairs.theta[pairs.live - 1] - lowest, scale), 1e-4 * scale)
         try:
             return dense.ritz(H, G, lead, live, lowest, max(gap, 2 * abs(lowest), _LEAST_GAP) if gap or lowest else 1.0)

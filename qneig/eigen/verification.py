@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qneig.eigen.bounds import LOOSE, eigenvalue_scale
 from qneig.eigen.inertia import Count, count_below
 from qneig.eigen.lanczos import crowded
 from qneig.eigen.preconditioner import AdaptivePreconditioner
@@ -25,7 +26,6 @@ from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin
 from qneig.linalg import blocks
-from qneig.linalg.operators import times
 from qneig.linalg.pencil import Transform
 from qneig.results import Certificate
 
@@ -115,7 +115,7 @@ class Verifier:
         guards[self.excluded_rows] = 0
         space.restart_from(pairs.wanted, guards, self.vectors)
 
-    def certificate(self, transform: Transform) -> Certificate:
+    def certificate(self, pairs: RitzPairs, transform: Transform) -> Certificate:
         """What is known about the pairs that were last accepted, in the user's units."""
         if self._count is None:
             statement = (
@@ -124,10 +124,13 @@ class Verifier:
             )
             return Certificate("random search", False, None, None, statement)
         shift, count = self._count.shift * transform.value_unit, self._count.counted // transform.copies
-        statement = (
-            f"No eigenvalue was missed: an inertia count finds {f'exactly {count}' if count else 'none'} below "
-            f"{shift:.10g}, which is just under the last one returned."
-        )
+        finding = f"an inertia count finds {f'exactly {count}' if count else 'none'} below {shift:.10g}"
+        k, pencil = pairs.wanted, self.space.pencil
+        allowed = LOOSE * eigenvalue_scale(pairs.theta[:k], pairs.bounds[:k], pencil.typical_ratio, pencil.size)
+        if max(pairs.theta[k - 1] - self._count.shift, pairs.bounds[:k].max()) > allowed:
+            statement = f"Not proved: {finding}, but the eigenvalues are too uncertain for a count closer to them."
+            return Certificate("inertia", False, shift, count, statement)
+        statement = f"No eigenvalue was missed: {finding}, which is just under the last one returned."
         return Certificate("inertia", True, shift, count, statement)
 
     def _try_to_count(self, pairs: RitzPairs, budget: float) -> str:
@@ -147,7 +150,7 @@ class Verifier:
             return False
         if preconditioner.traits.uniform:  # But it need not have brought back what an earlier P0 cut from the vectors.
             return not preconditioner.first_traits.uniform
-        stiffest = self._stiffest() + abs(preconditioner.plan.shift)
+        stiffest = preconditioner.stiffest(space.penalties.rows) + abs(preconditioner.plan.shift)
         G, Z = (blocks.allocate(space.V[0].shape, preconditioner.plan.dtype) for _ in range(2))
         gains = []
         for MU in space.deflation[1][space.fixed :]:
@@ -156,14 +159,3 @@ class Verifier:
             gains += blocks.grams(team, G[None], Z)[0].diagonal().tolist()
         harmless = _HARMLESS ** (2 if preconditioner.traits.multilevel else 1)
         return team.any(not stiffest * max(gains[: pairs.wanted]) <= harmless or not min(gains[: pairs.wanted]) > 0)
-
-    def _stiffest(self) -> float:
-        """About the largest ``a_ii / m_ii`` among the coupled rows of this rank."""
-        pencil = self.space.pencil
-        if (discs := pencil.A.discs()) and (mass_discs := pencil.mass_discs()):
-            counted = (mass_discs[0] > 0) & (discs[1] > 0)
-            counted[self.space.penalties.rows] = False
-            return float((np.abs(discs[0][counted]) / mass_discs[0][counted]).max(initial=0))
-        x = self.random.noise(1)
-        stiffness, mass = (np.abs(times(operator, x)).max(initial=0) for operator in (pencil.A, pencil.M))
-        return float(stiffness / mass) if mass else 0.0

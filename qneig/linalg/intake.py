@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from qneig.linalg.graph import BreadthFirst, renumber
 from qneig.linalg.nodal import node_layout
-from qneig.linalg.operators import MatrixFree, Operator, Stored
+from qneig.linalg.operators import MatrixFree, Operator, Stored, times, typical
 from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.summary import Summary
@@ -23,6 +23,9 @@ ASYMMETRY = {False: 1e-12, True: 1e-5}
 
 # The same for xᵀAy against yᵀAx, relative to ‖x‖‖Ay‖/√n, with room for an operator that solves a system.
 _OPERATOR_ASYMMETRY = 1e-6
+
+# The relative error of a product is plain rounding below the first figure. Above the second it is no linear map at all.
+_LEAST_NOISE, _MOST_NOISE = 1e-14, 1e-2
 
 # Below this many rows the vectors stay in cache in any numbering.
 _RENUMBER_FROM = 20_000
@@ -173,29 +176,43 @@ def nearest_unit(size: float) -> float:
     return 4.0 ** max(-500, min(exponent, 500)) if abs(exponent) > 5 else 1.0
 
 
-def typical(team: Team, size: float) -> float:
-    """The median of the ranks' nonzero sizes."""
-    sizes = sorted(size for size in team.gather(size) if size)
-    return sizes[(len(sizes) - 1) // 2] if sizes else 0.0
+def _on_unit_vectors(team: Team, action: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same action, on columns that are scaled to a norm of about 1 as finite differences expect."""
+
+    def apply(X: Array) -> Array:
+        norms = np.exp2(np.frexp(np.sqrt(team.sum(np.square(X, dtype=float).sum(axis=0))))[1])
+        return action(X / norms) * norms
+
+    return apply
 
 
 def matrix_free(team: Team, rows: int, action: Callable[[Array], Array], name: str) -> tuple[Operator, float]:
-    """An operator that three random products have found symmetric, and the unit that it has been divided by."""
-    X = np.random.default_rng(team.rank).uniform(-0.5, 0.5, (rows, 3))
+    """An operator that three random products have found symmetric, and the unit that it has been divided by.
+
+    The third vector is a combination of the other two, so its product shows the noise.
+    """
+    X, mix = np.random.default_rng(team.rank).uniform(-0.5, 0.5, (rows, 3)), np.array([0.7, 0.6])
     X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
-    Y = action(X)
+    X[:, 2] = X[:, :2] @ mix
+    Y = _on_unit_vectors(team, action)(X)
     sizes = np.abs(Y).max(axis=1)
-    unit = nearest_unit(typical(team, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0))
+    size = typical(team, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
+    unit = nearest_unit(size)
     Y, sizes = Y / unit, sizes / unit
-    forward, backward, squares = team.sum(np.array([X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0], np.square(Y).sum()]))
-    if abs(forward - backward) > _OPERATOR_ASYMMETRY * squares**0.5:
+    sums = [X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0], np.square(Y).sum(), np.square(Y[:, 2] - Y[:, :2] @ mix).sum()]
+    forward, backward, squares, errors = team.sum(np.array(sums))
+    noise = float((1.5 * errors / squares) ** 0.5) if squares else 0.0
+    if noise > _MOST_NOISE:
+        raise ValueError(f"{name} is not linear: {name}(x + y) differs from {name}x + {name}y by {noise:.0%}")
+    if abs(forward - backward) > max(_OPERATOR_ASYMMETRY, 5 * noise) * squares**0.5:
         raise ValueError(
             f"{name} is not symmetric: for random x and y, xᴴ{name}y = {forward * unit:.9g} "
             f"but yᴴ{name}x = {backward * unit:.9g}"
         )
-    least = min(team.min(sizes[sizes > 0]), team.max(sizes))
-    operator = MatrixFree(team, rows, action if unit == 1 else lambda X: action(X) / unit, least)
-    operator.products = X.shape[1]
+    least, noisy = min(team.min(sizes[sizes > 0]), team.max(sizes)), noise > _LEAST_NOISE
+    product = _on_unit_vectors(team, action) if noisy else action
+    operator = MatrixFree(team, rows, product if unit == 1 else lambda X: product(X) / unit, least)
+    operator.products, operator.typical_size, operator.noise = X.shape[1], size / unit, noise * noisy
     return operator, unit
 
 
@@ -204,7 +221,21 @@ def _operator(team: Team, A: Any, name: str, transform: Transform) -> tuple[Oper
     if is_matrix_free(A):
         return matrix_free(team, A.shape[0] * transform.copies, user_function(A, name, transform), name)
     operator = stored(team, A, name, transform.is_complex)
-    return operator, nearest_unit(operator.summary.typical_size())
+    return operator, nearest_unit(operator.typical_size)
+
+
+def signs_of_fixed_rows(A: Operator, M: Operator | None) -> Array | None:
+    """−1 for each row with no mass and only a negative diagonal entry, and 1 for the others. None without such rows.
+
+    Some programs keep a fixed unknown in that way. It is zero in every eigenvector, so the row's sign may be changed.
+    """
+    if M is None or not (discs := A.discs()) or not A.team.any(fixed := (discs[0] < 0) & (discs[1] == 0)):
+        return None
+    mass_discs = M.discs()
+    fixed &= (
+        mass_discs[0] if mass_discs else times(M, fixed[:, None] * np.exp(np.cos(np.arange(A.rows)))[:, None])[:, 0]
+    ) == 0
+    return np.where(fixed, -1.0, 1.0) if A.team.any(fixed) else None
 
 
 def _local_order(A: Stored) -> Array | None:
@@ -243,6 +274,8 @@ def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False
     transform = Transform(complex_vectors or is_complex(A) or is_complex(M))
     stiffness, unit = _operator(team, A, "A", transform)
     mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", transform)
+    if (signs := signs_of_fixed_rows(stiffness, mass)) is not None:
+        stiffness, unit = _operator(team, sp.csr_array(A.multiply(signs[:: transform.copies, None])), "A", transform)
     if not 1e-300 < unit / mass_unit < 1e300:
         raise ValueError("the eigenvalues are beyond the range of floating point: change the units of A or M")
     order = front = None

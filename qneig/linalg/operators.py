@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qneig.linalg.accurate import AccurateProduct
 from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import Nodal, unknowns_per_node
 from qneig.linalg.sparse import Array, Csr
@@ -15,8 +16,16 @@ from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
 
 
+def typical(team: Team, size: float) -> float:
+    """The median of the ranks' nonzero sizes."""
+    sizes = sorted(size for size in team.gather(size) if size)
+    return sizes[(len(sizes) - 1) // 2] if sizes else 0.0
+
+
 class Operator(ABC):
     """Acts on this process's `rows` of a block. `products` counts the vectors that it has been applied to."""
+
+    noise = 0.0  # the relative error of a product, if that is well above rounding in float64
 
     def __init__(self, team: Team, rows: int) -> None:
         self.team, self.rows, self.products = team, rows, 0
@@ -28,6 +37,11 @@ class Operator(ABC):
     @abstractmethod
     def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
         """``Y = A X``. Returns the column norms of ``|A||X| + d|X|``, with d the smallest nonzero ``|A_ii|``."""
+
+    @cached_property
+    def typical_size(self) -> float:
+        """About the median of the nonzero row sums of |A|. Zero for a zero matrix."""
+        return 1.0
 
     def discs(self) -> tuple[Array, Array] | None:
         """The centres and radii of the Gershgorin discs of this process's rows, if they are known."""
@@ -45,6 +59,11 @@ class Stored(Operator):
     ) -> None:
         super().__init__(team, matrix.rows)
         self.matrix, self.summary, self._breadth_first = matrix, summary or Summary.of(team, matrix), breadth_first
+        self._accurate: AccurateProduct | None = None
+
+    @cached_property
+    def typical_size(self) -> float:
+        return typical(self.team, self.summary.typical_size())
 
     @cached_property
     def single(self) -> Csr | Nodal:
@@ -63,14 +82,43 @@ class Stored(Operator):
 
     def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
         self._count(X, active)
-        (self.single if X.dtype == np.float32 else self.matrix).multiply(self.team, X, Y)
+        if self._accurate and X.dtype == np.float64:
+            self._accurate.multiply(self.team, self._with_ghosts(X), Y)
+        else:
+            self._multiply(X, Y)
 
     def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
         self._count(X, active)
-        return self.matrix.multiply_and_size(self.team, X, self.least_diagonal, Y)
+        X = self._with_ghosts(X)
+        size = self._whole_rows.multiply_and_size(self.team, X, self.least_diagonal, Y)
+        if self._accurate:
+            self._accurate.multiply(self.team, X, Y)
+        return size
+
+    def use_accurate_products(self) -> None:
+        """From now on, a product in float64 has far smaller rounding errors, and takes about four times as long."""
+        self._accurate = AccurateProduct(self._whole_rows)
+
+    def magnitudes(self, X: Array) -> Array:
+        """``|x|ᵀ |A| |x|`` for each column x."""
+        X, Y = np.abs(X), np.empty_like(X)
+        self._whole_rows.with_data(np.abs(self._whole_rows.data)).multiply(self.team, self._with_ghosts(X), Y)
+        return self.team.sum(np.einsum("ij,ij->j", X, Y))
 
     def discs(self) -> tuple[Array, Array]:
         return self.summary.diagonal, self.summary.radius
+
+    def _multiply(self, X: Array, Y: Array) -> None:
+        (self.single if X.dtype == np.float32 else self.matrix).multiply(self.team, X, Y)
+
+    @property
+    def _whole_rows(self) -> Csr:
+        """This process's rows, which act on what `_with_ghosts` returns."""
+        return self.matrix
+
+    def _with_ghosts(self, X: Array) -> Array:
+        """X, followed by the rows of other processes that a product needs."""
+        return X
 
 
 class MatrixFree(Operator):

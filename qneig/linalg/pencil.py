@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from qneig.linalg import blocks
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.operators import Operator, Stored
+from qneig.linalg.outliers import outlier_scale
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
 
@@ -34,6 +35,21 @@ class Pencil:
     @property
     def stored(self) -> bool:
         return isinstance(self.A, Stored) and (self.M is None or isinstance(self.M, Stored))
+
+    @cached_property
+    def typical_ratio(self) -> float:
+        """The size of a typical row of A, over that of M."""
+        return (self.A.typical_size or 1.0) / ((self.M.typical_size if self.M else 0.0) or 1.0)
+
+    @cached_property
+    def outlier_scale(self) -> float:
+        """What is added to the size of every product, in the units of λ: see `qneig.linalg.outliers`."""
+        mass = self.mass_discs()
+        return outlier_scale(self.A, mass[0]) if mass and isinstance(self.A, Stored) else 0.0
+
+    @property
+    def noise(self) -> float:
+        return max(self.A.noise, self.M.noise if self.M else 0.0)
 
     def mass_discs(self) -> tuple[Array, Array] | None:
         if self.M is None:

@@ -19,6 +19,7 @@ class Preconditioner(ABC):
 
     description = ""
     entries = 0  # the numbers that one application reads, apart from the vectors
+    backward_error = np.inf  # P is the inverse of a matrix that is within this share of its diagonal of the true one
 
     @abstractmethod
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:

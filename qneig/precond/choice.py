@@ -27,6 +27,9 @@ _SAFEST = "jacobi"
 # Beyond this condition number, the rounding in float32 limits what a correction can gain.
 _SINGLE_CONDITION = 2e6
 
+# σ stays this share of a typical row below the eigenvalues of outliers, or P0 would magnify those beyond all others.
+_BELOW_OUTLIERS = 1e-13
+
 
 class NoShiftError(ValueError):
     """``A − σM`` is indefinite for every σ that could be tried."""
@@ -123,7 +126,7 @@ class Chooser:
         yield plan.shift
         if self.pencil.stored:
             depth = max(plan.shift - self.context.lower_bound(), 1e-3 * abs(plan.shift))
-            depth = depth or self.pencil.team.max(self.context.A.summary.typical_size())
+            depth = depth or self.context.A.typical_size
             yield from (plan.shift - depth * way for way in self.kind(plan.kind).retreats)
 
     def _plan(self, name: str, reason: str, work: Work) -> Plan:
@@ -143,7 +146,8 @@ class Chooser:
         # Without positive couplings, the vector of ones is near the leftmost eigenvector, so its energy tells.
         if A.summary.positive == 0:
             indefinite |= sum(team.gather((diagonal - radius).sum() + 1e-6 * radius.sum())) < 0
-        return _just_below(bound) if bound > 1e-9 * A.least_diagonal or indefinite else 0.0
+        shift = _just_below(bound) if bound > 1e-9 * A.least_diagonal or indefinite else 0.0
+        return shift - _BELOW_OUTLIERS * self.pencil.outlier_scale
 
 
 def _just_below(bound: float) -> float:

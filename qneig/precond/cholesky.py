@@ -35,8 +35,9 @@ _SHARE_OF_LOWEST = 1e-3
 
 
 class Exact(Preconditioner):
-    def __init__(self, factor: Factor) -> None:
+    def __init__(self, factor: Factor, regularisation: float = 0.0) -> None:
         self._factor, self.entries = factor, factor.entries
+        self.backward_error = regularisation + 50 * float(np.finfo(factor.dtype).eps)
         precision = " in float32" if factor.dtype == np.float32 else ""
         self.description = f"a Cholesky factor with {factor.entries:,} entries{precision}"
 
@@ -59,7 +60,7 @@ def best_lanczos(size: Size, pairs: int, single: bool = False) -> tuple[int, int
 
 
 class CholeskyKind(Kind):
-    retreats = (1e-5, 3e-3, 0.1, 1.001, 10, 1e3, 1e6)
+    retreats = (1e-5, 3e-3, 0.1, 1.001, 10, 1e2, 1e3, 1e4, 1e6, 1e8, 1e10, 1e12)
 
     @cached_property
     def traits(self) -> Traits:
@@ -121,7 +122,7 @@ class CholeskyKind(Kind):
         for share in REGULARISATIONS:
             factor = context.factor(plan.shift, share, definite=not plan.passed)
             if factor and factor.negative <= plan.passed:
-                return Exact(factor), replace(plan, rounded=False)
+                return Exact(factor, share), replace(plan, rounded=False)
         raise NotDefiniteError
 
     def _error(self, factor: Factor, shift: float) -> float:
