@@ -73,23 +73,28 @@ def _complex_pairs(solver: Solver, X: Array, transform: Transform) -> tuple[Arra
     return theta[order], X[:, order], residual[order], bool((residual <= target)[order].all())
 
 
-def _decoupled_note(solver: Solver, X: Array, copies: int) -> tuple[str, ...]:
+def _note_on_rows(solver: Solver, X: Array, copies: int) -> tuple[str, ...]:
     pencil, alone = solver.pencil, solver.random.decoupled
     if (mass_discs := pencil.mass_discs()) is None:
         return ()
     rows, *shares = pencil.team.sum(np.array([np.count_nonzero(alone), *(mass_discs[0][alone] @ np.square(X[alone]))]))
-    count = round(sum(shares))
-    if not count or rows == pencil.size:
+    return decoupled_note(int(rows) // copies, pencil.size // copies, sum(shares))
+
+
+def decoupled_note(rows: int, size: int, share: float) -> tuple[str, ...]:
+    """For a matrix with this many decoupled `rows` of `size`, on which the vectors' masses sum to `share`."""
+    count = round(share)
+    if not count or rows == size:
         return ()
     return (
         f"{count} of these pairs {'comes' if count == 1 else 'come'} from decoupled rows, of which the matrix has "
-        f"{rows // copies:.0f}: rows with nothing off the diagonal, such as fixed unknowns or isolated vertices. "
+        f"{rows}: rows with nothing off the diagonal, such as fixed unknowns or isolated vertices. "
         "To leave them out, pass --drop-decoupled, or solve A[keep][:, keep] (and likewise M) "
         "with keep = np.flatnonzero((A != 0).sum(axis=1) > 1).",
     )
 
 
-def _fix_phases(team: Team, X: Array) -> None:
+def fix_phases(team: Team, X: Array) -> None:
     for x in X.T:
         sizes = np.abs(x)
         first = np.flatnonzero(sizes >= _LARGE * team.max(sizes))[:1]
@@ -114,13 +119,13 @@ def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
         order = np.argsort(theta, kind="stable")
         moved = np.flatnonzero(order != np.arange(count))
         theta, residual, bounds, X[:, moved] = theta[order], residual[order], bounds[order], X[:, order[moved]]
-    notes = _decoupled_note(solver, X, transform.copies)
+    notes = _note_on_rows(solver, X, transform.copies)
     if transform.is_complex:
         X = transform.outward(X)
     elif transform.order is not None:
         for column in np.hsplit(X, count):  # One at a time, since a second copy would be the peak of the solve.
             column[:] = transform.outward(column)
-    _fix_phases(solver.pencil.team, X)
+    fix_phases(solver.pencil.team, X)
     if transform.mass_unit != 1:
         X *= transform.mass_unit**-0.5
     theta, bounds = theta * transform.value_unit + 0.0, bounds * transform.value_unit

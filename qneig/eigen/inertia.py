@@ -18,11 +18,12 @@ from qneig.eigen.space import SearchSpace
 from qneig.factor.solve import Factor
 from qneig.linalg.operators import times
 from qneig.precond.context import Context
+from qneig.results import Certificate
 
 Array = np.ndarray
 
 # σ keeps these multiples of the tolerance away from every θ, the next one whenever a count is void.
-_MARGINS = (4, 1e2, 3e3)
+MARGINS = (4, 1e2, 3e3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +34,24 @@ class Count:
     factor: Factor | None  # kept if one was missed, since it shows where
 
 
-def _shift_below_last_cluster(pairs: RitzPairs, margin: np.ndarray) -> tuple[float, int]:
-    """σ, and how many of the wanted θ are below it."""
-    theta, below = pairs.theta, pairs.wanted - 1
+def shift_below_last_cluster(theta: Array, margin: Array) -> tuple[float, int]:
+    """σ, and how many of these wanted θ are below it."""
+    below = len(theta) - 1
     shift = theta[below] - margin[below]
     while below and theta[below - 1] + margin[below - 1] > shift:
         below -= 1
         shift = min(shift, theta[below] - margin[below])
     return float(shift), below
+
+
+def certificate_of(shift: float, count: int, close: bool = True) -> Certificate:
+    """For a count that agrees with the answer. It proves nothing unless its shift is `close` to the last θ."""
+    finding = f"an inertia count finds {f'exactly {count}' if count else 'none'} below {shift:.10g}"
+    if not close:
+        statement = f"Not proved: {finding}, but the eigenvalues are too uncertain for a count closer to them."
+        return Certificate("inertia", False, shift, count, statement)
+    statement = f"No eigenvalue was missed: {finding}, which is just under the last one returned."
+    return Certificate("inertia", True, shift, count, statement)
 
 
 def _negative_inside(factor: Factor, border: Array) -> int:
@@ -55,9 +66,9 @@ def _negative_inside(factor: Factor, border: Array) -> int:
 def count_below(space: SearchSpace, context: Context, pairs: RitzPairs) -> Count | None:
     """None if a zero pivot, or the growth that small ones cause, voids every attempt."""
     pencil, k = space.pencil, pairs.wanted
-    for multiple in _MARGINS:
+    for multiple in MARGINS:
         margin = multiple * np.maximum(pairs.resolution, EPS * np.abs(pairs.theta))
-        shift, below = _shift_below_last_cluster(pairs, np.where(margin > 0, margin, EPS))
+        shift, below = shift_below_last_cluster(pairs.theta[:k], np.where(margin > 0, margin, EPS))
         factor = context.factor(shift, 0.0, definite=False)
         if factor is None:
             continue

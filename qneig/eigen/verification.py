@@ -17,7 +17,7 @@ from __future__ import annotations
 import numpy as np
 
 from qneig.eigen.bounds import LOOSE, eigenvalue_scale
-from qneig.eigen.inertia import Count, count_below
+from qneig.eigen.inertia import Count, certificate_of, count_below
 from qneig.eigen.lanczos import crowded
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_search import RandomSearch
@@ -124,14 +124,10 @@ class Verifier:
             )
             return Certificate("random search", False, None, None, statement)
         shift, count = self._count.shift * transform.value_unit, self._count.counted // transform.copies
-        finding = f"an inertia count finds {f'exactly {count}' if count else 'none'} below {shift:.10g}"
         k, pencil = pairs.wanted, self.space.pencil
         allowed = LOOSE * eigenvalue_scale(pairs.theta[:k], pairs.bounds[:k], pencil.typical_ratio, pencil.size)
-        if max(pairs.theta[k - 1] - self._count.shift, pairs.bounds[:k].max()) > allowed:
-            statement = f"Not proved: {finding}, but the eigenvalues are too uncertain for a count closer to them."
-            return Certificate("inertia", False, shift, count, statement)
-        statement = f"No eigenvalue was missed: {finding}, which is just under the last one returned."
-        return Certificate("inertia", True, shift, count, statement)
+        close = max(pairs.theta[k - 1] - self._count.shift, pairs.bounds[:k].max()) <= allowed
+        return certificate_of(shift, count, bool(close))
 
     def _try_to_count(self, pairs: RitzPairs, budget: float) -> str:
         """Returns why there is no count, or nothing."""

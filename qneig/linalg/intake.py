@@ -95,7 +95,7 @@ def check_finite(rows: sp.csr_array, name: str, first_row: int = 0) -> None:
         raise ValueError(f"{name} is not finite: {kind} at {name}[{first_row + i},{rows.indices[p]}], counting from 0")
 
 
-def _repaired(A: sp.csr_array, name: str) -> sp.csr_array:
+def repaired(A: sp.csr_array, name: str) -> sp.csr_array:
     """A canonical and exactly symmetric copy, or the reason why there is none."""
     single = A.dtype in (np.float32, np.complex64)
     A = A.astype(np.complex128 if is_complex(A) else np.float64)
@@ -116,7 +116,7 @@ def _repaired(A: sp.csr_array, name: str) -> sp.csr_array:
     return sp.csr_array(A / 2 + adjoint / 2) if difference.nnz else A
 
 
-def _check_structure(A: sp.csr_array, name: str) -> None:
+def check_structure(A: sp.csr_array, name: str) -> None:
     """The kernels check no bounds."""
     sound = A.indptr[0] == 0 and A.indptr[-1] <= len(A.indices) and not (A.indptr[1:] < A.indptr[:-1]).any()
     if not sound or (A.nnz and A.indices.view(f"u{A.indices.itemsize}").max() >= A.shape[0]):
@@ -125,13 +125,13 @@ def _check_structure(A: sp.csr_array, name: str) -> None:
 
 def stored(team: Team, A: sp.csr_array, name: str, embed: bool = False) -> Stored:
     """A checked matrix, which shares the user's memory if it needs no repair."""
-    _check_structure(A, name)
+    check_structure(A, name)
     if not embed:
         matrix = Csr.from_scipy(A)
         summary = Summary.of(team, matrix)
         if summary.canonical and summary.symmetric and summary.finite:
             return Stored(team, matrix, summary)
-    A = _repaired(A, name)
+    A = repaired(A, name)
     operator = Stored(team, Csr.from_scipy(_real_form(A) if embed else A))
     if not operator.summary.finite:
         raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
