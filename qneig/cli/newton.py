@@ -120,7 +120,7 @@ def newton_command(name: str, size: int | None, matrix: str | None, lam: float, 
 
 def _on_grid(name: str, size: int | None, lam: float) -> tuple[NonlinearProblem, str]:
     from qneig import gallery
-    from qneig.linalg.memory import machine_memory
+    from qneig.linalg.machine import machine_memory
 
     dimensions, default = GRIDS[name]
     shape = (size or default,) * dimensions

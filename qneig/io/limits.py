@@ -1,6 +1,6 @@
 """The sizes beyond which a file is refused before anything is allocated for it."""
 
-from qneig.linalg.memory import machine_memory
+from qneig.linalg.machine import machine_memory
 
 # The collection's largest matrices have 226 million rows and 11.6 billion entries.
 MAX_ROWS = 2_000_000_000

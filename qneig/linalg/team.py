@@ -7,6 +7,7 @@ thread pools these belong to one solve, which makes concurrent solves and forked
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -17,23 +18,25 @@ from typing import Any
 
 import numpy as np
 
+from qneig.linalg import machine
+
 # Waking a thread costs about as much as streaming this many bytes, so no part is made smaller.
 GRAIN = 1_500_000
 
-# Beyond this many threads the kernels are limited by memory and by the GIL between calls.
-_MOST_BY_DEFAULT = 8
+# The threads take the GIL one after another, so each also delays the whole call by the time of this many bytes.
+_TURN = 200_000
 
 _VARIABLES = ("QNEIG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def default_threads() -> int:
     """The first thread count set in the environment, within the cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = machine.cores()
     for name in _VARIABLES:
         text = os.environ.get(name, "").split(",")[0].strip()
         if text.isdecimal() and int(text) > 0:
             return min(int(text), cores)
-    return min(cores, _MOST_BY_DEFAULT)
+    return cores
 
 
 def _serve(tasks: SimpleQueue[Any], replies: SimpleQueue[Any]) -> None:
@@ -101,8 +104,8 @@ class Team:
         return contextlib.nullcontext()
 
     def parts(self, traffic: int) -> int:
-        """How many threads are worth waking to stream this many bytes."""
-        return max(1, min(self.threads, traffic // GRAIN))
+        """How many threads are worth waking to stream this many bytes: p take ``traffic / p + p · _TURN``."""
+        return max(1, min(self.threads, traffic // GRAIN, math.isqrt(traffic // _TURN)))
 
     def split(self, rows: int, traffic: int) -> list[int]:
         parts = self.parts(traffic)

@@ -1,12 +1,12 @@
 """The threads of one solve."""
 
-import os
 import threading
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from qneig.linalg import machine
 from qneig.linalg import team as team_module
 from qneig.linalg.team import GRAIN, Team, blas_libraries, default_threads, quiet_blas
 
@@ -14,6 +14,12 @@ from qneig.linalg.team import GRAIN, Team, blas_libraries, default_threads, quie
 def test_only_large_tasks_are_shared_out():
     assert Team(3).split(10, GRAIN) == [0, 10]
     assert Team(3).split(10, 100 * GRAIN) == [0, 3, 6, 10]
+
+
+def test_on_many_cores_the_threads_grow_with_the_root_of_the_work():
+    few, many = (Team(1000).parts(grains * GRAIN) for grains in (100, 400))
+    assert 8 < few < 100
+    assert many == pytest.approx(2 * few, abs=1)
 
 
 def test_each_call_has_its_own_thread_which_ends_with_the_team():
@@ -44,10 +50,10 @@ def test_a_total_goes_through_the_sum_over_ranks():
 
 
 def test_the_environment_sets_the_default_within_the_cores(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(32), raising=False)
+    monkeypatch.setattr(machine, "cores", lambda: 32)
     for name in team_module._VARIABLES:
         monkeypatch.delenv(name, raising=False)
-    assert default_threads() == 8
+    assert default_threads() == 32
     for name, text, count in [("OMP", "4,2", 4), ("QNEIG", "many", 4), ("QNEIG", "12", 12), ("QNEIG", "99", 32)]:
         monkeypatch.setenv(f"{name}_NUM_THREADS", text)
         assert default_threads() == count
