@@ -4,33 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.factor.analysis import Analysis, Size
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.products import multiply, transpose
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
-from qneig.precond.cholesky import Exact
 from qneig.precond.multigrid.aggregation import prolongator
+from qneig.precond.multigrid.coarsest import NEGATIVE, factor_if_cheap
 from qneig.precond.multigrid.cycle import VCycle
 from qneig.precond.multigrid.smoother import GaussSeidel
 from qneig.precond.multigrid.transfer import transfer
-
-# A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry. Systems are
-# allowed more flops: each further level represents their bending worse.
-_FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 30
-
-# For a scalar problem further levels are as good as a factor, and cheaper than ordering more rows than this.
-_MOST_ROWS = 3000
 
 # Coarsening stops at a level with this many times the entries of the one above, or that takes this many multiply-adds
 # for each fine entry: the graph is not a mesh.
 MOST_GROWTH, MOST_WORK = 1.5, 50
 
 # On coarse levels a null vector leaves a pivot of rounding errors. No pivot may be below this share of the fine
-# diagonal entries that it was summed from, and one below minus `_NEGATIVE` shows that K is indefinite.
+# diagonal entries that it was summed from.
 _LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
-_NEGATIVE = 1e-5
 
 
 class Multigrid(VCycle):
@@ -61,7 +51,7 @@ class Multigrid(VCycle):
             unknowns = unknowns if modes is None else modes.shape[1]
             K, weight = coarse, _coarse_weights(team, R, weight)
             diagonal = safe_diagonal(team, K, weight, dtype)
-            self.coarsest = _factor_if_cheap(team, K, diagonal, weight, fine_entries, unknowns)
+            self.coarsest = factor_if_cheap(team, K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
         self.description = describe_levels(sizes) + kept
 
@@ -76,28 +66,9 @@ def describe_levels(sizes: list[int]) -> str:
 def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
     """The diagonal of a coarse level, clear of the rounding errors in the fine entries that `weight` sums."""
     diagonal = K.diagonal()
-    if team.any(diagonal < -_NEGATIVE * weight):
+    if team.any(diagonal < -NEGATIVE * weight):
         raise NotDefiniteError
     return np.abs(diagonal) + _LEAST_PIVOT[dtype] * weight
-
-
-def _factor_if_cheap(
-    team: Team, K: Csr, diagonal: Array, weight: Array, fine_entries: int, unknowns: int
-) -> Exact | None:
-    if K.entries > _FACTOR_ENTRIES * fine_entries:
-        return None
-    guess = Size.estimate(K, BreadthFirst.of(K).front)
-    too_dear = (
-        guess.entries > _FACTOR_ENTRIES * fine_entries or guess.flops > _FACTOR_FLOPS * unknowns**2 * fine_entries
-    )
-    if too_dear or (unknowns == 1 and K.rows > _MOST_ROWS):
-        return None
-    # Rounding leaves a Galerkin product not quite symmetric, so its graph takes in that of its transpose.
-    analysis, raised = Analysis(team, [K, transpose(K)], unknowns, guess), diagonal - K.diagonal()
-    for extra in (0, 1e-3 * _NEGATIVE, _NEGATIVE):
-        if factor := analysis.factor(0.0, raised + extra * weight, definite=True):
-            return Exact(factor)
-    raise NotDefiniteError
 
 
 def _coarse_weights(team: Team, R: Csr, weight: Array) -> Array:
