@@ -56,15 +56,17 @@ class Progress:
     def solving(self) -> Iterator[None]:
         """As `showing`, and say so if kernels have to be compiled."""
         with self.showing("setting up"):
-            from qneig.linalg.jit import on_compile
+            from qneig.linalg.jit.notice import on_compile
 
             with on_compile(self._announce_compiling):
                 yield
 
     def _announce_compiling(self) -> None:
+        from qneig.linalg.jit.notice import NOTICE
+
         self.update("compiling")
         if not (self._has_compiled or self._quiet):
-            console.say("Compiling kernels for this kind of problem. They are kept for later runs.")
+            console.say(NOTICE)
         self._has_compiled = True
 
     def _draw(self, done: threading.Event) -> None:

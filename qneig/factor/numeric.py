@@ -23,6 +23,7 @@ from qneig.factor.nodes import same_types
 from qneig.factor.schedule import share_subtrees
 from qneig.factor.symbolic import Pattern
 from qneig.linalg import blas
+from qneig.linalg.blas import call_blas
 from qneig.linalg.blocks import allocate
 from qneig.linalg.jit import helper, signed, streaming_kernel
 from qneig.linalg.sparse import INDEX, Array, Csr
@@ -80,13 +81,13 @@ def _update(S: Array, rows: Array, D: Array, count: int, first: int, width: int,
     one, minus_one, side_by_side = numbers[1:], numbers[2:], rows[count - 1] - rows[0] == count - 1
     if side_by_side and place[rows[height - 1]] - place[rows[0]] == height - 1:  # Nothing has to be scattered.
         corner = T[place[rows[0]] * width + rows[0] - first :]
-        blas.call(
+        call_blas(
             gemm, (blas.TRANSPOSED, blas.PLAIN, count, height, depth, minus_one, B, depth, S, depth, one, corner, width)
         )
         return
     for top in range(0, height, _ROWS):
         tall, part = min(_ROWS, height - top), S[top * depth :]
-        blas.call(
+        call_blas(
             gemm, (blas.TRANSPOSED, blas.PLAIN, count, tall, depth, one, B, depth, part, depth, numbers, C, count)
         )
         for r in range(tall):
@@ -134,7 +135,7 @@ def _rectangle(T: Array, D: Array, lo: int, hi: int, room: tuple) -> None:
     small = (hi - lo) * width * width < 2 * _SMALL
     if not small:
         below = T[lo * width :]
-        blas.call(
+        call_blas(
             trsm,
             (blas.LEFT, blas.UPPER, blas.CONJUGATED, blas.UNIT, width, hi - lo, numbers[1:], T, width, below, width),
         )

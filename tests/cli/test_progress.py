@@ -4,7 +4,7 @@ import pytest
 
 from qneig.cli import console, progress
 from qneig.cli.leftmost import describe_step
-from qneig.linalg import jit
+from qneig.linalg.jit import notice
 from qneig.results import Step
 
 
@@ -26,6 +26,7 @@ def test_a_log_gets_plain_lines(monkeypatch):
 @pytest.mark.parametrize(("quiet", "announcements"), [(False, 1), (True, 0)])
 def test_compiling_is_announced_once(capsys, quiet, announcements):
     with progress.Progress(quiet).solving():
-        jit._announce()
-        jit._announce()
+        for _ in range(2):
+            with notice.compiling():
+                pass
     assert capsys.readouterr().err.count("Compiling") == announcements
