@@ -64,7 +64,7 @@ class Stats:
     outer, inner, matvecs : int
         Outer steps, PCG iterations and products with A. The last two count each vector of a block.
     seconds, setup_seconds : float
-        The whole time, and the part of it that went into building preconditioners.
+        The time of the solve without compiling, and the part of it that went into building preconditioners.
     method, precond, update : str
         The method, P0 and quasi-Newton update that were running at the end.
     reason : str
@@ -77,6 +77,8 @@ class Stats:
         The threads that the kernels could use, on each rank.
     ranks : int
         The MPI ranks.
+    compile_seconds : float
+        The further time that went into compiling kernels. It is 0 once they are cached.
     """
 
     outer: int
@@ -92,6 +94,7 @@ class Stats:
     reductions: int = 0
     threads: int = 1
     ranks: int = 1
+    compile_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

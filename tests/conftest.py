@@ -1,4 +1,7 @@
-"""Cuts every test, and every process that one starts, off from the real collection and the user's cache."""
+"""Cuts every test, and every process that one starts, off from the real collection and the user's cache.
+
+Tests use small matrices to try the compiled solver, so the start for small problems is off unless they ask for it.
+"""
 
 import os
 import socket
@@ -7,6 +10,10 @@ import tempfile
 import pytest
 import scipy.linalg  # noqa: F401  Loads the BLAS that is limited below.
 from threadpoolctl import threadpool_limits
+
+from qneig.eigen.small import forecast
+
+SMALL_ROWS = forecast.MOST_ROWS
 
 
 def pytest_configure(config):
@@ -22,6 +29,7 @@ def pytest_configure(config):
     # Tests run side by side, where BLAS's spinning threads slow a small dense solve a hundredfold.
     config.add_cleanup(threadpool_limits(1).restore_original_limits)
 
+    patch.setattr(forecast, "MOST_ROWS", 0)
     patch.setenv("QNEIG_COLLECTION_URL", f"http://127.0.0.1:{closed_port.getsockname()[1]}")
     for name in ("HOME", "USERPROFILE", "APPDATA"):
         patch.setenv(name, home.name)
@@ -30,3 +38,9 @@ def pytest_configure(config):
     if "MPLCONFIGDIR" not in os.environ:
         # In a new HOME, matplotlib would search for fonts again in every session.
         patch.setenv("MPLCONFIGDIR", str(config.rootpath / ".matplotlib_cache"))
+
+
+@pytest.fixture
+def small_start(monkeypatch):
+    """Solve small problems as users get them solved."""
+    monkeypatch.setattr(forecast, "MOST_ROWS", SMALL_ROWS)

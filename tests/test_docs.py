@@ -44,7 +44,7 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch, small_start):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "data", "data")
     A = qneig.gallery.laplacian((40, 30))

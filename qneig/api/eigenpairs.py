@@ -5,23 +5,26 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qneig.api.choices import kind_of, team_of, warn_of_unused
+from qneig.api.compile_ahead import compiling_ahead
 from qneig.arguments import check_function, check_integer, check_number
 from qneig.backend import backend_for_matrix
 from qneig.backend.serial import Backend
 from qneig.eigen.advice import NoiseError, explain, explain_noise
-from qneig.eigen.block import work_for
+from qneig.eigen.block import block_shape, work_for
 from qneig.eigen.bounds import warn_of_loose_bounds
 from qneig.eigen.monitor import Monitor
 from qneig.eigen.options import Options
+from qneig.eigen.small.result import first_choice, small_result
+from qneig.eigen.small.start import small_start
 from qneig.eigen.solver import Solver
-from qneig.linalg.intake import is_complex, make_pencil
+from qneig.linalg.intake import as_square, is_complex, make_pencil
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.rigid_modes import modes_from_coordinates
 from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
@@ -106,7 +109,7 @@ def newton_grassmann(
     max_outer : int, optional
         The most steps. Without it the solve ends only by converging or stalling.
     max_time : float, optional
-        The most seconds.
+        The most seconds, not counting those that go into compiling.
     checkpoint : path, optional
         An HDF5 file to save the solve to: at intervals, on any stop (KeyboardInterrupt included), and at the end. If
         it exists the solve carries on from it, in place of `x0`, also to a larger k or a tighter `tol`. The history
@@ -120,7 +123,7 @@ def newton_grassmann(
     seed : int
         Seeds the random start. The same input, seed and thread count give the same bits.
     threads : int, optional
-        By default ``QNEIG_NUM_THREADS``, ``OMP_NUM_THREADS`` or the like, and otherwise the cores at hand, up to 8.
+        By default ``QNEIG_NUM_THREADS``, ``OMP_NUM_THREADS`` or the like, and otherwise the cores at hand.
         With a Mat, one for each rank.
 
     Returns
@@ -170,7 +173,7 @@ def solve_on(
 
     `plain` has the fields of `Options`, and `checkpoint_extras` the last arguments of `Checkpointer`.
     """
-    began, team = time.perf_counter(), backend.team
+    watch, team = Stopwatch(), backend.team
     with team.together():
         check_integer("threads", threads, 1, optional=True)
         options = _options(precond, plain)
@@ -184,18 +187,36 @@ def solve_on(
         modes = _near_null_space(backend, near_null_space, coordinates)
     backend.agree(x0=(x0 is None, guess.shape[1], guess.dtype), constraints=fixed.shape[1])
     backend.agree(near_null_space=modes.shape[1])
+    if not (backend.distributed or checkpoint or fixed.shape[1]) and (result := _if_small(backend, options, watch)):
+        if callback:
+            callback(result.history[0])
+        return result
     guess, fixed, modes = (_scaled(team, X) for X in (guess, fixed, modes))
 
-    with _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer, backend.limit_blas():
+    with (
+        _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
+        backend.limit_blas(),
+        compiling_ahead(team, block_shape(options.k)[0]),
+    ):
         user = precond if options.precond == USER else None
         context, transform = backend.prepare(options.drop_tol, user, is_complex(fixed))
         context.near_null_space = transform.span(modes) if modes.shape[1] else None
         solver = Solver(Chooser(context, options.precond), options, transform.span(fixed), transform.copies)
-        monitor = Monitor(solver, transform, began, callback)
+        monitor = Monitor(solver, transform, watch, callback)
         result = _run(monitor, checkpointer, None if x0 is None else transform.span(guess))
     if team.rank == 0:
         warn_of_loose_bounds(result.notes)
     return result
+
+
+def _if_small(backend: Backend, options: Options, watch: Stopwatch) -> EigenResult | None:
+    """The answer of the start that needs no kernels, unless the user has said how to solve."""
+    if not options.method == options.precond == options.update == "auto":
+        return None
+    limit = math.inf if options.max_time is None else options.max_time
+    with backend.limit_blas():
+        found = small_start(backend.A, backend.M, options, lambda: watch.seconds >= limit)
+        return small_result(found, options, backend.team, watch) if found else None
 
 
 def _run(monitor: Monitor, checkpointer: Checkpointer | None, guess: np.ndarray | None) -> EigenResult:
@@ -276,6 +297,8 @@ def _scaled(team: Team, X: np.ndarray) -> np.ndarray:
 def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
     """The P0 that "auto" would begin with, and why."""
     with team_of(None) as team:
+        if choice := first_choice(as_square(A, "A"), None if M is None else as_square(M, "M"), k):
+            return choice
         pencil, transform = make_pencil(team, A, M)
         plan = Chooser(Context(pencil), "auto").first(work_for(k * transform.copies))
     return plan.kind, plan.reason

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from qneig.api.choices import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
 from qneig.arguments import check_function
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.operands import as_vector
 from qneig.linalg.pencil import Transform
 from qneig.linalg.team import quiet_blas
@@ -104,7 +104,7 @@ def inexact_newton(
     >>> print(f"{result.x.min():.4f}")
     -7.2989
     """
-    began, kind = time.perf_counter(), kind_of(precond, drop_tol)
+    watch, kind = Stopwatch(), kind_of(precond, drop_tol)
     options = Options(
         tol, atol, forcing, kind, drop_tol, refresh, update, memory, scale, max_inner, max_outer, max_time
     )
@@ -118,4 +118,4 @@ def inexact_newton(
 
     # Without a Jacobian the work is in F, which may well need BLAS's threads.
     with team_of(threads) as team, contextlib.nullcontext() if jac is None else quiet_blas():
-        return Solver(System(team, F, jac, x0.shape), AdaptivePreconditioner(options, user), began, callback).run(x)
+        return Solver(System(team, F, jac, x0.shape), AdaptivePreconditioner(options, user), watch, callback).run(x)

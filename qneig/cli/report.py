@@ -91,6 +91,10 @@ def _what_ran(stats: Stats, matrix: str) -> list[tuple[str, str]]:
         *(("Event", event) for event in stats.events),
         ("Work", f"{', '.join(work)} with {matrix}"),
         ("Time", f"{stats.seconds:.2f} s ({stats.setup_seconds:.2f} s of set-up) on {_workers(stats)}"),
+        (
+            "Compile",
+            f"{stats.compile_seconds:.2f} s more, which later runs are spared" if stats.compile_seconds else "",
+        ),
     ]
 
 

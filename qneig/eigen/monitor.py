@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
@@ -15,17 +14,18 @@ from qneig.eigen.correction import Corrections
 from qneig.eigen.interrupts import Interrupts
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Observer, Solver
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.pencil import Transform
 from qneig.results import Certificate, EigenResult, Stats, Step
 
 
 class Monitor:
-    """`began` is the `time.perf_counter` reading when the call was made."""
+    """`watch` was started when the call was made."""
 
     def __init__(
-        self, solver: Solver, transform: Transform, began: float, callback: Callable[[Step], object] | None
+        self, solver: Solver, transform: Transform, watch: Stopwatch, callback: Callable[[Step], object] | None
     ) -> None:
-        self.solver, self.transform, self.began, self.callback = solver, transform, began, callback
+        self.solver, self.transform, self.watch, self.callback = solver, transform, watch, callback
         self.team, self.interrupts = solver.pencil.team, Interrupts()
         self._telling = self.team.any(callback is not None)
         self.history: list[Step] = []
@@ -43,7 +43,7 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
-        return self._earlier.seconds + time.perf_counter() - self.began
+        return self._earlier.seconds + self.watch.seconds
 
     def __call__(self, pairs: RitzPairs, step: Corrections | None, event: str) -> None:
         if record := self.record(pairs, step, event):
@@ -107,7 +107,7 @@ class Monitor:
 
     def out_of_time(self) -> bool:
         limit = self.solver.options.max_time
-        return limit is not None and self.team.heard("time", time.perf_counter() - self.began >= limit)
+        return limit is not None and self.team.heard("time", self.watch.seconds >= limit)
 
     def run(self, observer: Observer) -> tuple[RitzPairs, EigenResult]:
         """Run the solver to its end, under this monitor or under an observer that passes everything on to it."""
@@ -149,6 +149,7 @@ class Monitor:
             reductions=self._earlier.reductions + solver.pencil.team.reductions,
             threads=self.team.threads,
             ranks=self.team.ranks,
+            compile_seconds=self._earlier.compile_seconds + self.watch.compile_seconds,
         )
         history = tuple(self.history)
         return EigenResult(

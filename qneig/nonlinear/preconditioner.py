@@ -7,13 +7,13 @@ iterations beyond that rate are counted as waste. P0 is rebuilt once the waste h
 from __future__ import annotations
 
 import math
-import time
 from collections import deque
 
 import numpy as np
 
 from qneig.krylov.exits import Exit
 from qneig.krylov.plain import Solution, norm
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.operators import Operator, Stored
 from qneig.nonlinear.options import Options
 from qneig.precond.base import Array, Identity, Preconditioner
@@ -100,7 +100,7 @@ class AdaptivePreconditioner:
         return self._age >= refresh
 
     def _build(self, J: Operator) -> Update:
-        began, options, before = time.perf_counter(), self.options, self.P and self.plan.kind
+        watch, options, before = Stopwatch(), self.options, self.P and self.plan.kind
         self.P = None  # Its memory is needed for the new one.
         if self.user:
             P0, self.plan = self.user, Plan(USER, "it was passed")
@@ -122,7 +122,7 @@ class AdaptivePreconditioner:
         for pair in self._pairs:
             P.learn(*pair)
         self._age, self._waste, self._outgrown = 0, 0.0, False
-        self.setup_seconds += time.perf_counter() - began
+        self.setup_seconds += watch.seconds
         return P
 
     def _update(self) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from qneig.krylov.exits import Exit
 from qneig.krylov.plain import PlainPCG, Solution
 from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.operators import Operator
 from qneig.nonlinear.preconditioner import AdaptivePreconditioner
 from qneig.nonlinear.search import backtrack
@@ -32,17 +32,17 @@ _NO_SOLUTION = "There may be no solution, as past a turning point; otherwise sta
 
 
 class Solver:
-    """`began` is the `time.perf_counter` reading when the call was made."""
+    """`watch` was started when the call was made."""
 
     def __init__(
         self,
         system: System,
         preconditioner: AdaptivePreconditioner,
-        began: float,
+        watch: Stopwatch,
         callback: Callable[[NewtonStep], object] | None,
     ) -> None:
         self.system, self.preconditioner, self.options = system, preconditioner, preconditioner.options
-        self.began, self.callback = began, callback
+        self.watch, self.callback = watch, callback
         self.pcg = PlainPCG(system.team, system.rows)
         self.history: list[NewtonStep] = []
         self.J: Operator | None = None
@@ -147,7 +147,7 @@ class Solver:
         return solution
 
     def _late(self) -> bool:
-        return self.options.max_time is not None and time.perf_counter() - self.began >= self.options.max_time
+        return self.options.max_time is not None and self.watch.seconds >= self.options.max_time
 
     def _limit(self) -> str:
         if self.options.max_outer is not None and len(self.history) > self.options.max_outer:
@@ -182,7 +182,7 @@ class Solver:
             exit=reason,
             matvecs=self._matvecs(),
             evaluations=self.system.evaluations,
-            seconds=time.perf_counter() - self.began,
+            seconds=self.watch.seconds,
             event="; ".join(self.preconditioner.events),
         )
         self.preconditioner.events.clear()
@@ -196,7 +196,7 @@ class Solver:
             outer=len(self.history) - 1,
             inner=self._inner,
             matvecs=self._matvecs(),
-            seconds=time.perf_counter() - self.began,
+            seconds=self.watch.seconds,
             setup_seconds=preconditioner.setup_seconds,
             method="newton",
             precond=preconditioner.plan.kind,
@@ -205,5 +205,6 @@ class Solver:
             events=(*(step.event for step in self.history if step.event), *preconditioner.events),
             reductions=team.reductions,
             threads=team.threads,
+            compile_seconds=self.watch.compile_seconds,
         )
         return NewtonResult(here.x.reshape(self.system.shape), here.residual, converged, tuple(self.history), stats)

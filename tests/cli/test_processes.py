@@ -39,7 +39,7 @@ def test_help_loads_nothing_heavy(arguments):
 
 def test_a_plain_solve_loads_only_what_it_needs():
     modules = imported_by("leftmost", DARCY)
-    assert "numba" in modules and not modules & {"h5py", "matplotlib", "ssgetpy"}
+    assert "scipy" in modules and not modules & {"numba", "h5py", "matplotlib", "ssgetpy"}
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

@@ -1,0 +1,75 @@
+"""Which methods suit a small problem, by what they would cost. The units are those of `qneig.precond.kind.Forecast`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from qneig.eigen.small.lanczos import usual_steps
+from qneig.factor.analysis import Size
+from qneig.linalg.intake import check_structure, is_complex, is_matrix_free
+from qneig.linalg.sparse import Csr
+
+# A method may cost as much as importing Numba and loading the kernels does, which even a filled cache does not spare.
+BUDGET = 3e8
+
+# On more rows than this the kernels are several times as fast, which soon repays their loading.
+MOST_ROWS = 5000
+
+# The calls from Python that a Lanczos start takes, however small.
+_CALLS = 2e6
+
+# Lanczos begins with two random vectors, since symmetry makes double eigenvalues common. It ends with k of them.
+_WIDTHS = 2, 8
+
+# Complex arithmetic takes this many times as long.
+_COMPLEX = 3
+
+
+@dataclass(frozen=True)
+class Method:
+    width: int  # the random vectors that Lanczos begins with, or 0 for LAPACK
+    cost: float
+
+
+def methods(A: sp.csr_array, M: sp.csr_array | None, k: int) -> list[Method]:
+    """Those within the budget, cheapest first."""
+    rows, given = A.shape[0], {"A": A} if M is None else {"A": A, "M": M}
+    if rows > MOST_ROWS or any(is_matrix_free(B) or B.shape != A.shape for B in given.values()):
+        return []
+    for name, B in given.items():
+        check_structure(B, name)
+    costs = {0: _dense_cost(rows, k, M is not None)}
+    # Where LAPACK is sure to be cheaper, a closer guess at the factor is not worth its time.
+    size = _factor_size(A, M) if costs[0] > _CALLS and A.nnz else Size(rows, rows**2 / 2, rows**3 / 3)
+    costs |= {width: _lanczos_cost(size, k, width) for width in (min(k, each) for each in (*_WIDTHS, k))}
+    factor = _COMPLEX if is_complex(A) or is_complex(M) else 1
+    ranked = sorted((Method(width, factor * cost) for width, cost in costs.items()), key=lambda method: method.cost)
+    return [method for method in ranked if method.cost <= BUDGET]
+
+
+def _dense_cost(rows: int, k: int, generalised: bool) -> float:
+    """Of LAPACK's reduction to a tridiagonal matrix, and of k vectors."""
+    return (0.11 if generalised else 0.06) * rows**3 + 25 * rows**2 + k * rows * (300 + 0.1 * rows)
+
+
+def _factor_size(A: sp.csr_array, M: sp.csr_array | None) -> Size:
+    """A guess for ``A − σM``, from the mean bandwidth in a breadth-first order."""
+    K = A if M is None or M.nnz <= A.nnz else M
+    rows = np.arange(K.shape[0])
+    position = np.empty_like(rows)
+    position[reverse_cuthill_mckee(K, symmetric_mode=True)] = rows
+    filled = np.flatnonzero(np.diff(K.indptr))
+    first = np.minimum.reduceat(position[K.indices[: K.nnz]], K.indptr[filled])
+    front = np.maximum(position[filled] - first, 0).sum() / len(rows)
+    return Size.estimate(Csr(K.indptr, K.indices, K.data[: K.nnz], len(rows)), float(front))
+
+
+def _lanczos_cost(size: Size, k: int, width: int) -> float:
+    """Of a run, its factor, and the factor that counts the eigenvalues."""
+    steps, factor = min(1.3 * usual_steps(k, width), size.rows), 0.5 * size.flops + 40 * size.entries + 300 * size.rows
+    step = 2 * size.entries + size.rows * (20 + 0.4 * steps) + 2e4
+    return _CALLS + 2 * factor + (steps + k) * step + 0.5 * steps**3

@@ -1,0 +1,62 @@
+"""Turns what the small start has found into the user's result: that of a solve which has converged at step 0."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from qneig.eigen.answer import decoupled_note, fix_phases
+from qneig.eigen.inertia import certificate_of
+from qneig.eigen.options import Options
+from qneig.eigen.ritz import Criterion
+from qneig.eigen.small.start import Found, prepare
+from qneig.linalg.jit.clock import Stopwatch
+from qneig.linalg.team import Team
+from qneig.precond.table import IDENTITY, STRONGEST
+from qneig.results import EigenResult, Stats, Step
+
+
+def _choice(factored: bool) -> tuple[str, str]:
+    method = "Lanczos in NumPy, over a factor by SuperLU" if factored else "LAPACK's dense eigensolver"
+    return STRONGEST if factored else IDENTITY, f"the problem is small: {method}"
+
+
+def first_choice(A: sp.csr_array, M: sp.csr_array | None, k: int) -> tuple[str, str] | None:
+    """The kind of P0 that stands for the small start's first method, and the reason. None if it would try none."""
+    prepared = prepare(A, M, k)
+    return prepared and _choice(prepared[1][0].width > 0)
+
+
+def small_result(found: Found, options: Options, team: Team, watch: Stopwatch) -> EigenResult:
+    pencil, pairs, X = found.pencil, found.pairs, np.asfortranarray(found.pairs.vectors)
+    fix_phases(team, X)
+    alone, theta = pencil.decoupled, pairs.theta + 0.0
+    notes = decoupled_note(int(alone.sum()), pencil.rows, (pencil.mass[alone] @ np.abs(X[alone]) ** 2).sum())
+    certificate = certificate_of(found.count.shift, found.count.counted) if options.certify and found.count else None
+    step = Step(
+        outer=0,
+        phase="start",
+        eigenvalues=tuple(theta.tolist()),
+        residuals=tuple(pairs.residual.tolist()),
+        targets=tuple(pairs.target(Criterion(options.k, options.tol)).tolist()),
+        locked=options.k,
+        inner=0,
+        exit="",
+        matvecs=pencil.products,
+        seconds=watch.seconds,
+    )
+    kind, reason = _choice(found.factored)
+    stats = Stats(
+        outer=0,
+        inner=0,
+        matvecs=step.matvecs,
+        seconds=step.seconds,
+        setup_seconds=found.setup_seconds,
+        method="jd",
+        precond=kind,
+        update="none",
+        reason=reason,
+        threads=team.threads,
+        compile_seconds=watch.compile_seconds,
+    )
+    return EigenResult(theta, X, pairs.residual, True, certificate, (step,), stats, notes, error_bounds=pairs.bounds)

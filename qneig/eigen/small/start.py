@@ -1,0 +1,149 @@
+"""Solves a small problem by LAPACK, or by shift-invert Lanczos over SuperLU, whichever is forecast to be cheaper.
+
+Pairs are the answer only if they pass the stopping test, are M-orthonormal, have narrow error bounds, and are sure to
+be the leftmost ones. LAPACK's are, if its errors are below the tolerance. For all others an inertia count must show it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from qneig.eigen.bounds import EPS, LOOSE, eigenvalue_scale
+from qneig.eigen.inertia import MARGINS, Count, shift_below_last_cluster
+from qneig.eigen.options import Options
+from qneig.eigen.ritz import Criterion
+from qneig.eigen.small.forecast import BUDGET, Method, methods
+from qneig.eigen.small.lanczos import lanczos
+from qneig.eigen.small.pencil import Pairs, SmallPencil
+from qneig.eigen.small.shifts import better_shifts, first_definite, first_shifts
+from qneig.linalg.jit.clock import Stopwatch
+
+Array = np.ndarray
+
+# A looser tolerance would save little, and blur the count.
+_LOOSEST_TOL = 1e-8
+
+# Pairs with wider error bounds than this share of their scale need the steps of `qneig.eigen.refinement`.
+_WIDEST = _LOOSEST_TOL**0.5
+
+# LAPACK's eigenvalues are exact for a matrix within about this share of the norm.
+_LAPACK_ERROR = 10 * EPS
+
+# The most runs of Lanczos with one width, each with a better shift.
+_RUNS = 4
+
+# All attempts together may cost this multiple of the budget for one.
+_ATTEMPTS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    pencil: SmallPencil
+    pairs: Pairs
+    count: Count | None  # None if none was needed
+    factored: bool  # it was found by Lanczos, and not by LAPACK
+    setup_seconds: float
+
+
+def prepare(A: sp.csr_array, M: sp.csr_array | None, k: int) -> tuple[SmallPencil, list[Method]] | None:
+    """The pencil and its methods, if it suits this start. Raises ValueError unless it is symmetric and finite."""
+    if not (order := methods(A, M, k)):
+        return None
+    with np.errstate(all="ignore"):
+        pencil = SmallPencil(A, M, dense=not order[0].width)
+        return (pencil, order) if pencil.is_plain() else None
+
+
+def small_start(A: sp.csr_array, M: sp.csr_array | None, options: Options, stop: Callable[[], object]) -> Found | None:
+    """The answer, or None if there is any doubt. It gives up once `stop` returns something true."""
+    if not (prepared := prepare(A, M, options.k)):
+        return None
+    # Whatever overflows here fails the tests on the answer.
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        return _Start(prepared[0], options, stop).run(prepared[1])
+    return None
+
+
+class _Start:
+    def __init__(self, pencil: SmallPencil, options: Options, stop: Callable[[], object]) -> None:
+        self.pencil, self.options, self.stop = pencil, options, stop
+        self.criterion = Criterion(options.k, min(options.tol, _LOOSEST_TOL))
+        self.setup_seconds = 0.0
+        self._shift: float | None = None  # that of the last run of Lanczos
+        self._lanczos_failed = False  # to converge, which more random vectors would not mend
+        self._allowance = _ATTEMPTS * BUDGET
+
+    def run(self, order: list[Method]) -> Found | None:
+        for method in order:
+            if found := self._by_lanczos(method) if method.width else self._by_lapack(method):
+                return found
+        return None
+
+    def _may_try(self, method: Method) -> bool:
+        self._allowance -= method.cost
+        return self._allowance >= 0 and not self.stop()
+
+    def _by_lapack(self, method: Method) -> Found | None:
+        if not self._may_try(method):
+            return None
+        pencil, wanted = self.pencil, (0, self.options.k - 1)
+        A, M = (B and (B.entries.toarray() if sp.issparse(B.entries) else B.entries) for B in (pencil.A, pencil.M))
+        vectors = scipy.linalg.eigh(A, M, subset_by_index=wanted, check_finite=False)[1]
+        if vectors.shape[1] < self.options.k or not self._passes(pairs := pencil.measure(vectors)):
+            return None
+        sure = not pencil.consistent and _LAPACK_ERROR * pencil.ratios.max() <= MARGINS[0] * self._resolution(pairs)[-1]
+        count = None
+        if (self.options.certify or not sure) and not (count := self._confirming_count(pairs)):
+            return None
+        return Found(pencil, pairs, count, False, self.setup_seconds)
+
+    def _by_lanczos(self, method: Method) -> Found | None:
+        if self._lanczos_failed:
+            return None
+        pencil, k, width = self.pencil, self.options.k, method.width
+        random = np.random.default_rng([self.options.seed, width])
+        shifts: Iterator[float] = first_shifts(pencil) if self._shift is None else iter([self._shift])
+        for _ in range(_RUNS):
+            watch = Stopwatch()
+            if not (definite := self._may_try(method) and first_definite(pencil, shifts)):
+                break
+            factor, self._shift = definite
+            self.setup_seconds += watch.seconds
+            estimate = lanczos(pencil, factor, self._shift, k, self.criterion.tol, width, random, self.stop)
+            if estimate.vectors is not None and self._passes(pairs := pencil.measure(estimate.vectors)):
+                count = self._confirming_count(pairs)
+                return Found(pencil, pairs, count, True, self.setup_seconds) if count else None
+            if not estimate.poor_shift:
+                break
+            shifts = better_shifts(estimate)
+        self._lanczos_failed = True
+        return None
+
+    def _passes(self, pairs: Pairs) -> bool:
+        converged = (pairs.residual <= pairs.target(self.criterion)).all()
+        return bool(pairs.orthonormal and converged and pairs.bounds.max() <= _WIDEST * self._scale(pairs))
+
+    def _scale(self, pairs: Pairs) -> float:
+        return eigenvalue_scale(pairs.theta, pairs.bounds, self.pencil.typical_ratio, self.pencil.rows)
+
+    def _resolution(self, pairs: Pairs) -> Array:
+        return pairs.target(self.criterion) / pairs.mass
+
+    def _confirming_count(self, pairs: Pairs) -> Count | None:
+        """The count of `qneig.eigen.inertia`. None if it shows a missed eigenvalue, or if rounding voids it."""
+        for multiple in MARGINS:
+            margin = multiple * np.maximum(self._resolution(pairs), EPS * np.abs(pairs.theta))
+            shift, below = shift_below_last_cluster(pairs.theta, margin)
+            if pairs.theta[-1] - shift > LOOSE * self._scale(pairs):
+                return None
+            factor = self.pencil.factor(shift)
+            stable = factor and (EPS * factor.rounding(pairs.vectors) < np.abs(pairs.theta - shift) / 2).all()
+            if factor and stable and factor.negative >= below:
+                return Count(shift, below, below, None) if factor.negative == below else None
+        return None
