@@ -7,6 +7,7 @@ import click
 
 from qneig import __version__
 from qneig.cli.collection import fetch, search
+from qneig.cli.compile import compile_command
 from qneig.cli.errors import GuardedGroup
 from qneig.cli.info import info_command
 from qneig.cli.leftmost import leftmost_command
@@ -18,7 +19,16 @@ from qneig.cli.resume import resume_command
 @click.group(
     "qneig",
     cls=GuardedGroup,
-    commands=[leftmost_command, resume_command, newton_command, info_command, plot_command, fetch, search],
+    commands=[
+        leftmost_command,
+        resume_command,
+        newton_command,
+        info_command,
+        plot_command,
+        fetch,
+        search,
+        compile_command,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Start with `qneig leftmost matrix.mtx -k 5`. Each command has a --help.",
 )

@@ -1,0 +1,84 @@
+"""Small solves that between them call the kernels that real ones do, and so fill the cache."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from qneig.api.eigenpairs import newton_grassmann
+from qneig.api.linear import pcg
+from qneig.api.nonlinear import inexact_newton
+from qneig.api.preconditioners import IncompleteCholesky
+from qneig.gallery import bratu, laplacian
+from qneig.gallery.structures import elasticity
+from qneig.linalg.jit.clock import Stopwatch
+from qneig.precond.table import INCOMPLETE, STRONGEST, names
+from qneig.results import ConvergenceError
+
+Solve = Callable[[], object]
+
+# One k for each width of a block.
+_COUNTS = 1, 3, 10
+
+# Enough steps to reach every part of the outer loop.
+_STEPS = 6
+
+
+def _eigenpairs(k: int) -> Iterator[Solve]:
+    solve = partial(newton_grassmann, k=k, max_outer=_STEPS, threads=2)
+    A, solid = laplacian((41, 37)), elasticity(np.ones((8, 8, 8)))
+    M, n = sp.eye_array(A.shape[0]) - A / 16, A.shape[0]
+    modes = np.vander(np.linspace(0, 1, n), 3, increasing=True)
+    for B in (A, solid):
+        # A penalty is beyond the range of float32, so P0 is then in float64.
+        held = B + sp.diags_array(1e20 * (np.arange(B.shape[0]) == 0))
+        yield from (partial(solve, each, precond=name) for name in names() for each in (B, held))
+    for options in ({"update": "bfgs"}, {"update": "sr1"}, {"method": "newton"}, {"constraints": np.ones(n)}):
+        yield partial(solve, A, M=M, **options, precond=INCOMPLETE)
+    for name in names():
+        yield partial(solve, A, M=M, precond=name, certify=True)
+        yield from (partial(solve, A, precond=name, near_null_space=modes[:, :m]) for m in (1, 2, 3))
+    # These have long rows with no nodes, and eigenvalues of very different sizes.
+    yield from (partial(solve, B, precond=STRONGEST) for B in (A @ A, sp.diags_array(np.logspace(0, 150, 50))))
+    yield partial(solve, aslinearoperator(A), M=aslinearoperator(M))
+
+
+def _large_meshes() -> Iterator[Solve]:
+    """Renumbering, nested dissection and a factor in float32 pay only at this size."""
+    A = laplacian((33, 32, 31))
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    for B in (A[order][:, order], elasticity(np.ones((18, 18, 18)))):
+        yield from (partial(newton_grassmann, B, k, precond=STRONGEST, max_outer=1, threads=2) for k in _COUNTS)
+
+
+def _systems() -> Iterator[Solve]:
+    A, problem = laplacian((41, 37)), bratu((41, 37))
+    yield partial(pcg, A, np.ones(A.shape[0]), M=IncompleteCholesky(A))
+    for name in names():
+        for update in ("bfgs", "sr1"):
+            yield partial(inexact_newton, problem.F, problem.x0, problem.jac, precond=name, update=update)
+
+
+# Each part shares few kernels with the one beside it, so parts can run side by side.
+PARTS: dict[str, Callable[[], Iterator[Solve]]] = {
+    "large meshes": _large_meshes,
+    **{f"k = {k}": partial(_eigenpairs, k) for k in _COUNTS},
+    "linear and nonlinear systems": _systems,
+}
+
+
+def rehearse(part: str) -> float:
+    """Run one of the `PARTS`. Returns the seconds that went into compiling."""
+    watch = Stopwatch()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for solve in PARTS[part]():
+            with contextlib.suppress(ConvergenceError):
+                solve()
+    return watch.compile_seconds
