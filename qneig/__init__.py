@@ -1,4 +1,4 @@
-"""The smallest eigenpairs of large sparse symmetric matrices.
+"""Eigenpairs of large sparse symmetric matrices.
 
 Names are imported on first use, so that ``import qneig`` loads neither Numba nor SciPy.
 """
@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "newton_grassmann": "qneig.api.eigenpairs",
+    "buckling": "qneig.api.buckling",
     "eigsh": "qneig.api.eigsh",
     "IncompleteCholesky": "qneig.api.preconditioners",
     "LBFGS": "qneig.api.preconditioners",

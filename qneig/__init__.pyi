@@ -1,6 +1,7 @@
 # For editors and type checkers, which do not follow the lazy imports of __init__.py.
 
 from qneig import gallery as gallery
+from qneig.api.buckling import buckling as buckling
 from qneig.api.eigenpairs import newton_grassmann as newton_grassmann
 from qneig.api.eigsh import eigsh as eigsh
 from qneig.api.linear import pcg as pcg

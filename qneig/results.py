@@ -25,7 +25,8 @@ class Step:
     outer : int
         The number of the step. Step 0 is the starting guess.
     phase : str
-        ``"start"``, ``"newton"``, ``"jd"``, or ``"check"`` while searching for a missed eigenvalue.
+        ``"start"``, ``"newton"``, ``"jd"``, ``"check"`` while searching for a missed eigenvalue, or ``"slice"`` for
+        a search around a shift inside the spectrum. A slice lists only the pairs that have converged.
     eigenvalues, residuals, targets : tuple of float
         For each wanted pair its estimate, ``‖Au − θMu‖``, and the value that this has to fall below.
     locked : int
@@ -110,7 +111,8 @@ class Certificate:
     shift : float or None
         The σ at which eigenvalues were counted.
     count : int or None
-        How many eigenvalues lie below `shift`.
+        How many eigenvalues lie below `shift`; for the largest, above it; and for a target or an interval, between
+        the two shifts in the statement.
     statement : str
         The finding in words.
     """
@@ -124,7 +126,7 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False)
 class EigenResult(_NotATuple):
-    """The leftmost eigenpairs of ``A u = λ M u``.
+    """Eigenpairs of ``A u = λ M u``.
 
     Attributes
     ----------
@@ -137,7 +139,7 @@ class EigenResult(_NotATuple):
     converged : bool
         False only in the result that a `ConvergenceError` or an unfinished checkpoint holds.
     certificate : Certificate or None
-        What ``certify=True`` established.
+        What ``certify=True`` established. An interval always has one, which says how its count is known.
     history : tuple of Step
         One record for each outer step.
     stats : Stats
@@ -146,6 +148,12 @@ class EigenResult(_NotATuple):
         What a user should know about these pairs, such as that they come from decoupled rows.
     error_bounds : ndarray, shape (k,)
         How far each eigenvalue can be from an exact one, rounding included. None in a file that has no bounds.
+    which : str
+        What was asked for: ``"smallest"``, ``"largest"``, ``"nearest"``, ``"interval"`` or ``"buckling"``.
+    sigma : float or None
+        The target, for ``"nearest"``.
+    interval : tuple of float or None
+        The two ends, for ``"interval"``.
     labels : tuple of str or None
         What the matrix file called each row. Only `load_result` sets it.
     """
@@ -159,6 +167,9 @@ class EigenResult(_NotATuple):
     stats: Stats
     notes: tuple[str, ...] = ()
     error_bounds: np.ndarray | None = field(default=None, kw_only=True)
+    which: str = field(default="smallest", kw_only=True)
+    sigma: float | None = field(default=None, kw_only=True)
+    interval: tuple[float, float] | None = field(default=None, kw_only=True)
     labels: tuple[str, ...] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -1,6 +1,8 @@
 """Solve thousands of random eigenproblems whose answers are known, and list those that come out wrong or not at all.
 
-python scripts/sweep.py FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS_FOR_A_SOLVE]]
+python scripts/sweep.py [--elsewhere] FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS_FOR_A_SOLVE]]
+
+It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest.
 """
 
 import sys
@@ -14,11 +16,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from spectra import random_case
 
 
-def main(first: int, last: int, rows: int = 1500, seconds: int = 20) -> int:
+def main(elsewhere: bool, first: int, last: int, rows: int = 1500, seconds: int = 20) -> int:
     warnings.simplefilter("error", RuntimeWarning)
     tally: Counter[str] = Counter()
     for seed in range(first, last + 1):
-        case = random_case(seed, rows)
+        case = random_case(seed, rows).elsewhere(seed) if elsewhere else random_case(seed, rows)
         case.options |= {"max_time": seconds, "threads": 1}
         try:
             detail = case.fault()
@@ -35,4 +37,5 @@ def main(first: int, last: int, rows: int = 1500, seconds: int = 20) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])) if 3 <= len(sys.argv) <= 5 else __doc__)
+    numbers = [int(word) for word in sys.argv[1:] if word != "--elsewhere"]
+    sys.exit(main("--elsewhere" in sys.argv, *numbers) if 2 <= len(numbers) <= 4 else __doc__)

@@ -78,14 +78,16 @@ def scaled_unknowns(rng, rows):
 
 def graded(rng, rows):
     """Parts whose scales differ by up to 1e14, some of them indefinite."""
-    parts = []
+    parts, blur = [], 0.0
     for _ in range(rng.integers(2, 5)):
         size = int(rng.integers(4, rows))
         A, values = _mesh(rng, size) if rng.random() < 0.7 else diagonal(10 ** rng.uniform(-6, 0, size))
         shift, unit = np.exp2(np.round(np.log2(values[2]))) * (rng.random() < 0.4), 2.0 ** rng.integers(-23, 24)
         parts.append((unit * (A - shift * sp.eye_array(len(values))), unit * (values - shift)))
+        if np.abs(values - shift).min() < 1e-14:  # Rounding decides where this zero comes among the tiny eigenvalues.
+            blur = max(blur, 30 * EPS * unit)
     A, values = union(*parts)
-    return A, None, values, 0
+    return A, None, values, blur
 
 
 def buckling(rng, rows):

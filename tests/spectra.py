@@ -1,6 +1,6 @@
 """Eigenproblems whose answers are known, and a judge that shares no code with the solver."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,13 +44,17 @@ def grid(*sides):
     return product(*map(chain, sides))
 
 
+def nearest(values, target, k):
+    return np.sort(values[np.argsort(np.abs(values - target), kind="stable")[:k]])
+
+
 def fault(A, M, values, vectors, expected, blur=0.0, tol=1e-8):
     """What is wrong with these pairs, or None. `blur` is the error in the expected values."""
     A = sp.csr_array(A)
     if values.shape != expected.shape or vectors.shape != (A.shape[0], len(expected)):
         return f"shapes {values.shape} and {vectors.shape}"
     MU = vectors if M is None else M @ vectors
-    if not np.abs(vectors.conj().T @ MU - np.eye(len(values))).max() <= 1e-8:
+    if not np.abs(vectors.conj().T @ MU - np.eye(len(values))).max(initial=0) <= 1e-8:
         return "the vectors are not orthonormal"
     if (np.diff(values) < 0).any():
         return "the values are not ascending"
@@ -126,12 +130,30 @@ class Case:
     blur: float
     matrix_free: bool = False
     options: dict = field(default_factory=dict)
+    spectrum: np.ndarray | None = None  # all the finite eigenvalues, but those of penalties
+
+    def elsewhere(self, seed):
+        """The same matrices, with a request for the nearest eigenvalues, an interval or the largest."""
+        rng, values, k = np.random.default_rng([seed, 1]), self.spectrum, len(self.expected)
+        gaps = np.flatnonzero(
+            np.diff(values) > 1e-6 * np.abs(values[1:]) + 1e-11 * np.abs(values).max() + 10 * self.blur
+        )
+        places = np.r_[values[0] - np.abs(values).max() / 10 - 1e-300, 0.69 * values[gaps] + 0.31 * values[gaps + 1]]
+        at, kind = rng.integers(len(places)), rng.integers(2 if "penalty" in self.label else 3)
+        low, high = places[at], places[min(at + k, len(places) - 1)]
+        request, expected = [
+            ({"sigma": low}, nearest(values, low, k)),
+            ({"interval": (low, high)}, values[(low < values) & (values < high)]),
+            ({"which": "largest"}, values[-k:]),
+        ][kind]
+        options = {name: self.options[name] for name in ("seed", "certify")} | request
+        return replace(self, label=f"{self.label} {request}", expected=expected, options=options)
 
     def fault(self):
         import qneig
 
         A = sla.aslinearoperator(self.A) if self.matrix_free else self.A
-        result = qneig.newton_grassmann(A, len(self.expected), M=self.M, **self.options)
+        result = qneig.newton_grassmann(A, len(self.expected) or 1, M=self.M, **self.options)
         return fault(self.A, self.M, result.eigenvalues, result.eigenvectors, self.expected, self.blur)
 
 
@@ -192,4 +214,6 @@ def random_case(seed, rows=1500, counts=(1, 1, 1, 2, 3, 5, 10, 10, 17, 40)):
         options["x0"] = np.linalg.eigh(A.toarray())[1][:, rng.integers(1, 4) :][:, :k]
     free = "precond" not in options and "penalty" not in labels and n < 1000 and chance(0.1, "matrix-free")
     shown = {name: value for name, value in options.items() if name != "x0"}
-    return Case(f"n={n} k={k} {', '.join(labels)} {shown}", A, M, values[:k] * unit, blur * unit, free, options)
+    return Case(
+        f"n={n} k={k} {', '.join(labels)} {shown}", A, M, values[:k] * unit, blur * unit, free, options, values * unit
+    )

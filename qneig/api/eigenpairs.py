@@ -12,25 +12,24 @@ import numpy as np
 
 from qneig.api.choices import kind_of, team_of, warn_of_unused
 from qneig.api.compile_ahead import compiling_ahead
-from qneig.arguments import check_function, check_integer, check_number
+from qneig.api.mirroring import as_leftmost
+from qneig.api.solving import Solve
+from qneig.arguments import check_choice, check_function, check_integer, check_number
 from qneig.backend import backend_for_matrix
 from qneig.backend.serial import Backend
-from qneig.eigen.advice import NoiseError, explain, explain_noise
 from qneig.eigen.block import block_shape, work_for
 from qneig.eigen.bounds import warn_of_loose_bounds
-from qneig.eigen.monitor import Monitor
+from qneig.eigen.mirror import mirrored, mirrored_step
 from qneig.eigen.options import Options
 from qneig.eigen.small.result import first_choice, small_result
 from qneig.eigen.small.start import small_start
-from qneig.eigen.solver import Solver
-from qneig.linalg.intake import as_square, is_complex, make_pencil
+from qneig.linalg.intake import as_square, make_pencil
 from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.rigid_modes import modes_from_coordinates
 from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
-from qneig.precond.table import USER
-from qneig.results import ConvergenceError, EigenResult, Step
+from qneig.results import EigenResult, Step
 
 if TYPE_CHECKING:
     from qneig.checkpoint.checkpointer import Checkpointer
@@ -43,6 +42,9 @@ def newton_grassmann(
     k: int = 1,
     *,
     M: Any = None,
+    which: str = "smallest",
+    sigma: float | None = None,
+    interval: tuple[float, float] | None = None,
     tol: float = 1e-8,
     x0: Any = None,
     constraints: Any = None,
@@ -64,7 +66,7 @@ def newton_grassmann(
     seed: int = 0,
     threads: int | None = None,
 ) -> EigenResult:
-    """Find the k smallest eigenvalues of ``A u = λ M u``, and their eigenvectors.
+    """Find eigenvalues of ``A u = λ M u``, by default the k smallest, and their eigenvectors.
 
     A pair has converged when ``‖Au − θMu‖ ≤ tol·|θ|·‖Mu‖ + 100 ε (‖|A||u| + d|u|‖ + |θ|·‖|M||u|‖)``, where d is the
     smallest nonzero ``|A_ii|``. The second term is the rounding floor, which lets a zero eigenvalue converge. The
@@ -78,11 +80,18 @@ def newton_grassmann(
     k : int
         How many pairs to find.
     M : same kinds as A, optional
-        The mass matrix: positive semidefinite. Where it has no mass, A must be positive definite.
+        The mass matrix: positive semidefinite. Unknowns with no mass on which A is not positive definite are taken as
+        Lagrange multipliers.
+    which : {"smallest", "largest"}
+        The end of the spectrum, algebraically. Give at most one of `which`, `sigma` and `interval`.
+    sigma : float, optional
+        Find the k eigenvalues nearest this number.
+    interval : (float, float), optional
+        Find every eigenvalue from the first number to the second, whatever k is. Either may be infinite.
     tol : float
         The relative tolerance on the residual.
     x0 : array of shape (n,) or (n, m), or EigenResult, optional
-        A guess. It is only a hint: the result is the leftmost pairs even if it is orthogonal to them.
+        A guess. It is only a hint: the result is the wanted pairs even if it is orthogonal to them.
     constraints : array of shape (n,) or (n, m), or EigenResult, optional
         Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace.
     near_null_space : array of shape (n, m), optional
@@ -143,12 +152,14 @@ def newton_grassmann(
     >>> qneig.newton_grassmann(np.array([[2.0, -1.0], [-1.0, 2.0]]), k=2).eigenvalues.round(12)
     array([1., 3.])
     """
+    check_choice("which", which, ("smallest", "largest"))
     with backend_for_matrix(A) as backend:
         return solve_on(
             backend, A, M, x0=x0, constraints=constraints, near_null_space=near_null_space, coordinates=coordinates,
             precond=precond, checkpoint=checkpoint, checkpoint_every=checkpoint_every, callback=callback,
             threads=threads, k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
             max_inner=max_inner, max_outer=max_outer, max_time=max_time, certify=bool(certify), seed=seed,
+            which=which, sigma=sigma, interval=interval,
         )  # fmt: skip
 
 
@@ -179,64 +190,51 @@ def solve_on(
         options = _options(precond, plain)
         _check_observers(callback, checkpoint, checkpoint_every)
     backend.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
-    backend.take(A, M, threads)
-    with team.together():
+    which, tell = options.which, callback and (lambda step: callback(mirrored_step(options.which, step)))
+    with as_leftmost(backend, A, M, threads, which):
+        guess, fixed, modes = _checked_columns(backend, options, x0, constraints, near_null_space, coordinates)
+        if not (backend.distributed or checkpoint or fixed.shape[1]) and (result := _if_small(backend, options, watch)):
+            if tell:
+                tell(result.history[0])
+            return mirrored(which, result)
+        guess, fixed, modes = (_scaled(team, X) for X in (guess, fixed, modes))
+        with (
+            _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
+            backend.limit_blas(),
+            compiling_ahead(team, block_shape(options.k)[0]),
+        ):
+            start = None if x0 is None else guess
+            result = Solve(backend, options, precond, start, fixed, modes, checkpointer, watch, tell).result()
+    if team.rank == 0:
+        warn_of_loose_bounds(result.notes)
+    return mirrored(which, result)
+
+
+def _checked_columns(
+    backend: Backend, options: Options, x0: Any, constraints: Any, near_null_space: Any, coordinates: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The guess, the constraints and the near null space as arrays, which have no columns if they were not given."""
+    with backend.team.together():
         if options.k > (n := backend.size):
             raise ValueError(f"k = {options.k} is too large: A has {n} rows, so only {n} eigenvalues. Ask for fewer")
         guess, fixed = _columns(x0, backend.rows, "x0"), _columns(constraints, backend.rows, "constraints")
         modes = _near_null_space(backend, near_null_space, coordinates)
     backend.agree(x0=(x0 is None, guess.shape[1], guess.dtype), constraints=fixed.shape[1])
     backend.agree(near_null_space=modes.shape[1])
-    if not (backend.distributed or checkpoint or fixed.shape[1]) and (result := _if_small(backend, options, watch)):
-        if callback:
-            callback(result.history[0])
-        return result
-    guess, fixed, modes = (_scaled(team, X) for X in (guess, fixed, modes))
-
-    with (
-        _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
-        backend.limit_blas(),
-        compiling_ahead(team, block_shape(options.k)[0]),
-    ):
-        user = precond if options.precond == USER else None
-        context, transform = backend.prepare(options.drop_tol, user, is_complex(fixed))
-        context.near_null_space = transform.span(modes) if modes.shape[1] else None
-        solver = Solver(Chooser(context, options.precond), options, transform.span(fixed), transform.copies)
-        monitor = Monitor(solver, transform, watch, callback)
-        result = _run(monitor, checkpointer, None if x0 is None else transform.span(guess))
-    if team.rank == 0:
-        warn_of_loose_bounds(result.notes)
-    return result
+    return guess, fixed, modes
 
 
 def _if_small(backend: Backend, options: Options, watch: Stopwatch) -> EigenResult | None:
     """The answer of the start that needs no kernels, unless the user has said how to solve."""
-    if not options.method == options.precond == options.update == "auto":
+    if not options.method == options.precond == options.update == "auto" or options.request not in (
+        "smallest",
+        "largest",
+    ):
         return None
     limit = math.inf if options.max_time is None else options.max_time
     with backend.limit_blas():
         found = small_start(backend.A, backend.M, options, lambda: watch.seconds >= limit)
         return small_result(found, options, backend.team, watch) if found else None
-
-
-def _run(monitor: Monitor, checkpointer: Checkpointer | None, guess: np.ndarray | None) -> EigenResult:
-    """Solve from the checkpoint, or else from the start. Raises ConvergenceError unless the pairs converge."""
-    solver = monitor.solver
-    if checkpointer:
-        checkpointer.attach(monitor)
-        if result := checkpointer.finished():
-            return result
-    if not (checkpointer and checkpointer.resume()):
-        solver.start(guess, monitor.out_of_time)
-    with checkpointer.guarding() if checkpointer else monitor.guarding():
-        pairs, result = monitor.run(checkpointer or monitor)
-        if checkpointer:
-            checkpointer.save(pairs, result)
-    if result.converged:
-        return result
-    if monitor.limited_by_noise:
-        raise NoiseError(explain_noise(solver, pairs), result)
-    raise ConvergenceError(explain(solver, pairs, monitor.stop(), checkpointer.advice if checkpointer else ""), result)
 
 
 def _options(precond: Any, plain: dict[str, Any]) -> Options:

@@ -8,23 +8,25 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
 
 from qneig.backend.serial import Backend
-from qneig.checkpoint import schema, state
+from qneig.checkpoint import schema, slices, state
 from qneig.checkpoint.files import Checkpoint, Provenance, check_checkpoint_path, read_checkpoint, write_checkpoint
 from qneig.checkpoint.identity import Identity
 from qneig.checkpoint.lock import sole_use
-from qneig.eigen.answer import answer
-from qneig.eigen.correction import Corrections
+from qneig.eigen.mirror import mirrored
 from qneig.eigen.monitor import Monitor
-from qneig.eigen.ritz import RitzPairs
+from qneig.eigen.solver import Solver
+from qneig.interior.solver import SlicingSolver
 from qneig.io.atomic import clear_stale
 from qneig.linalg.operators import MatrixFree
 from qneig.results import EigenResult
 
 # A new run whose Ritz vectors hold at most this many numbers saves at once, so that there is a file to look at and to
 # resume. That save holds no work yet, and for a larger run it would cost a good part of a second.
-_SMALL = 2_000_000
+_SMALL, _GUARDS = 2_000_000, 3
 
 
 class Checkpointer:
@@ -46,7 +48,7 @@ class Checkpointer:
         self._provenance, self._tell = provenance, tell
         self._path = os.path.realpath(self.name)  # A callback may change the working folder.
         self._lock = ExitStack()
-        self._unsaved: RitzPairs | None = None  # the last pairs, if the file is behind them
+        self._unsaved = False  # whether the file is behind the solver
         self._due, self._writing, self._failing, self._was_converged = 0.0, True, False, False
 
     def __enter__(self) -> Checkpointer:
@@ -72,9 +74,15 @@ class Checkpointer:
     def __exit__(self, *details: object) -> None:
         self._lock.close()
 
+    @property
+    def holds_slices(self) -> bool:
+        """Whether the saved state is that of a `SlicingSolver`."""
+        return self._saved is not None and "slices" in self._saved.solver
+
     def attach(self, monitor: Monitor) -> None:
         """Raises ValueError if the file is another problem's."""
-        self.monitor, self.solver, self.transform = monitor, monitor.solver, monitor.transform
+        self.solver: Any = monitor.solver
+        self.monitor, self.transform = monitor, monitor.transform
         self._identity = Identity(self.backend.A, self.backend.M, self.solver, self.transform)
         self._units = schema.dump(schema.UNITS, self.transform)
         if self._saved and (difference := self._identity.difference(self._saved)):
@@ -105,7 +113,7 @@ class Checkpointer:
         if self._unwritable:
             raise ValueError(self._unwritable)
         saved, self._saved, transform = self._saved, None, self.transform
-        is_small = self.solver.pencil.size * self.solver.space.block.count <= _SMALL
+        is_small = self.solver.pencil.size * (self.solver.options.k + _GUARDS) <= _SMALL
         self._due = time.monotonic() + (0 if saved is None and is_small else self.every)
         if saved is None:
             return False
@@ -116,12 +124,15 @@ class Checkpointer:
                 f"{self.name} holds an unfinished run for {saved.options['k']} pairs. So as not to lose any of them, "
                 "this run for fewer starts from it, but saves nothing to it"
             )
-        if saved.units == self._units:
-            state.restore(
-                self.solver, state.State(transform.inward(saved.basis), transform.inward(saved.window), saved.solver)
-            )
-        else:  # Only the span of the Ritz vectors means the same in all units.
-            self.solver.start(transform.span(saved.basis[:, : saved.solver["live"]]), self.monitor.out_of_time)
+        # Only the span of the Ritz vectors means the same in all units, and to both solvers.
+        solver, ritz_vectors = self.solver, saved.basis[:, : saved.solver["live"]]
+        if saved.units == self._units and isinstance(solver, SlicingSolver) == ("slices" in saved.solver):
+            restore = slices.restore if isinstance(solver, SlicingSolver) else state.restore
+            restore(solver, state.State(transform.inward(saved.basis), transform.inward(saved.window), saved.solver))
+        elif isinstance(solver, SlicingSolver):
+            solver.start(ritz_vectors)
+        else:
+            solver.start(transform.span(ritz_vectors), self.monitor.out_of_time)
         self.monitor.follow(saved.result)
         return True
 
@@ -139,16 +150,15 @@ class Checkpointer:
                     self._rescue(mid_step=True)
                 raise
 
-    def __call__(self, pairs: RitzPairs, step: Corrections | None, event: str) -> None:
-        record = self.monitor.record(pairs, step, event)
-        self._unsaved = pairs
+    def __call__(self, *news: Any) -> None:
+        record, self._unsaved = self.monitor.record(*news), True
         if record is None:
             return
         # A certificate's factorisation comes next. It can take minutes, or all the memory.
-        before_count = self.solver.options.certify and pairs.converged and not self._was_converged
-        self._was_converged = pairs.converged
+        before_count = self.solver.options.certify and self.monitor.verifying and not self._was_converged
+        self._was_converged = self.monitor.verifying
         if self.team.any(before_count or time.monotonic() >= self._due):
-            self.save(pairs)
+            self.save()
         try:
             self.monitor.tell(record)
         except BaseException:
@@ -158,7 +168,7 @@ class Checkpointer:
     @property
     def advice(self) -> str:
         """How to carry on after a stop."""
-        if self._unsaved is None:
+        if not self._unsaved:
             return f"Run it again to carry on from {self.name}"
         return f"This state was not saved to {self.name}. Allow more, and carry on with this result as x0"
 
@@ -167,19 +177,20 @@ class Checkpointer:
 
     def _rescue(self, mid_step: bool) -> None:
         """Save on the way out with an exception, which no failure here may replace."""
-        if self._unsaved is not None and not self.team.any(self.monitor.interrupts.forced):
+        if self._unsaved and not self.team.any(self.monitor.interrupts.forced):
             with suppress(Exception):
-                self.save(self._unsaved, guards_in_doubt=mid_step and self._unsaved.converged)
+                self.save(guards_in_doubt=mid_step and self.monitor.verifying)
 
-    def save(self, pairs: RitzPairs, result: EigenResult | None = None, guards_in_doubt: bool = False) -> None:
+    def save(self, result: EigenResult | None = None, guards_in_doubt: bool = False) -> None:
         """Save the solver's state, with the result of the run if it has ended. A failure is only a warning."""
         if not self._writing:
             return
-        if result is not None and result.converged:
-            self.solver.preconditioner.P.clear()  # Its pairs fill much of the file, and their equations are solved.
+        solver = self.solver
+        if result is not None and result.converged and isinstance(solver, Solver):
+            solver.preconditioner.P.clear()  # Its pairs fill much of the file, and their equations are solved.
         try:
-            result = result or self.monitor.result(answer(self.solver, pairs, self.transform), False)
-            self._write(result, state.capture(self.solver, guards_in_doubt))
+            now = state.capture(solver, guards_in_doubt) if isinstance(solver, Solver) else slices.capture(solver)
+            self._write(result or self.monitor.unfinished(), now)
         except (OSError, MemoryError) as error:
             if self.team.ranks > 1 and error is not getattr(self.team, "shared", None):
                 raise  # The other ranks are waiting for this one.
@@ -188,7 +199,7 @@ class Checkpointer:
                 self._warn(f"could not write the checkpoint {self.name}: {cause}. Any earlier one is kept as it was")
             self._failing = True
         else:
-            self._unsaved, self._failing = None, False
+            self._unsaved, self._failing = False, False
         self._due = time.monotonic() + self.every
 
     def _read(self) -> Checkpoint:
@@ -196,13 +207,16 @@ class Checkpointer:
         backend = self.backend
         whole = backend.on_first(lambda: read_checkpoint(self.name, mapped=backend.distributed))
         outline = backend.once(lambda: whole.with_arrays(X[:0].copy() for X in whole.arrays))
-        return outline.with_arrays([backend.scatter(X) for X in (whole or outline).arrays])
+        saved = outline.with_arrays([backend.scatter(X) for X in (whole or outline).arrays])
+        return replace(saved, result=mirrored(saved.result.which, saved.result))
 
     def _write(self, result: EigenResult, now: state.State) -> None:
         options = schema.dump(schema.OPTIONS, self.solver.options) | {"checkpoint_every": self.every}
         basis, window = self.transform.outward(now.basis), self.transform.outward(now.window)
         provenance, fingerprints = self._provenance or Provenance(), self._identity.fingerprints
-        own = Checkpoint(result, provenance, options, fingerprints, self._units, basis, window, now.record)
+        own = Checkpoint(
+            mirrored(result.which, result), provenance, options, fingerprints, self._units, basis, window, now.record
+        )
         self.backend.gather(own.arrays, lambda *whole: write_checkpoint(self._path, own.with_arrays(whole)))
 
     def _warn(self, message: str) -> None:

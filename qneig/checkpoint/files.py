@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from qneig.checkpoint.fingerprints import Fingerprint, dense_digest
-from qneig.checkpoint.schema import FORMAT_VERSION
+from qneig.checkpoint.schema import FORMAT_VERSION, REQUEST_OF_VERSION_1
 from qneig.io.atomic import PathLike, atomic_write, check_writable
 from qneig.io.containers import Members, hdf5
 from qneig.io.containers.rows import map_rows
@@ -118,7 +118,8 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
         "arrays": {name: _description(array) for name, array in arrays.items()},
     }
     text = json.dumps(to_plain(state), allow_nan=False)
-    own: Members = {"format_version": FORMAT_VERSION, "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
+    version = 1 if checkpoint.result.which == "smallest" and "slices" not in checkpoint.solver else FORMAT_VERSION
+    own: Members = {"format_version": version, "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
     members = to_members(provenance.present(checkpoint.result)) | {
         f"{GROUP}/{name}": value for name, value in own.items()
     }
@@ -192,6 +193,7 @@ def _opened(path: PathLike) -> Iterator[tuple[Any, dict[str, Any]]]:
             if zlib.crc32(str(header["state"]).encode()) != header["checksum"]:
                 raise ValueError("state does not match its checksum")
             state = json.loads(str(header["state"]))
+            state["options"] = REQUEST_OF_VERSION_1 | state["options"]
         yield group, state
 
 

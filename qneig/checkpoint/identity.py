@@ -8,7 +8,7 @@ import numpy as np
 
 from qneig.checkpoint.files import Checkpoint
 from qneig.checkpoint.fingerprints import MODULUS, Fingerprint, probe_vectors, sparse_digest
-from qneig.eigen.solver import Solver
+from qneig.eigen.monitor import Watched
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.operators import times
 from qneig.linalg.pencil import Transform
@@ -22,13 +22,13 @@ _TITLES = {"A": "matrix", "M": "mass matrix", "constraints": "set of constraints
 class Identity:
     """The fingerprints of a problem. A and M are this process's rows, as a `Backend` holds them."""
 
-    def __init__(self, A: Any, M: Any, solver: Solver, transform: Transform) -> None:
+    def __init__(self, A: Any, M: Any, solver: Watched, transform: Transform) -> None:
         self.solver, self.transform, self.team = solver, transform, solver.pencil.team
         shares = self.team.gather(A.shape[0])
         self.rows, first = sum(shares), sum(shares[: self.team.rank])
         self.rounding = _ROUNDING[any(is_matrix_free(B) and B.dtype in (np.float32, np.complex64) for B in (A, M))]
         self.fingerprints: dict[str, Fingerprint] = {}
-        pencil, X, C = solver.pencil, probe_vectors(A.shape[0], first), solver.space.constraints
+        pencil, X, C = solver.pencil, probe_vectors(A.shape[0], first), solver.constraints
         for name, given, operator, unit in (
             ("A", A, pencil.A, transform.unit),
             ("M", M, pencil.M, transform.mass_unit),
@@ -49,6 +49,9 @@ class Identity:
         """What else the checkpoint was made for, or nothing if it was made for this problem."""
         if (rows := sum(self.team.gather(len(saved.basis)))) != self.rows:
             return f"a different matrix, with {rows:,} rows where this one has {self.rows:,}"
+        request = saved.options["which"], saved.options["sigma"], tuple(saved.options["interval"] or ())
+        if request != (self.solver.options.which, self.solver.options.sigma, self.solver.options.interval or ()):
+            return f"other eigenvalues ({saved.result.which}{''.join(f' {value}' for value in request[1:] if value)})"
         for name, title in _TITLES.items():
             theirs, ours = saved.fingerprints.get(name), self.fingerprints.get(name)
             if theirs and ours:
@@ -64,7 +67,7 @@ class Identity:
         both = (*saved.fingerprints.items(), *self.fingerprints.items())
         if all(fingerprint.digest is not None for name, fingerprint in both if name != "constraints"):
             return True
-        pencil, transform, result, C = self.solver.pencil, self.transform, saved.result, self.solver.space.constraints
+        pencil, transform, result, C = self.solver.pencil, self.transform, saved.result, self.solver.constraints
         X, theta = (
             transform.inward(result.eigenvectors) * transform.mass_unit**0.5,
             result.eigenvalues / transform.value_unit,

@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 # Raised only for a change that an older reader would misread. Every later release has to read every earlier version.
-FORMAT_VERSION = 1
+# Version 2 adds the other requests and the state of spectrum slicing. A file that has neither is written as version 1.
+FORMAT_VERSION = 2
 
 Record = dict[str, str]
 Holder = TypeVar("Holder")
@@ -24,7 +25,11 @@ def _record(*unchanged: str, **renamed: str) -> Record:
 OPTIONS = _record(
     *("k", "tol", "method", "precond", "drop_tol", "update", "memory", "scale"),
     *("max_inner", "max_outer", "max_time", "certify", "seed"),
+    *("which", "sigma", "interval"),
 )
+
+# The options that version 1 lacks, with the values that it implies.
+REQUEST_OF_VERSION_1 = {"which": "smallest", "sigma": None, "interval": None}
 
 # state["frame"]
 UNITS = _record("is_complex", "unit", "mass_unit")

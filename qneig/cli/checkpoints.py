@@ -16,7 +16,7 @@ from qneig.precond.table import names
 # The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
 REPEATED = (
     *("k", "tol", "method", "precond", "drop_tol", "update", "memory", "scale"),
-    *("max_inner", "certify", "seed", "checkpoint_every"),
+    *("max_inner", "certify", "seed", "checkpoint_every", "which", "sigma", "interval"),
 )
 
 # The files besides the matrices that a resumed run reads again.
@@ -59,7 +59,7 @@ def record(problem: Problem, keywords: dict[str, Any], outputs: Outputs) -> dict
 def recall(
     checkpoint: str, options: dict[str, Any], outputs: Outputs, mpi: bool
 ) -> tuple[str, dict[str, Any], dict[str, Any], Outputs]:
-    """The arguments for `leftmost.solve`."""
+    """The arguments for `solving.solve`."""
     from qneig.checkpoint.files import is_checkpoint, read_header
     from qneig.io.result_files import is_result_file
 

@@ -8,9 +8,9 @@ import click
 from qneig import __version__
 from qneig.cli.collection import fetch, search
 from qneig.cli.compile import compile_command
+from qneig.cli.eigenpairs import between_command, buckling_command, leftmost_command, near_command, rightmost_command
 from qneig.cli.errors import GuardedGroup
 from qneig.cli.info import info_command
-from qneig.cli.leftmost import leftmost_command
 from qneig.cli.newton import newton_command
 from qneig.cli.plot import plot_command
 from qneig.cli.resume import resume_command
@@ -21,6 +21,10 @@ from qneig.cli.resume import resume_command
     cls=GuardedGroup,
     commands=[
         leftmost_command,
+        rightmost_command,
+        near_command,
+        between_command,
+        buckling_command,
         resume_command,
         newton_command,
         info_command,
@@ -34,4 +38,4 @@ from qneig.cli.resume import resume_command
 )
 @click.version_option(__version__, prog_name="qneig", message="%(prog)s %(version)s")
 def commands() -> None:
-    """The smallest eigenvalues of large sparse symmetric matrices, and their eigenvectors."""
+    """Eigenvalues of large sparse symmetric matrices, and their eigenvectors."""

@@ -46,11 +46,12 @@ def _show_checkpoint(path: str, as_json: bool, hz: bool) -> None:
     from qneig.cli.report import show_result
 
     header, checkpoint = read_header(path), read_checkpoint(path)
-    result, k = checkpoint.result, checkpoint.options["k"]
+    result = checkpoint.result
+    wanted = "an interval" if result.interval else f"k = {checkpoint.options['k']}"
     show_result(checkpoint.provenance.present(result), as_json, hz)
     if as_json:
         return
-    state = f"This checkpoint, for k = {k} and tol = {checkpoint.options['tol']:g}, was written at {header.written}."
+    state = f"This checkpoint, for {wanted} and tol = {checkpoint.options['tol']:g}, was written at {header.written}."
     console.show("\n" + console.paragraph(state))
     if not result.converged:
         console.show(console.paragraph(how_to_carry_on(path, header.command)))

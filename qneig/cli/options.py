@@ -120,7 +120,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 
 hz_option = click.option("--hz", is_flag=True, help="Also show each eigenvalue as a frequency, sqrt(lambda) / 2 pi.")
 
-certify_option = click.option("--certify", is_flag=True, help="Establish that no smaller eigenvalue was missed.")
+certify_option = click.option("--certify", is_flag=True, help="Establish that no wanted eigenvalue was missed.")
 
 mpi_option = click.option("--mpi", is_flag=True, help="Share the work among the ranks that mpiexec started.")
 

@@ -25,7 +25,8 @@ def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> 
     elif as_json:
         console.show_json(_as_object(saved, hz))
     else:
-        console.show("\n\n".join([_heading(saved), _table(saved, hz), _footer(saved.result, hz)]))
+        table = [_table(saved, hz)] if len(saved.result.eigenvalues) else []
+        console.show("\n\n".join([_heading(saved, hz), *table, _footer(saved.result, hz)]))
 
 
 def frequencies(eigenvalues: np.ndarray) -> np.ndarray:
@@ -51,19 +52,41 @@ def _as_object(saved: SavedResult, hz: bool) -> dict[str, Any]:
     return document
 
 
-def _heading(saved: SavedResult) -> str:
+def _heading(saved: SavedResult, hz: bool) -> str:
     rows, k = saved.result.eigenvectors.shape
     problem = f"{saved.problem or 'A matrix'} ({count(rows, 'row')})"
     if not saved.result.converged:
         return paragraph(f"{problem}: NOT CONVERGED. These estimates are the best so far, and may be wrong.")
-    return paragraph(f"{problem}: the {'smallest eigenvalue' if k == 1 else f'{k} smallest eigenvalues'}")
+    return paragraph(f"{problem}: {_what_was_found(saved.result, k, hz)}")
+
+
+def _what_was_found(result: EigenResult, k: int, hz: bool) -> str:
+    def shown(value: float) -> str:
+        return f"{float(frequencies(np.array(value))):.7g} Hz" if hz else f"{value:.10g}"
+
+    if result.interval:
+        low, high = result.interval
+        where = (
+            f"up to {shown(high)}"
+            if np.isinf(low)
+            else f"from {shown(low)} " + ("up" if np.isinf(high) else f"to {shown(high)}")
+        )
+        return f"{f'the {k} eigenvalues' if k > 1 else 'the one eigenvalue' if k else 'no eigenvalue'} {where}"
+    number, plural = (f"{k} ", "s") if k > 1 else ("", "")
+    if result.sigma is not None:
+        return f"the {number}eigenvalue{plural} nearest {shown(result.sigma)}"
+    if result.which == "buckling":
+        return f"the {number}lowest buckling load factor{plural}"
+    return f"the {number}{result.which} eigenvalue{plural}"
 
 
 def _table(saved: SavedResult, hz: bool) -> str:
     result = saved.result
     table = {
         "#": [str(number + 1) for number in range(len(result.eigenvalues))],
-        "eigenvalue" if result.converged else "estimate": [f"{value:.9e}" for value in result.eigenvalues],
+        ("load factor" if result.which == "buckling" else "eigenvalue") if result.converged else "estimate": [
+            f"{value:.9e}" for value in result.eigenvalues
+        ],
     }
     if hz:
         table["frequency (Hz)"] = [f"{value:#.7g}".rstrip(".") for value in frequencies(result.eigenvalues)]

@@ -1,4 +1,4 @@
-"""``qneig resume``: carry on from a checkpoint that ``qneig leftmost`` wrote."""
+"""``qneig resume``: carry on from a checkpoint that one of the commands for eigenpairs wrote."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import click
 
 from qneig.backend import backend_for_command
 from qneig.cli.checkpoints import recall
-from qneig.cli.leftmost import solve
 from qneig.cli.options import (
     Count,
     Number,
@@ -20,6 +19,7 @@ from qneig.cli.options import (
     output_options,
 )
 from qneig.cli.outputs import Outputs
+from qneig.cli.solving import solve
 
 
 @click.command("resume", short_help="Carry on from a checkpoint.")
@@ -33,7 +33,7 @@ from qneig.cli.outputs import Outputs
 @checkpoint_every_option
 @mpi_option
 def resume_command(checkpoint: str, mpi: bool, **options: Any) -> None:
-    """Carry on the run that `qneig leftmost --checkpoint CHECKPOINT` began.
+    """Carry on the run that a command with `--checkpoint CHECKPOINT` began.
 
     The matrix is read again from its file, and the run keeps its options, -o and --plot among them. Only --max-time,
     --max-outer, --threads, --mpi, --json and -q have to be given again. The number of ranks may change.

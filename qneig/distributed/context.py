@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from qneig.distributed import mumps
 from qneig.distributed.layout import Layout
-from qneig.distributed.operators import DistributedPencil
+from qneig.distributed.operators import DistributedPencil, on_diagonal
 from qneig.linalg.intake import SCATTERED
 from qneig.linalg.nodal import unknowns_per_node
+from qneig.linalg.sparse import Array
 from qneig.precond.base import Identity, Preconditioner
-from qneig.precond.context import Build, Context
+from qneig.precond.context import Build, Context, IndefiniteFactor
 from qneig.precond.plan import Plan
 from qneig.precond.table import KINDS
 
@@ -71,6 +73,16 @@ class DistributedContext(Context):
         """The share of the couplings that run between ranks."""
         between = sum(self.pencil.team.gather(self.pencil.slab(0).split.border.entries))
         return between / max(1, self.entries - self.pencil.size)
+
+    def obstacle_to_counting(self) -> str:
+        if self.pencil.stored and not mumps.AVAILABLE:
+            return mumps.MISSING
+        return "" if self.pencil.stored else super().obstacle_to_counting()
+
+    def indefinite_factor(self, shift: float, extra: Array) -> IndefiniteFactor | None:
+        self.layout.team.destroy_since(self._owned)  # What the last factor held.
+        K = self.pencil.slab(shift)
+        return mumps.factor(self.layout, K.to_scipy() + on_diagonal(K, extra))
 
     def factor_cost(self, budget: float) -> float:
         """Our own factor would see just one rank's block."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from qneig.distributed import mumps
 from qneig.distributed.context import DistributedContext
 from qneig.distributed.intake import as_operator, by_columns, to_petsc
 from qneig.distributed.layout import Layout
@@ -38,9 +39,6 @@ _REGULARISATION = 1e-12
 
 # PETSc options that begin with this steer precond="gamg".
 _PREFIX = "qneig_"
-
-HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
-_SINGULAR = -10  # as MUMPS reports it
 
 
 class _DistributedFSAI(Preconditioner):
@@ -167,7 +165,7 @@ class MumpsKind(_Collective, CholeskyKind):
         return replace(super().traits, counts_inertia=False)
 
     def available(self) -> bool:
-        return self.context.stored and HAS_MUMPS
+        return self.context.stored and mumps.AVAILABLE
 
     def complete(self, plan: Plan, work: Work) -> Plan:
         return plan
@@ -178,30 +176,20 @@ class MumpsKind(_Collective, CholeskyKind):
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         """Its solves take one vector at a time, so it is taken only after another kind has turned out slow."""
         context, A = self.context, self.context.A
-        if not (HAS_MUMPS and context.builds and context.entries <= _MOST_FOR_MUMPS and self.pencil.stored):
+        if not (mumps.AVAILABLE and context.builds and context.entries <= _MOST_FOR_MUMPS and self.pencil.stored):
             return None
         front = self.pencil.team.max(A.breadth_first.front + len(context.pencil.slab(0).ghosts) if A.rows else 0)
         return Forecast(min(self.pencil.size, 10 * front) * front**2 / 5, 0, 0, 0, "an exact factor is cheap")
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
-        if not HAS_MUMPS:
+        if not mumps.AVAILABLE:
             raise ValueError(f"precond={plan.kind!r} is serial only, unless PETSc has MUMPS: use 'auto'")
         K, diagonal = self._rows(plan)
         empty = self.context.empty_rows(K.matrix.diagonal())
         for share in REGULARISATIONS:
-            pc = self._pc(PETSc.PC.Type.CHOLESKY, K.to_scipy() + on_diagonal(K, np.where(empty, 1, share) * diagonal))
-            pc.setFactorSolverType("mumps")
-            pc.setFactorSetUpSolverType()
-            factor = pc.getFactorMatrix()
-            factor.setMumpsIcntl(13, 1)  # No ScaLAPACK on the root, or its negative pivots would go uncounted.
-            factor.setMumpsIcntl(14, 100)  # Per cent of extra work space.
-            pc.setUp()
-            if (status := factor.getMumpsInfog(1)) >= 0 and not factor.getMumpsInfog(12):
-                P0 = petsc_preconditioner(K.layout, pc.apply, 1.0, "a Cholesky factor by MUMPS")
-                P0.entries = 20 * K.entries
+            factor = mumps.factor(K.layout, K.to_scipy() + on_diagonal(K, np.where(empty, 1, share) * diagonal))
+            if factor and not factor.negative:
+                P0 = External(factor.operator)
+                P0.description, P0.entries = "a Cholesky factor by MUMPS", 20 * K.entries
                 return P0, plan
-            if status < 0 and status != _SINGULAR:
-                raise ValueError(
-                    f"MUMPS failed with error {status}, most likely for lack of memory: use another precond"
-                )
         raise NotDefiniteError

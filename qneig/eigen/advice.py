@@ -7,6 +7,7 @@ import numpy as np
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
 from qneig.linalg.operators import MatrixFree, times
+from qneig.linalg.pencil import Pencil
 from qneig.precond.table import IDENTITY, STRONGEST
 from qneig.results import ConvergenceError
 
@@ -24,10 +25,9 @@ class NoiseError(ConvergenceError):
     """The pairs are the leftmost ones, and as accurate as the noise in the products allows, but they miss `tol`."""
 
 
-def explain_noise(solver: Solver, pairs: RitzPairs) -> str:
-    pencil, k = solver.pencil, pairs.wanted
-    name = "A" if pencil.A.noise == pencil.noise else "M"
-    tol = 2 * (pairs.resolution / np.maximum(np.abs(pairs.theta), 1e-200))[:k].max()
+def explain_noise(pencil: Pencil, reached: float) -> str:
+    """`reached` is the tolerance that the pairs meet."""
+    name, tol = "A" if pencil.A.noise == pencil.noise else "M", 2 * reached
     way_out = (
         f"tol={10 ** np.ceil(np.log10(tol)):g} would work"
         if tol <= _LOOSEST_TOL

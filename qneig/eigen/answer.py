@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
 from qneig.linalg.operators import Operator, times
@@ -73,12 +74,15 @@ def _complex_pairs(solver: Solver, X: Array, transform: Transform) -> tuple[Arra
     return theta[order], X[:, order], residual[order], bool((residual <= target)[order].all())
 
 
-def _note_on_rows(solver: Solver, X: Array, copies: int) -> tuple[str, ...]:
-    pencil, alone = solver.pencil, solver.random.decoupled
-    if (mass_discs := pencil.mass_discs()) is None:
+def note_on_rows(random: RandomVectors, transform: Transform, X: Array) -> tuple[str, ...]:
+    """The note on decoupled rows, for vectors in the user's numbering."""
+    pencil, alone = random.pencil, random.decoupled
+    if (mass_discs := pencil.mass_discs()) is None or not pencil.team.any(alone):
         return ()
-    rows, *shares = pencil.team.sum(np.array([np.count_nonzero(alone), *(mass_discs[0][alone] @ np.square(X[alone]))]))
-    return decoupled_note(int(rows) // copies, pencil.size // copies, sum(shares))
+    weights = transform.outward(np.where(alone, mass_discs[0], 0.0)[:, None])[:, 0].real
+    share = weights[weights > 0] @ np.square(np.abs(X[weights > 0])).sum(axis=1)
+    rows, share = pencil.team.sum(np.array([np.count_nonzero(alone), share]))
+    return decoupled_note(int(rows) // transform.copies, pencil.size // transform.copies, share)
 
 
 def decoupled_note(rows: int, size: int, share: float) -> tuple[str, ...]:
@@ -119,12 +123,12 @@ def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
         order = np.argsort(theta, kind="stable")
         moved = np.flatnonzero(order != np.arange(count))
         theta, residual, bounds, X[:, moved] = theta[order], residual[order], bounds[order], X[:, order[moved]]
-    notes = _note_on_rows(solver, X, transform.copies)
     if transform.is_complex:
         X = transform.outward(X)
     elif transform.order is not None:
         for column in np.hsplit(X, count):  # One at a time, since a second copy would be the peak of the solve.
             column[:] = transform.outward(column)
+    notes = note_on_rows(solver.random, transform, X)
     fix_phases(solver.pencil.team, X)
     if transform.mass_unit != 1:
         X *= transform.mass_unit**-0.5

@@ -52,14 +52,16 @@ def loose_bounds_note(bounds: Array, scale: float, tol: float) -> str:
     """What to tell the user of these bounds, or nothing."""
     if not (count := np.count_nonzero(bounds > LOOSE * scale)):
         return ""
-    subject = "The eigenvalue" if len(bounds) == 1 else f"{count} of these eigenvalues"
+    subject = (
+        "The eigenvalue may be inaccurate" if len(bounds) == 1 else f"{count} of these eigenvalues may be inaccurate"
+    )
     cause = (
         f"tol = {tol:g} allows that. Lower it."
         if bounds.max() <= 10 * tol * scale
         else "Rounding errors in the largest entries of the matrices are that large. Look for very stiff links, "
         "needle-shaped elements or a mesh that is finer than needed."
     )
-    return f"{subject} may be off by up to {bounds.max():.2g}: {_POINTER}. {cause}"
+    return f"{subject}: {_POINTER}. {cause}"
 
 
 def warn_of_loose_bounds(notes: tuple[str, ...]) -> None:

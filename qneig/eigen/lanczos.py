@@ -14,8 +14,9 @@ short run of its own. It is then locked, and the next run finds the rest.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 from scipy.linalg import eigh
@@ -26,21 +27,30 @@ from qneig.linalg.pencil import Pencil
 from qneig.precond.base import Array, Preconditioner
 
 # A run resolves the μ above this share of the largest.
-_RESOLVED = 1e-6
+RESOLVED = 1e-6
 
 # A block is orthonormalised again if the squared length of one of its directions fell below this share of the largest.
 _CANCELLED, _MOST_PASSES = 1e-4, 5
 
 # Eigenvalues may pass for copies of one if they are within this share of θ − σ, or this multiple of the tolerance.
-_CLOSE, _UNRESOLVED = 1e-3, 100
+_CLOSE, _TOO_CLOSE = 1e-3, 100
+
+
+def first_crowded(theta: Array, resolution: Array | float, shift: float, width: int) -> float:
+    """The first of these ascending eigenvalues that may have more copies, or infinity.
+
+    A run finds no more copies than its block is wide.
+    """
+    if len(theta) < width:
+        return np.inf
+    close = (_CLOSE * np.abs(theta - shift) + _TOO_CLOSE * resolution)[width - 1 :]
+    first = theta[: len(theta) - width + 1]
+    return float(first[theta[width - 1 :] - first <= close].min(initial=np.inf))
 
 
 def crowded(theta: Array, resolution: Array | float, shift: float, width: int) -> bool:
-    """Whether more copies of one of these eigenvalues may be wanted. A run finds no more than its block is wide."""
-    if len(theta) <= width:
-        return False
-    close = _CLOSE * np.abs(theta - shift) + _UNRESOLVED * resolution
-    return bool((theta[width - 1 :] - theta[: 1 - width] <= close[width - 1 :]).any())
+    """Whether more copies of one of these eigenvalues may be wanted."""
+    return len(theta) > width and first_crowded(theta, resolution, shift, width) < np.inf
 
 
 @dataclass(frozen=True)
@@ -58,61 +68,35 @@ class Found:
     exhausted: bool  # the run ended for lack of room or time, so another would do no better
 
 
-class Lanczos:
-    """Has room for `most` steps on blocks of w vectors. A run ends early if `stop` says so.
-
-    After j steps of a run, ``B Q[:j] = Q[: j + 1] T``.
-    """
+class BlockLanczos:
+    """Has room for `most` steps on blocks of w vectors. A run ends early if `stop` says so."""
 
     def __init__(self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool) -> None:
-        self._stop = stop
-        self._pencil, self._team, self._width, self._most = pencil, pencil.team, w, most
+        self._pencil, self._team, self.width, self._most, self._stop = pencil, pencil.team, w, most, stop
         self._Q, self._MX = blocks.allocate((most + 1, pencil.rows, w)), blocks.allocate((pencil.rows, w))
 
-    def run(
-        self, inverse: Preconditioner, shift: float, random: RandomVectors, goal: Goal, Z: Array, locked: int
-    ) -> Found:
-        """Start from a random block, in the M-orthogonal complement of the first `locked` columns of the stack Z.
+    def steps(self, inverse: Preconditioner, random: RandomVectors, locked: Array) -> Iterator[tuple[Array, bool]]:
+        """Make a run from a random block, in the M-orthogonal complement of the stack `locked`.
 
-        The other columns of Z have to be zero. The Ritz vectors are written there.
+        After step j it yields T, for which ``B Q[:j] = Q[: j + 1] T``, and whether that step is the last.
         """
-        w, X = self._width, random.fill_balanced(self._Q[1])
-        self._locked, self._T = Z[: -(-locked // w)], np.zeros(((self._most + 1) * w, self._most * w))
-        if locked:
-            self._remove(self._locked, X, self._times_mass(X))
+        w, X = self.width, random.fill_balanced(self._Q[1])
+        self._locked, self._T = locked, np.zeros(((self._most + 1) * w, self._most * w))
+        if len(locked):
+            self._remove(locked, X, self._times_mass(X))
         inverse.apply(self._times_mass(X), self._Q[0])  # This first solve also rids X of whatever has no mass.
-        sound, steps, due = self._orthonormalise(0, np.zeros((w, w))), 0, 0
-        found, C, last = Found(np.empty(0), 0, True), np.empty((w, 0)), self._most
-        while sound and steps < last:
-            sound, steps = self._extend(inverse, steps), steps + 1
-            last = steps if self._stop() else last
-            if not np.isfinite(self._T[:, (steps - 1) * w :]).all():
-                return Found(np.empty(0), 0, True)
-            if sound and steps < min(due, last):
-                continue
-            found, C, due = self._ritz(steps, shift, goal)
-            if not found.exhausted:
-                break
-        blocks.add_product(self._team, self._Q[: len(C) // w], C, Z, locked)
-        return found
+        last = not self._orthonormalise(0, np.zeros((w, w)))
+        for j in count(1):
+            if last:
+                return
+            last = not self._extend(inverse, j - 1) or j == self._most or bool(self._stop())
+            if not np.isfinite(T := self._T[: (j + 1) * w, : j * w]).all():
+                return
+            yield T, last
 
-    def _ritz(self, steps: int, shift: float, goal: Goal) -> tuple[Found, Array, int]:
-        """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
-        w, m = self._width, steps * self._width
-        mu, Y = eigh((self._T[:m, :m] + self._T[:m, :m].T) / 2, driver="evd", check_finite=False)
-        resolved = int(np.count_nonzero(mu > _RESOLVED * np.abs(mu).max()))
-        mu, Y = mu[::-1][: min(resolved, goal.count)], Y[:, ::-1][:, : min(resolved, goal.count)]
-        # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.
-        C = self._T[: m + w, :m] @ Y / mu
-        allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * mu, goal.tol)
-        converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False]))
-        # The last copy of an eigenvalue may start with a small share, and needs steps to show.
-        least = 2 * goal.wanted + 2 * w
-        ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
-        # The small problem is dear, and a step seldom brings more converged pairs than the block is wide.
-        due = max(steps + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
-        Q, R = np.linalg.qr(C)
-        return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due
+    def add_combinations(self, C: Array, Z: Array, first: int) -> None:
+        """Add ``Q C`` to the columns of the stack Z from `first` on."""
+        blocks.add_product(self._team, self._Q[: len(C) // self.width], C, Z, first)
 
     def _times_mass(self, X: Array) -> Array:
         if self._pencil.M is None:
@@ -126,7 +110,7 @@ class Lanczos:
         return C
 
     def _extend(self, inverse: Preconditioner, j: int) -> bool:
-        w = self._width
+        w = self.width
         Q, MQ, here = self._Q, self._times_mass(self._Q[j]), slice(j * w, (j + 1) * w)
         column, first = self._T[: (j + 2) * w, here], max(j - 1, 0)
         inverse.apply(MQ, Q[j + 1])
@@ -140,7 +124,7 @@ class Lanczos:
 
         False if that fails, as when the Krylov space is exhausted.
         """
-        team, w, X, R = self._team, self._width, self._Q[j], np.eye(self._width)
+        team, w, X, R = self._team, self.width, self._Q[j], np.eye(self.width)
         for _ in range(_MOST_PASSES):
             MX = self._times_mass(X)
             C, G = np.split(blocks.grams(team, self._Q[: j + 1], MX)[0], [j * w])
@@ -157,3 +141,47 @@ class Lanczos:
             if squares[0] > _CANCELLED * largest:
                 return True
         return False
+
+
+def run(
+    lanczos: BlockLanczos,
+    inverse: Preconditioner,
+    shift: float,
+    random: RandomVectors,
+    goal: Goal,
+    Z: Array,
+    locked: int,
+) -> Found:
+    """Find the pairs just above the shift, outside the span of the first `locked` columns of the stack Z.
+
+    The other columns of Z have to be zero. The Ritz vectors are written there.
+    """
+    w = lanczos.width
+    found, C, due = Found(np.empty(0), 0, True), np.empty((w, 0)), 0
+    for T, last in lanczos.steps(inverse, random, Z[: -(-locked // w)]):
+        if last or T.shape[1] >= due * w:
+            found, C, due = _ritz(T, shift, goal)
+            if not found.exhausted:
+                break
+    lanczos.add_combinations(C, Z, locked)
+    return found
+
+
+def _ritz(T: Array, shift: float, goal: Goal) -> tuple[Found, Array, int]:
+    """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
+    m = T.shape[1]
+    w, steps = len(T) - m, m // (len(T) - m)
+    mu, Y = eigh((T[:m] + T[:m].T) / 2, driver="evd", check_finite=False)
+    resolved = int(np.count_nonzero(mu > RESOLVED * np.abs(mu).max()))
+    mu, Y = mu[::-1][: min(resolved, goal.count)], Y[:, ::-1][:, : min(resolved, goal.count)]
+    # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.
+    C = T @ Y / mu
+    allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * mu, goal.tol)
+    converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False]))
+    # The last copy of an eigenvalue may start with a small share, and needs steps to show.
+    least = 2 * goal.wanted + 2 * w
+    ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
+    # The small problem is dear, and a step seldom brings more converged pairs than the block is wide.
+    due = max(steps + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
+    Q, R = np.linalg.qr(C)
+    return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qneig.eigen.bounds import EPS
-from qneig.eigen.lanczos import Goal, Lanczos, crowded
+from qneig.eigen.lanczos import BlockLanczos, Goal, crowded, run
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.ritz import Criterion
 from qneig.eigen.space import SearchSpace
@@ -56,7 +56,7 @@ class LanczosStart(Start):
         if space.width == 1 or space.fixed or min(columns, room) < 2 * size + 4 * space.width:
             return RandomStart(self.random).fill(space, count)
         theta, converged = self._find(
-            Lanczos(space.pencil, space.width, min(columns, room) // space.width, self.stop), space, count, size
+            BlockLanczos(space.pencil, space.width, min(columns, room) // space.width, self.stop), space, count, size
         )
         if len(theta) == count and converged >= wanted and (np.diff(theta) > -self._floor()).all():
             space.adopt(theta)
@@ -64,7 +64,7 @@ class LanczosStart(Start):
             self.rayleigh_ritz(space, len(theta), count)
         return Origin.LANCZOS if len(theta) else Origin.RANDOM
 
-    def _find(self, lanczos: Lanczos, space: SearchSpace, count: int, size: int) -> tuple[Array, int]:
+    def _find(self, lanczos: BlockLanczos, space: SearchSpace, count: int, size: int) -> tuple[Array, int]:
         """Write Ritz vectors into the space, in slices of this size. Returns their θ, and how many have converged."""
         preconditioner, criterion, Z = self.preconditioner, self.criterion, space.room_for(count)
         tol = _AIM_IN_FLOAT32 if preconditioner.plan.rounded else _AIM * min(criterion.share * criterion.tol, _LOOSEST)
@@ -74,7 +74,7 @@ class LanczosStart(Start):
             wanted = missing if missing < 1.3 * size else max(size - in_slice, 1)
             returned = count - len(locked) if wanted == missing else min(wanted + 2 * space.width, count - len(locked))
             goal = Goal(wanted, returned, tol, self._floor())
-            found = lanczos.run(preconditioner.P.P0, preconditioner.plan.shift, self.random, goal, Z, len(locked))
+            found = run(lanczos, preconditioner.P.P0, preconditioner.plan.shift, self.random, goal, Z, len(locked))
             if found.converged >= missing or found.exhausted:
                 return np.append(locked, found.theta), len(locked) + found.converged
             locked, in_slice = np.append(locked, found.theta[: found.converged]), in_slice + found.converged

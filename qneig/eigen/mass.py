@@ -16,6 +16,8 @@ _ROUNDING = 1e-5
 
 _LANCZOS_STEPS = 20
 
+_HINT = ". If it is a geometric stiffness, use qneig.buckling, or the command `qneig buckling`"
+
 
 def mass_orthonormal(pencil: Pencil, X: Array) -> Array:
     """An M-orthonormal basis of the span of X."""
@@ -23,7 +25,7 @@ def mass_orthonormal(pencil: Pencil, X: Array) -> Array:
         try:
             X = X @ dense.orthonormalise(pencil.team.sum(X.T @ times(pencil.M, X)))
         except dense.NotDefiniteError:
-            raise ValueError("the mass matrix M is not positive semidefinite") from None
+            raise ValueError(f"the mass matrix M is not positive semidefinite{_HINT}") from None
     return X
 
 
@@ -42,14 +44,7 @@ def mass_rank(random: RandomVectors, enough: int) -> int:
         if negative:
             raise ValueError(
                 "the mass matrix M is not positive semidefinite: "
-                f"{negative:.0f} of its diagonal entries are negative, or zero in a row that is not"
-            )
-        stiffness = pencil.A.discs()
-        unbounded = stiffness and (diagonal == 0) & ((stiffness[0] < 0) | (stiffness[0] == 0) & (stiffness[1] > 0))
-        if stiffness and team.sum(np.array([float(np.any(unbounded))]))[0]:
-            raise ValueError(
-                "A is not positive definite where M has no mass, as when Lagrange multipliers are among the unknowns: "
-                "remove those rows and columns, and for the conditions B u = 0 pass M⁻¹Bᵀ as constraints"
+                f"{negative:.0f} of its diagonal entries are negative, or zero in a row that is not{_HINT}"
             )
         if not coupled:
             return int(min(massive, enough))
@@ -58,7 +53,7 @@ def mass_rank(random: RandomVectors, enough: int) -> int:
     g = random.noise(1) / np.where(weights > 0, weights, np.inf)[:, None]
     lowest, highest = extreme_eigenvalues(team, M.apply, scaling.apply, g, _LANCZOS_STEPS)
     if lowest < -_ROUNDING * abs(highest):
-        raise ValueError("the mass matrix M is not positive semidefinite: it has a negative eigenvalue")
+        raise ValueError(f"the mass matrix M is not positive semidefinite: it has a negative eigenvalue{_HINT}")
     if lowest > 1e-2 * highest and not massless and pencil.size > 20 * enough:
         return enough  # Lanczos would have come close to a null space that took up nearly all of the rows.
     return min(enough, mass_orthonormal(pencil, random.noise(enough + 2) * weights[:, None]).shape[1])

@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
-from qneig.eigen.answer import Answer, answer
+from qneig.eigen.answer import Answer
 from qneig.eigen.bounds import eigenvalue_scale, loose_bounds_note
-from qneig.eigen.correction import Corrections
 from qneig.eigen.interrupts import Interrupts
-from qneig.eigen.ritz import RitzPairs
-from qneig.eigen.solver import Observer, Solver
+from qneig.eigen.options import Options
 from qneig.linalg.jit.clock import Stopwatch
-from qneig.linalg.pencil import Transform
-from qneig.results import Certificate, EigenResult, Stats, Step
+from qneig.linalg.pencil import Pencil, Transform
+from qneig.results import Certificate, ConvergenceError, EigenResult, Stats, Step
+
+Array = np.ndarray
 
 
-class Monitor:
-    """`watch` was started when the call was made."""
+class Watched(Protocol):
+    """What a monitor needs of either solver."""
+
+    pencil: Pencil
+    options: Options
+    constraints: np.ndarray
+
+
+class Monitor(ABC):
+    """`watch` was started when the call was made. The `listeners` get each record of the history."""
 
     def __init__(
-        self, solver: Solver, transform: Transform, watch: Stopwatch, callback: Callable[[Step], object] | None
+        self, solver: Watched, transform: Transform, watch: Stopwatch, listeners: Sequence[Callable[[Step], object]]
     ) -> None:
-        self.solver, self.transform, self.watch, self.callback = solver, transform, watch, callback
+        self.solver, self.transform, self.watch, self._listeners = solver, transform, watch, listeners
         self.team, self.interrupts = solver.pencil.team, Interrupts()
-        self._telling = self.team.any(callback is not None)
+        self._telling = self.team.any(bool(listeners))
+        self.verifying = False  # the last pairs have converged, and have yet to be verified
         self.history: list[Step] = []
         self.steps = 0  # in this run
         self.limited_by_noise = False  # the pairs are as good as noisy products allow, but miss the tolerance
@@ -37,6 +47,10 @@ class Monitor:
         """Carry on the history and the counts of earlier runs."""
         self.history, self._earlier = list(earlier.history), earlier.stats
 
+    def take_over(self, other: Monitor) -> None:
+        """Carry on from another solver of the same call."""
+        self.history, self.steps, self._earlier = other.history, other.steps, other._earlier
+
     @property
     def matvecs(self) -> int:
         return self._earlier.matvecs + self.solver.pencil.A.products
@@ -45,29 +59,43 @@ class Monitor:
     def seconds(self) -> float:
         return self._earlier.seconds + self.watch.seconds
 
-    def __call__(self, pairs: RitzPairs, step: Corrections | None, event: str) -> None:
-        if record := self.record(pairs, step, event):
+    def __call__(self, *news: Any) -> None:
+        if record := self.record(*news):
             self.tell(record)
 
-    def record(self, pairs: RitzPairs, step: Corrections | None, event: str) -> Step | None:
-        """Add to the history. Pairs that no step led to are news only at the very start."""
-        if step is None and self.history:
-            return None
-        self.steps += step is not None
-        transform, count = self.transform, min(pairs.wanted, pairs.live)
+    @abstractmethod
+    def record(self, *news: Any, **_: Any) -> Step | None:
+        """Add what the solver has told its observer to the history, if it is a step."""
 
-        def users(values: np.ndarray, unit: float) -> tuple[float, ...]:
-            return tuple((values[transform.copies - 1 : count : transform.copies] * unit).tolist())
+    @abstractmethod
+    def run(self, observer: Any) -> EigenResult:
+        """Run the solver to its end, under this monitor or under an observer that passes everything on to it."""
 
+    @abstractmethod
+    def unfinished(self) -> EigenResult:
+        """The result as of the last record."""
+
+    @abstractmethod
+    def failure(self, result: EigenResult, way_on: str) -> ConvergenceError:
+        """The error for a result that has not converged. `way_on` says how to carry on after a limit."""
+
+    @abstractmethod
+    def _what_ran(self) -> dict[str, Any]:
+        """The fields of `Stats` that depend on the solver."""
+
+    def _add_step(
+        self, phase: str, theta: Array, residual: Array, target: Array, locked: int, inner: int, exit: str, event: str
+    ) -> Step:
+        transform = self.transform
         record = Step(
             outer=len(self.history),
-            phase=self.solver.phase,
-            eigenvalues=users(pairs.theta, transform.value_unit),
-            residuals=users(pairs.residual, transform.residual_unit),
-            targets=users(pairs.target, transform.residual_unit),
-            locked=int(pairs.locked[:count].sum()) // transform.copies,
-            inner=int(step.steps.sum()) if step else 0,
-            exit=step.exit if step else "",
+            phase=phase,
+            eigenvalues=tuple((theta * transform.value_unit).tolist()),
+            residuals=tuple((residual * transform.residual_unit).tolist()),
+            targets=tuple((target * transform.residual_unit).tolist()),
+            locked=locked,
+            inner=inner,
+            exit=exit,
             matvecs=self.matvecs,
             seconds=self.seconds,
             event=event,
@@ -77,8 +105,8 @@ class Monitor:
 
     def tell(self, record: Step) -> None:
         with self.team.together() if self._telling else nullcontext():
-            if self.callback:
-                self.callback(record)
+            for listener in self._listeners:
+                listener(record)
 
     @contextmanager
     def deferring(self) -> Iterator[None]:
@@ -109,57 +137,26 @@ class Monitor:
         limit = self.solver.options.max_time
         return limit is not None and self.team.heard("time", self.watch.seconds >= limit)
 
-    def run(self, observer: Observer) -> tuple[RitzPairs, EigenResult]:
-        """Run the solver to its end, under this monitor or under an observer that passes everything on to it."""
-        solver = self.solver
-        while True:  # Complex vectors are combined from real ones, and may then miss the test.
-            pairs, done = solver.run(observer)
-            if not done and pairs.locked[: solver.space.width].all():  # Their residuals may be an earlier step's.
-                pairs = solver.space.ritz_pairs(solver.criterion, afresh=True)
-            solver.release()
-            found = answer(solver, pairs, self.transform)
-            if not done or found.accurate or not solver.tighten():
-                break
-        certificate = solver.verifier.certificate(pairs, self.transform) if done and solver.options.certify else None
-        if done and (note := self._loose_bounds_note(found)):
-            found = replace(found, notes=(*found.notes, note))
-        self.limited_by_noise = done and found.accurate and bool(solver.criterion.noise)
-        return pairs, self.result(found, done and found.accurate and not self.limited_by_noise, certificate)
-
-    def _loose_bounds_note(self, found: Answer) -> str:
-        pencil = self.solver.pencil
-        scale = eigenvalue_scale(
-            found.values, found.bounds, pencil.typical_ratio * self.transform.value_unit, pencil.size
-        )
-        return loose_bounds_note(found.bounds, scale, self.solver.options.tol)
-
-    def result(self, found: Answer, converged: bool, certificate: Certificate | None = None) -> EigenResult:
-        solver, preconditioner = self.solver, self.solver.preconditioner
+    def _result(self, found: Answer, done: bool, certificate: Certificate | None = None) -> EigenResult:
+        pencil, options, ran, notes = self.solver.pencil, self.solver.options, self._what_ran(), found.notes
+        if done and len(found.values):
+            typical = pencil.typical_ratio * self.transform.value_unit
+            scale = eigenvalue_scale(found.values, found.bounds, typical, pencil.size)
+            notes += tuple(filter(None, [loose_bounds_note(found.bounds, scale, options.tol)]))
         stats = Stats(
             outer=len(self.history) - 1,
             inner=sum(step.inner for step in self.history),
             matvecs=self.matvecs,
             seconds=self.seconds,
-            setup_seconds=self._earlier.setup_seconds + preconditioner.setup_seconds,
-            method=solver.control.method,
-            precond=preconditioner.plan.kind,
-            update=preconditioner.P.name,
-            reason=f"{preconditioner.plan.reason}: {solver.description}",
             events=tuple(step.event for step in self.history if step.event),
-            reductions=self._earlier.reductions + solver.pencil.team.reductions,
+            reductions=self._earlier.reductions + self.team.reductions,
             threads=self.team.threads,
             ranks=self.team.ranks,
             compile_seconds=self._earlier.compile_seconds + self.watch.compile_seconds,
+            **ran | {"setup_seconds": self._earlier.setup_seconds + ran["setup_seconds"]},
         )
-        history = tuple(self.history)
+        converged, history = done and not self.limited_by_noise, tuple(self.history)
         return EigenResult(
-            found.values,
-            found.vectors,
-            found.residuals,
-            converged,
-            certificate,
-            history,
-            stats,
-            found.notes,
-            error_bounds=found.bounds,
-        )
+            found.values, found.vectors, found.residuals, converged, certificate, history, stats, notes,
+            error_bounds=found.bounds, which=options.request, sigma=options.sigma, interval=options.interval,
+        )  # fmt: skip

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
 
 from qneig.arguments import check_choice, check_integer, check_shared_options
 
@@ -24,9 +29,47 @@ class Options:
     max_time: float | None = None
     certify: bool = False
     seed: int = 0
+    which: str = "smallest"  # or "largest", or for `qneig.buckling` "buckling"
+    sigma: float | None = None
+    interval: tuple[float, float] | None = None
+    below: int | None = (
+        None  # for `qneig.eigsh`: this many of the k are to be just below sigma, and the rest just above
+    )
 
     def __post_init__(self) -> None:
         check_integer("k", self.k, 1)
         check_choice("method", self.method, ("auto", "newton", "jd"))
         check_integer("seed", self.seed, 0)
         check_shared_options(self)
+        given = {
+            "which": self.which != "smallest",
+            "sigma": self.sigma is not None,
+            "interval": self.interval is not None,
+        }
+        if len(names := [name for name in given if given[name]]) > 1:
+            raise ValueError(f"{' and '.join(names)} each say which eigenvalues are wanted: give only one of them")
+        if self.sigma is not None:
+            if not (_is_real(self.sigma) and math.isfinite(self.sigma)):
+                raise ValueError(f"sigma must be a finite real number, not {self.sigma!r}")
+            object.__setattr__(self, "sigma", float(self.sigma))
+        if self.interval is not None:
+            object.__setattr__(self, "interval", _checked_interval(self.interval))
+
+    @property
+    def request(self) -> str:
+        """Which eigenvalues are wanted, as `EigenResult.which` names it."""
+        return "interval" if self.interval else self.which if self.sigma is None else "nearest"
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _checked_interval(interval: Any) -> tuple[float, float]:
+    ends = list(interval) if np.iterable(interval) else []
+    if len(ends) != 2 or not all(map(_is_real, ends)):
+        raise ValueError(f"interval must be two real numbers (low, high), not {interval!r}")
+    low, high = map(float, ends)
+    if low > high or low == math.inf or high == -math.inf:
+        raise ValueError(f"interval = ({low:g}, {high:g}) holds no number: its low end has to come first")
+    return low, high

@@ -6,7 +6,6 @@ residuals fell in that window gives the work that is left. A better P0 is built 
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,6 +16,7 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Iterations
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.operators import times
 from qneig.precond.base import Array, extreme_eigenvalues
 from qneig.precond.choice import Chooser
@@ -68,7 +68,7 @@ class AdaptivePreconditioner:
 
     def build(self, plan: Plan, scale: float | None = None) -> None:
         """Build P0, with no update pairs on top. `scale` is that of L-SR1, if it is already known."""
-        began, options, pencil = time.perf_counter(), self.options, self.pencil
+        watch, options, pencil = Stopwatch(), self.options, self.pencil
         self.__dict__.pop("P", None)  # Its memory is needed for the new one.
         P0, self.plan = self.chooser.build(plan)
         self.traits, update = self.chooser.traits(self.plan.kind), options.update
@@ -78,7 +78,7 @@ class AdaptivePreconditioner:
         if isinstance(self.P, CompactSR1):
             self.P.guarded = options.scale == "auto"
             self.P.scale = scale or (self._safe_scale() if isinstance(options.scale, str) else options.scale)
-        self.setup_seconds += time.perf_counter() - began
+        self.setup_seconds += watch.seconds
 
     @property
     def description(self) -> str:

@@ -17,7 +17,6 @@ gives an update pair (s, y), which improves the preconditioner. The next Ritz pa
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
@@ -38,6 +37,7 @@ from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import GuessStart, RandomStart, SmoothedStart, Start
 from qneig.eigen.step_control import StepControl
 from qneig.eigen.verification import Verifier
+from qneig.linalg.jit.clock import Stopwatch
 from qneig.precond.choice import Chooser
 from qneig.precond.kind import Work
 
@@ -69,10 +69,10 @@ class Solver:
         self.options, wanted = options, options.k * copies
         self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
         self.random = RandomVectors(pencil, options.seed)
-        constraints = mass_orthonormal(pencil, constraints)
-        began, work = time.perf_counter(), work_for(wanted, options.method == "auto" and not constraints.shape[1])
+        self.constraints = constraints = mass_orthonormal(pencil, constraints)
+        watch, work = Stopwatch(), work_for(wanted, options.method == "auto" and not constraints.shape[1])
         plan = chooser.first(work)
-        choosing = time.perf_counter() - began
+        choosing = watch.seconds
         block = size_block(
             self.random, options, copies, constraints.shape[1], chooser.kind(plan.kind).block_width(work)
         )
@@ -82,6 +82,7 @@ class Solver:
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
+        self.most_products = np.inf  # after which it gives up
         self.noise = NoiseWatch(pencil.noise)
         self.refinement = Refinement(self.space, self.preconditioner, options.tol)
 
@@ -120,7 +121,12 @@ class Solver:
                 continue
             if converged and verifier.accepts(pairs):
                 return self.refinement.sharpened(pairs), True
-            if observer.stop() or preconditioner.stalled or verifier.failed:
+            if (
+                observer.stop()
+                or preconditioner.stalled
+                or verifier.failed
+                or self.pencil.A.products > self.most_products
+            ):
                 return pairs, False
             if converged:  # A lower eigenvalue may have been missed: go on with new vectors.
                 verifier.add_vectors(pairs)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.eigen.block import Block
-from qneig.eigen.bounds import EPS, rounding_bound
+from qneig.eigen.bounds import rounding_bound
 from qneig.eigen.penalties import Penalties
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.weighted_norms import WeightedNorms
@@ -174,8 +174,8 @@ class SearchSpace:
                 self._project(panel, self.size, None)
         m = self.panels * self.width
         self.penalties.select(np.abs(self.H.diagonal()[: self.live]).max())
-        norms = self._norms = self._norms.copy() if known else np.zeros((7, m))
-        theta, residual, mass, size, mass_size, length, error = norms
+        norms = self._norms = self._norms.copy() if known else np.zeros((8, m))
+        theta, residual, mass, size, mass_size, length, error, blur = norms
         for panel in panels:
             lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
             active = np.arange(m)[lanes] < self.live
@@ -192,13 +192,12 @@ class SearchSpace:
                 blocks.combine(self.team, self._mass[: self.fixed], -C, R)
             residual[lanes], mass[lanes] = blocks.subtract(self.team, MU, theta[lanes], R)
             size[lanes] += self.pencil.outlier_scale * mass[lanes]
-            length[lanes], error[lanes] = (
-                self._weighted_norms(U, R) if self._weighted_norms else (mass[lanes], residual[lanes])
-            )
+            length[lanes], error[lanes] = mass[lanes], residual[lanes]
+            if self._weighted_norms:
+                length[lanes], error[lanes], blur[lanes] = self._weighted_norms(U, R, mass_size[lanes])
         mass[self.live :] = 1
         G, k, mass_noise = self.G[:m, :m], criterion.wanted, self.pencil.M.noise if self.pencil.M else 0
-        blur = max(_NOISY * mass_noise, EPS * (length * mass_size)[:k].max())
-        orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < max(_ORTHONORMAL, blur))
+        orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < max(_ORTHONORMAL, _NOISY * mass_noise, *blur[:k]))
         beyond = self.H[m, m] / self.G[m, m] if self._thick and self.size > m and self.G[m, m] > 0 else -np.inf
         both, highest = size + np.abs(theta) * mass_size, max(theta[self.live - 1], beyond)
         target, floor, rounding = (

@@ -16,6 +16,7 @@ from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.space import SearchSpace, UnboundedError
 from qneig.linalg import blocks
+from qneig.linalg.operators import times
 from qneig.precond.base import Array
 
 # A tolerance this tight still sees a low mode whose share in the start has been cut a thousandfold.
@@ -58,6 +59,10 @@ class RandomStart(Start):
     def fill(self, space: SearchSpace, count: int) -> Origin:
         X = self.random.identity() if space.block.whole else self.random.balanced(count)
         space.restart_from(space.live, X, count)
+        if space.block.whole and space.live < count:
+            # In energy, the two ends of a very stiff link are the same unit vector. A's eigenvectors tell them apart.
+            A = space.team.sum(X.T @ times(space.pencil.A, X))
+            space.restart_from(0, X @ np.linalg.eigh(A)[1], count)
         return Origin.RANDOM
 
 

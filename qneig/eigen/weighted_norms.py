@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.eigen.bounds import mass_weights
+from qneig.eigen.bounds import EPS, mass_weights
 from qneig.linalg import blocks
 from qneig.linalg.jit import kernel
 from qneig.linalg.lanes import Lanes, entry, lanes_of, put, row, zero
@@ -35,8 +35,10 @@ class WeightedNorms:
             W = mass_weights(stiffness, mass[0], pencil.typical_ratio)
         self._weights = np.stack([W, 1 / np.maximum(W, 1e-300)], axis=1)
 
-    def __call__(self, U: Array, R: Array) -> tuple[Array, Array]:
-        """‖u‖ and the residual's term in the error bound, for a block of Ritz vectors and their residuals."""
+    def __call__(self, U: Array, R: Array, mass_size: Array) -> tuple[Array, Array, Array]:
+        """For a block of Ritz vectors and their residuals: ‖u‖, the residual's term in the error bound, and the
+        rounding errors in uᵀMu. `mass_size` is ``‖|M||u|‖``.
+        """
         ranges, shape = blocks.ranges(self._team, U, 2), (3, U.shape[1])
         plain, weighted, residual = np.sqrt(self._team.total(_squares, ranges, shape, self._weights, U, R, lanes_of(U)))
-        return plain, 2 * weighted * residual
+        return plain, 2 * weighted * residual, EPS * np.minimum(plain * mass_size, 4 * weighted**2)

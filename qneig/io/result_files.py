@@ -27,7 +27,8 @@ from qneig.results import EigenResult, NewtonResult
 FORMAT = "qneig result"
 
 # Raised only for a change that an older reader would misread. New members and new fields need no new version.
-FORMAT_VERSION = 1
+# Version 2 adds eigenvalues other than the smallest. Any other result is written as version 1.
+FORMAT_VERSION = 2
 
 KINDS: dict[str, type] = {"eigen": EigenResult, "newton": NewtonResult}
 
@@ -145,7 +146,8 @@ def to_members(saved: SavedResult) -> Members:
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)
     contents = {name: None if isinstance(value, str) else np.shape(value) for name, value in members.items()}
-    header: Members = {"format": FORMAT, "format_version": FORMAT_VERSION, "contents": json.dumps(contents)}
+    version = 1 if fields.get("which", "smallest") == "smallest" else FORMAT_VERSION
+    header: Members = {"format": FORMAT, "format_version": version, "contents": json.dumps(contents)}
     return {**header, "checksum": _checksum(members), **members}
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from qneig.linalg.accurate import AccurateProduct
+from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import Nodal, unknowns_per_node
 from qneig.linalg.sparse import Array, Csr
@@ -99,6 +100,12 @@ class Stored(Operator):
         """From now on, a product in float64 has far smaller rounding errors, and takes about four times as long."""
         self._accurate = AccurateProduct(self._whole_rows)
 
+    def squares_times(self, x: Array) -> Array:
+        """``Σ a_ij² x_j`` for each row i."""
+        y, squares = np.empty((self.rows, 1)), self._whole_rows.with_data(np.square(self._whole_rows.data))
+        squares.multiply(self.team, self._with_ghosts(np.ascontiguousarray(x)[:, None]), y)
+        return y[:, 0]
+
     def magnitudes(self, X: Array) -> Array:
         """``|x|ᵀ |A| |x|`` for each column x."""
         X, Y = np.abs(X), np.empty_like(X)
@@ -148,6 +155,17 @@ class MatrixFree(Operator):
         size = np.sqrt(self.team.sum(np.square(np.abs(Y) + self.least_diagonal * np.abs(X)).sum(axis=0)))
         self.apply(X, Y, active)
         return size
+
+
+def by_blocks(action: Callable[[Array, Array], None], X: Array, width: int) -> Array:
+    """The results of ``action(block, result)`` for the columns of X, taken this many at a time."""
+    Y, (block, result) = np.empty(X.shape), allocate((2, len(X), width))
+    for first in range(0, X.shape[1], width):
+        count = min(width, X.shape[1] - first)
+        block[:, :count], block[:, count:] = X[:, first : first + width], 0
+        action(block, result)
+        Y[:, first : first + width] = result[:, :count]
+    return Y
 
 
 def times(operator: Operator | None, X: Array) -> Array:

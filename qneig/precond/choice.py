@@ -19,13 +19,13 @@ from qneig.precond.base import Preconditioner
 from qneig.precond.context import Context
 from qneig.precond.kind import Kind, Traits, Work
 from qneig.precond.plan import Plan
-from qneig.precond.table import IDENTITY, KINDS, USER
-
-# The kind that needs neither a definite K nor a shift, and so cannot fail.
-_SAFEST = "jacobi"
+from qneig.precond.table import DIAGONAL, IDENTITY, KINDS, STRONGEST, USER
 
 # Beyond this condition number, the rounding in float32 limits what a correction can gain.
 _SINGLE_CONDITION = 2e6
+
+# The forecasts go by A alone. So where M is the stiffness matrix, a factor is taken if it costs less than some minutes.
+_FOR_STIFF_MASS = 3e11
 
 # σ stays this share of a typical row below the eigenvalues of outliers, or P0 would magnify those beyond all others.
 _BELOW_OUTLIERS = 1e-13
@@ -66,7 +66,9 @@ class Chooser:
             return self._plan(self.name, "it was passed" if self.name == USER else "it was asked for", work)
         if not self.context.stored:
             return self._plan(IDENTITY, "A is matrix-free", work)
-        return self._plan(*self.cheapest(KINDS, work) or (_SAFEST, "nothing stronger fits in memory"), work)
+        if self.context.first_shift is not None and self.context.factor_cost(_FOR_STIFF_MASS) <= _FOR_STIFF_MASS:
+            return self._plan(STRONGEST, "an exact factor is affordable", work)
+        return self._plan(*self.cheapest(KINDS, work) or (DIAGONAL, "nothing stronger fits in memory"), work)
 
     def stronger(self, plan: Plan, work: Work, budget: float, shift: float, scale: float, condition: float) -> Plan:
         """The best plan for a solve that would otherwise cost this `budget`. It may be the same plan.
@@ -93,7 +95,7 @@ class Chooser:
             return replace(plan, single=False, rounded=False)
         if self.pencil.stored and (bound := self.context.lower_bound()) < plan.shift:
             return replace(plan, shift=_just_below(bound))
-        return Plan(_SAFEST, f"{plan.kind} broke down", plan.shift) if self.name == "auto" else plan
+        return Plan(DIAGONAL, f"{plan.kind} broke down", plan.shift) if self.name == "auto" else plan
 
     def can_build(self, name: str) -> bool:
         """Whether a kind that an earlier run chose can be built in this one."""
@@ -116,7 +118,7 @@ class Chooser:
             return self.build(self.first(Work()))
         if self.name == "auto" and not self.pencil.stored:
             self._unshiftable = True
-            return self.build(Plan(_SAFEST, "A is indefinite, and M is matrix-free"))
+            return self.build(Plan(DIAGONAL, "A is indefinite, and M is matrix-free"))
         raise NoShiftError(
             f"precond={plan.kind!r} needs a shift σ that makes A − σM positive definite, and none was found: "
             "M has to be a stored matrix, and A positive definite wherever M has no mass"
@@ -125,7 +127,8 @@ class Chooser:
     def _shifts(self, plan: Plan) -> Iterator[float]:
         yield plan.shift
         if self.pencil.stored:
-            depth = max(plan.shift - self.context.lower_bound(), 1e-3 * abs(plan.shift))
+            bound = self.context.lower_bound() if self.context.first_shift is None else 2 * self.context.first_shift
+            depth = max(plan.shift - bound, 1e-3 * abs(plan.shift))
             depth = depth or self.context.A.typical_size
             yield from (plan.shift - depth * way for way in self.kind(plan.kind).retreats)
 
@@ -141,6 +144,8 @@ class Chooser:
         A, team = self.context.A, self.pencil.team
         if not self.pencil.stored:
             return 0.0
+        if self.context.first_shift is not None:
+            return self.context.first_shift
         (diagonal, radius), bound = A.discs(), self.context.lower_bound()
         indefinite = team.min(diagonal) <= 0 and team.any((diagonal < 0) | (diagonal == 0) & (radius > 0))
         # Without positive couplings, the vector of ones is near the leftmost eigenvector, so its energy tells.

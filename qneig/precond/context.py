@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -37,6 +38,21 @@ _SINGLE_RANGE = 1e12
 _TYPICAL_ROW = 1e4
 
 
+# Inside the spectrum a factor is taken whenever it fits, unless it costs more than this: some hours.
+_HOURS = 1e13
+
+
+class IndefiniteFactor(Protocol):
+    entries: int
+
+    @property
+    def negative(self) -> int:
+        """How many of its pivots are negative."""
+
+    def solve(self, B: Array, X: Array) -> None:
+        """``X = K⁻¹ B``. The two blocks may be the same."""
+
+
 @dataclass(eq=False)
 class Context:
     """The serial case. `qneig.distributed.context` makes each answer the same on all ranks."""
@@ -45,6 +61,7 @@ class Context:
     drop_tol: float | str | None = "auto"
     user: Preconditioner | None = None  # the P0 that the user passed
     near_null_space: Array | None = None  # the columns that the user wants multigrid to keep
+    first_shift: float | None = None  # a σ below the eigenvalues, if a better one is known than the entries give
 
     no_factor = "a factorisation is too dear"  # what it means when `factor_cost` is beyond the budget
 
@@ -139,6 +156,38 @@ class Context:
         empty = self.empty_rows(self.A.summary.diagonal - (shift * mass[0] if mass else 0))
         extra = np.where(empty, 1, share) * self.diagonal(shift) - shift * identity
         return self.analysis.factor(0.0 if identity else shift, extra, definite, dtype)
+
+    def obstacle_to_counting(self) -> str:
+        """Why there can be no `indefinite_factor`, or nothing."""
+        if not self.pencil.stored:
+            return "the entries of the matrix are not at hand"
+        return "" if np.isfinite(self.factor_cost(_HOURS)) else "an exact factor is too large for this machine"
+
+    def indefinite_factor(self, shift: float, extra: Array) -> IndefiniteFactor | None:
+        """The factor of ``A − shift · M + diag(extra)``, or None if a pivot is zero."""
+        identity = self.pencil.M is None
+        return self.analysis.factor(0.0 if identity else shift, extra - shift * identity, definite=False)
+
+    @cached_property
+    def multipliers(self) -> Array:
+        """Marks the rows that are plainly those of Lagrange multipliers. They have no mass, and either a diagonal entry
+        that is not positive, or a twin with which they form a singular block, as doubled multipliers do.
+        """
+        discs, mass = self.pencil.A.discs(), self.pencil.mass_discs()
+        if self.pencil.M is None or not (
+            discs and mass and self.pencil.team.any(massless := (mass[0] == 0) & (discs[1] > 0))
+        ):
+            return np.zeros(self.pencil.rows, bool)
+        diagonal = discs[0]
+        squares = self.A.squares_times(
+            np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=massless & (diagonal > 0))
+        )
+        return massless & ((diagonal <= 0) | np.isclose(squares, 2 * diagonal, rtol=1e-12, atol=0))
+
+    @property
+    def has_multipliers(self) -> bool:
+        """Whether the diagonal shows that A is not positive definite on the unknowns that have no mass."""
+        return self.pencil.team.any(self.multipliers.any() and (self.A.discs()[0][self.multipliers] <= 0).any())
 
     def sweep_cost(self, preconditioner_entries: float, vectors: int) -> float:
         """One PCG iteration on this many vectors. Up to eight share the reading of the matrices."""

@@ -37,6 +37,9 @@ KINDS = {
 # The kinds that stand for an operator of the user's, for `precond=None`, for a drop tolerance, and for the last resort.
 USER, IDENTITY, INCOMPLETE, STRONGEST = "user", "none", "ic", "cholesky"
 
+# The kind that needs neither a definite K nor a shift, and so cannot fail.
+DIAGONAL = "jacobi"
+
 
 def names(mpi: bool = False) -> tuple[str, ...]:
     """What a user may ask for by name. With `mpi`, that includes the kinds that run only there."""

@@ -122,12 +122,6 @@ def test_an_indefinite_mass_is_refused(M):
         qneig.newton_grassmann(A, 3, M=M)
 
 
-def test_lagrange_multipliers_are_refused_by_name():
-    B = sp.eye_array(N, 2)
-    with pytest.raises(ValueError, match="Lagrange multipliers"):
-        qneig.newton_grassmann(sp.block_array([[A, B], [B.T, None]]), M=sp.diags_array(1.0 * (np.arange(N + 2) < N)))
-
-
 @pytest.mark.parametrize("k", [1, 10])
 def test_a_ring_with_magnetic_flux(k):
     n, phase = 200, 0.004

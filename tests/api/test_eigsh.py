@@ -4,6 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from spectra import chain, diagonal, fault, grid, path, union
@@ -15,6 +16,12 @@ A, VALUES = grid(17, 13)
 N = len(VALUES)
 M = sp.diags_array(np.linspace(1, 2, N), format="csr")
 INDEFINITE = sp.csr_array(A - sp.eye_array(N))
+BOTH_SIGNS = sp.csr_array(A - 3.99 * sp.eye_array(N))
+WHICH, MODES = ("LM", "SM", "LA", "SA", "BE"), ("normal", "buckling", "cayley")
+
+
+def inverse_of(matrix):
+    return sla.LinearOperator(matrix.shape, sla.splu(sp.csc_array(matrix)).solve, dtype=float)
 
 
 @pytest.fixture
@@ -38,38 +45,47 @@ def test_the_signature_is_scipys():
 
 
 @pytest.mark.parametrize(
-    ("matrix", "options", "ours"),
+    ("matrix", "options"),
     [
-        (A, {"which": "SA"}, True),
-        (A, {"which": "SM"}, True),
-        (A, {"sigma": 0}, True),
-        (A, {"sigma": -0.5, "which": "LA"}, True),
-        (A, {"sigma": 0, "M": M}, True),
-        (A, {"which": "SA", "M": M, "v0": np.arange(N), "ncv": 30, "tol": 1e-10}, True),
-        (A.toarray(), {"which": "SA"}, True),
-        (sla.aslinearoperator(A), {"which": "SA"}, True),
-        (INDEFINITE, {"which": "SA"}, True),
-        (INDEFINITE, {"sigma": -2}, True),
-        (INDEFINITE, {"which": "SM"}, False),
-        (INDEFINITE, {"sigma": 0}, False),
-        (INDEFINITE, {"sigma": -0.5}, False),
-        (-A, {"which": "SM"}, False),
-        (A, {}, False),
-        (A, {"which": "LA"}, False),
-        (A, {"which": "BE"}, False),
-        (A, {"sigma": 1.0}, False),
-        (A, {"sigma": -1.0, "which": "SA"}, False),
-        (A, {"sigma": -1.0, "M": M, "mode": "buckling"}, False),
+        (A, {"which": "SA", "M": M, "v0": np.arange(N), "ncv": 30, "tol": 1e-10}),
+        (A.toarray(), {"which": "SA"}),
+        (sla.aslinearoperator(A), {"which": "SA"}),
+        (-A, {"which": "SM"}),
+        (A, {"sigma": 1.0, "OPinv": inverse_of(A - sp.eye_array(N))}),
+        (INDEFINITE, {"sigma": -2}),
+        (A, {"sigma": 0.13, "which": "SA"}),
+        (A, {"sigma": 7.8, "which": "LA"}),
+        *((matrix, {"which": which}) for which in WHICH for matrix in (A, INDEFINITE, BOTH_SIGNS)),
+        *((BOTH_SIGNS, {"which": which, "M": M}) for which in WHICH),
+        *((A, {"which": which, "sigma": 0, "M": M}) for which in ("LM", "LA")),
+        *((INDEFINITE, {"which": which, "sigma": sigma}) for which in WHICH for sigma in (-0.5, 1.1)),
+        *(
+            (A, {"which": which, "sigma": 2.1, "M": M, "mode": mode})
+            for which in WHICH
+            if which != "SM"
+            for mode in MODES
+        ),
+        *((A, {"which": which, "sigma": -3.1, "M": INDEFINITE, "mode": "buckling"}) for which in WHICH),
     ],
+    ids=lambda value: " ".join(str(v) for v in value.values() if np.isscalar(v)) if isinstance(value, dict) else "",
 )
-def test_each_call_gives_scipys_answer(matrix, options, ours, delegated):
-    expected, directions = scipy_eigsh(matrix, 3, **options)
+def test_each_call_gives_scipys_answer(matrix, options, delegated):
+    expected, directions = scipy_eigsh(matrix, 3, **{"ncv": 120} | options)
     values, vectors = qneig.eigsh(matrix, 3, **options)
-    assert len(delegated) == (not ours)
+    assert not delegated
     np.testing.assert_allclose(values, expected, rtol=1e-9)
     np.testing.assert_allclose(np.abs(vectors), np.abs(directions), atol=1e-6)
     assert values.flags.writeable
     assert vectors.flags.writeable
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_the_smallest_magnitudes_of_each_mode_on_which_scipy_is_slow(mode, delegated):
+    values = scipy.linalg.eigvalsh(A.toarray(), M.toarray())
+    nu = {"normal": 1, "buckling": values, "cayley": values + 2.1}[mode] / (values - 2.1)
+    found = qneig.eigsh(A, 3, M, sigma=2.1, which="SM", mode=mode)[0]
+    np.testing.assert_allclose(found, values[np.sort(np.argsort(np.abs(nu))[:3])])
+    assert not delegated
 
 
 def with_multipliers():
@@ -99,7 +115,7 @@ def test_a_call_that_works_in_scipy_still_works(matrix, options):
 
 @pytest.mark.parametrize(
     ("matrix", "options"),
-    [(A, {"which": "SA"}), (A, {"which": "SM"}), (A, {"sigma": 0}), (INDEFINITE, {"which": "SA"})],
+    [(A, {"which": "SM"}), (A, {"sigma": 0}), *((BOTH_SIGNS, {"which": which, "ncv": 120}) for which in WHICH)],
 )
 def test_values_alone_come_in_scipys_order(matrix, options, delegated):
     ours, theirs = (f(matrix, 3, return_eigenvectors=False, **options) for f in (qneig.eigsh, scipy_eigsh))
@@ -144,7 +160,7 @@ def test_running_out_of_steps_raises_scipys_error_with_only_converged_pairs():
     assert min(counts) == 0 < max(counts) < 10
 
 
-@pytest.mark.parametrize("which", ["SA", "LA"], ids=["on qneig", "on SciPy"])
+@pytest.mark.parametrize("which", ["SA", "LA"])
 def test_the_same_call_gives_the_same_bits(which):
     first, second = (qneig.eigsh(A, 3, which=which, rng=np.random.default_rng(1))[1] for _ in range(2))
     assert np.array_equal(first, second)
@@ -154,3 +170,52 @@ def test_the_same_call_gives_the_same_bits(which):
 def test_a_bad_call_is_a_value_error_as_in_scipy(options):
     with pytest.raises(ValueError):
         qneig.eigsh(A, **options)
+
+
+def test_zeros_that_float32_has_made_negative_are_all_found(delegated):
+    matrix = union(*map(path, [8] * 39 + [600]))[0]
+    root = sp.diags_array(np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0]))
+    for stored in (single := sp.csr_array(root @ matrix @ root, dtype=np.float32), single.astype(float)):
+        assert np.abs(qneig.eigsh(stored, 10, which="SM")[0]).max() < 1e-7
+    assert not delegated
+
+
+def raises(x):
+    raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    "placeholder", [sp.eye_array(N), M, sp.csr_array((N, N)), sla.LinearOperator(A.shape, raises, dtype=float)]
+)
+def test_opinv_alone_is_used_beside_a_placeholder(placeholder):
+    np.testing.assert_allclose(qneig.eigsh(placeholder, 3, sigma=0, OPinv=inverse_of(A))[0], VALUES[:3])
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sla.aslinearoperator])
+@pytest.mark.parametrize(
+    "rough", [sp.eye_array(N) / 4, qneig.IncompleteCholesky(A, drop_tol=None)], ids=["Jacobi", "IC"]
+)
+def test_a_rough_opinv_beside_a_real_matrix_is_a_preconditioner(kind, rough, delegated):
+    np.testing.assert_allclose(qneig.eigsh(kind(A), 3, sigma=0, OPinv=rough)[0], VALUES[:3])
+    assert not delegated
+
+
+@pytest.mark.parametrize(
+    ("matrix", "options"),
+    [
+        (sla.aslinearoperator(INDEFINITE), {"sigma": 0, "OPinv": inverse_of(INDEFINITE)}),
+        (chain(3)[0].toarray(), {"which": "SA"}),
+        (grid(50, 41)[0], {"sigma": 0, "maxiter": 5}),
+        (A, {"sigma": 0, "tol": 1}),
+    ],
+    ids=["indefinite operator", "k = n", "maxiter", "tol"],
+)
+@pytest.mark.filterwarnings("ignore:k >= N")
+def test_calls_that_scipy_answers_at_once(matrix, options):
+    ours, theirs = (f(matrix, 3, return_eigenvectors=False, **options) for f in (qneig.eigsh, scipy_eigsh))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_a_matrix_that_is_not_quite_symmetric_still_gives_its_largest_eigenvalues():
+    with pytest.warns(UserWarning, match="not symmetric"):
+        np.testing.assert_allclose(qneig.eigsh(A + 1e-9 * sp.eye_array(N, k=1), 2)[0], VALUES[-2:])

@@ -9,7 +9,7 @@ from command_line import DARCY, DATA, run
 
 import qneig
 from qneig.cli import figures
-from qneig.cli.leftmost import leftmost_command
+from qneig.cli.eigenpairs import leftmost_command
 from qneig.cli.options import given
 from qneig.io.result_files import read_result_file
 

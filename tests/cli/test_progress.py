@@ -3,7 +3,7 @@ import queue
 import pytest
 
 from qneig.cli import console, progress
-from qneig.cli.leftmost import describe_step
+from qneig.cli.solving import describe_step
 from qneig.linalg.jit import notice
 from qneig.results import Step
 

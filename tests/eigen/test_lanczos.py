@@ -25,7 +25,7 @@ def run(A, M, wanted, most=14):
     pencil = make_pencil(Team(), A, M)[0]
     inverse = Chooser(Context(pencil), "auto").build(Plan("cholesky", ""))[0]
     out, goal = np.zeros((2, pencil.rows, 8)), lanczos.Goal(wanted, 16, 2e-9, 1e-16)
-    found = lanczos.Lanczos(pencil, 8, most).run(inverse, 0.0, RandomVectors(pencil, 0), goal, out, 0)
+    found = lanczos.run(lanczos.BlockLanczos(pencil, 8, most), inverse, 0.0, RandomVectors(pencil, 0), goal, out, 0)
     return found, np.hstack(out)[:, : found.converged]
 
 

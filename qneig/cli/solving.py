@@ -1,4 +1,4 @@
-"""``qneig leftmost``: the smallest eigenpairs of the matrix in a file."""
+"""Runs the eigensolver on the matrix in a file, for the commands that find eigenpairs and for ``qneig resume``."""
 
 from __future__ import annotations
 
@@ -8,32 +8,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import click
-
-from qneig.backend import backend_for_command
 from qneig.cli import console
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
 from qneig.cli.coordinates import read_rigid_modes
 from qneig.cli.inputs import Problem, read_vectors
 from qneig.cli.loading import load_onto
 from qneig.cli.messages import in_file_rows
-from qneig.cli.options import (
-    FORMAT_NAMES,
-    READING_NAMES,
-    Count,
-    Number,
-    Sectioned,
-    certify_option,
-    checkpoint_every_option,
-    given,
-    hz_option,
-    limit_options,
-    mpi_option,
-    output_options,
-    reading_options,
-)
 from qneig.cli.outputs import Outputs
-from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
 from qneig.cli.progress import Progress
 
 if TYPE_CHECKING:
@@ -41,79 +22,17 @@ if TYPE_CHECKING:
     from qneig.results import Step
 
 # The options that name a file with a row for each unknown: the solver's keyword for each, and its reader.
-_VECTOR_FILES = {
+VECTOR_FILES = {
     "x0": ("x0", read_vectors),
     "constraints": ("constraints", read_vectors),
     "coordinates": ("near_null_space", read_rigid_modes),
 }
 
-SECTIONS = {
-    "Reading the file (an error names the one that is needed)": {*FORMAT_NAMES, "mass_var", "sum_edges", "weights"},
-    "Steering the solver": {*_VECTOR_FILES, "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
-}
-
-EXAMPLES = """\b
-Examples:
-  qneig leftmost matrix.mtx -k 5
-  qneig leftmost stiffness.mtx --mass mass.mtx -k 10 --hz -o modes.h5
-  qneig leftmost HB/bcsstk17 --certify --json
-  qneig leftmost large.mtx -k 20 --checkpoint run.h5 --max-time 3600
-  mpiexec -n 4 qneig leftmost large.petsc -k 20 --mpi -o modes.h5
-"""
-
-
-@click.command(
-    "leftmost",
-    cls=Sectioned,
-    sections=SECTIONS,
-    epilog=EXAMPLES,
-    options_metavar="[-k K] [--mass FILE] [OPTIONS]",
-    short_help="Find the smallest eigenvalues of a matrix.",
-)
-@click.argument("file")
-@click.option("-k", type=Count(1), default=1, metavar="K", help="How many eigenpairs to find.  [default: 1]")
-@reading_options()
-@hz_option
-@certify_option
-@output_options
-@click.option(
-    "--tol", type=Number(zero=True), help="The residual to reach, relative to the eigenvalue.  [default: 1e-8]"
-)
-@click.option("--checkpoint", metavar="FILE", help="Save the run to this file, and carry on from it if it exists.")
-@checkpoint_every_option
-@limit_options
-@mpi_option
-@click.option("--x0", metavar="FILE", help="Starting vectors: an earlier result, or the columns of a matrix.")
-@click.option("--constraints", metavar="FILE", help="Seek pairs M-orthogonal to the vectors in this result or matrix.")
-@click.option("--coordinates", metavar="FILE", help="The positions of the nodes, which speed up multigrid on solids.")
-@click.option(
-    "--method",
-    type=click.Choice(["auto", "newton", "jd"]),
-    help="Newton's method on the sphere, or Jacobi-Davidson.  [default: auto]",
-)
-@preconditioner_options(memory=10, mpi=True)
-@click.option("--max-inner", type=Count(1), help="PCG iterations in one outer step.  [default: 50]")
-@click.option("--seed", type=Count(0), help="The seed of the random start.  [default: 0]")
-def leftmost_command(file: str, mpi: bool, **options: Any) -> None:
-    """Find the smallest eigenvalues of the symmetric or Hermitian matrix in FILE, and their eigenvectors.
-
-    FILE may also be - for standard input, or GROUP/NAME in the SuiteSparse collection. Only -k and --mass are
-    usually needed: the solver chooses the rest from the matrix.
-
-    The exit status is 0 if the pairs converged, 2 for bad input, and 3 if they did not converge.
-    """
-    if options["checkpoint_every"] is not None and options["checkpoint"] is None:
-        raise ValueError("--checkpoint-every needs --checkpoint FILE.")
-    outputs = Outputs.take(options)
-    reading = {name: options.pop(name) for name in READING_NAMES}
-    with backend_for_command(mpi) as backend:
-        solve(backend, file, reading, given(options), outputs)
-
 
 def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
     """Read the problem, run the eigensolver, deliver what it found, converged or not, and exit.
 
-    `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `_VECTOR_FILES`.
+    `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `VECTOR_FILES`.
     """
     from qneig.api.eigenpairs import solve_on
     from qneig.checkpoint.files import Provenance
@@ -132,7 +51,7 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
         problem, in_pieces = load_onto(backend, file, reading)
         extra: dict[str, Any] = {
             keyword: backend.scatter(backend.on_first(partial(read, keywords[name], problem)))
-            for name, (keyword, read) in _VECTOR_FILES.items()
+            for name, (keyword, read) in VECTOR_FILES.items()
             if name in keywords
         }
     provenance = Provenance(problem.name, problem.labels, problem.kept)
@@ -140,7 +59,7 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
         provenance = replace(provenance, command=record(problem, keywords, outputs))
         extra["checkpoint_extras"] = provenance, progress.say
 
-    backend.once(lambda: _check_room(outputs, problem, keywords["k"], in_pieces))
+    backend.once(lambda: _check_room(outputs, problem, keywords.get("k", 1), in_pieces))
     keywords.pop("coordinates", None)
     failure = None
     try:
@@ -181,6 +100,8 @@ def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> 
 def describe_step(step: Step) -> str:
     """One line of progress, about the first pair that has yet to converge."""
     text = f"{step.phase} step {step.outer}"
+    if step.phase == "slice":
+        return f"slice {step.outer}: {step.locked} pairs found"
     pairs = list(zip(step.eigenvalues, step.residuals, step.targets))
     if len(pairs) > 1:
         text += f", {step.locked}/{len(pairs)} done"

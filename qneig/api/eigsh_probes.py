@@ -1,0 +1,110 @@
+"""What `qneig.eigsh` can find out about a call before it solves anything."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from qneig.arguments import warn
+from qneig.linalg.intake import is_matrix_free
+
+# A preconditioner of K does not magnify some vectors by this factor more than K⁻¹ does, relative to the others.
+_UNRELATED = 30
+
+# Power steps that draw a random vector towards the eigenvalues nearest sigma.
+_POWER_STEPS = 4
+
+# This many Lanczos steps find each end of a spectrum to well within the second figure, as a share of its width.
+_LANCZOS_STEPS, _MARGIN = 40, 0.05
+
+# They find the smallest eigenvalue of M if it is above this share of the largest.
+_WELL_CONDITIONED = 0.03
+
+
+def diagonal_shows_lower(A: Any, M: Any, bound: float) -> bool:
+    """Whether the diagonals show an eigenvalue below the bound."""
+    if is_matrix_free(A) or is_matrix_free(M):
+        return False
+    mass = np.ones(A.shape[0]) if M is None else M.diagonal().real
+    return bool(((mass > 0) & (A.diagonal().real < bound * mass)).any())
+
+
+def row_size(A: Any) -> float:
+    """The typical size of a row of A, where None is the identity."""
+    if A is None:
+        return 1.0
+    sizes = np.abs(A @ np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0]))
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+
+
+def estimate_ends(A: Any, M: Any) -> tuple[float, float, float]:
+    """Numbers below the smallest and above the largest eigenvalue if M were its own diagonal, and the factor by which
+    the true M can move them. That is infinite unless M is well conditioned.
+    """
+    mass = np.full(A.shape[0], row_size(M)) if M is None or is_matrix_free(M) else M.diagonal().real
+    root = np.where(mass > 0, mass, np.inf) ** -0.5
+    (lowest, highest), (least, most) = _extremes(A, root), (1.0, 1.0) if M is None else _extremes(M, root)
+    margin = _MARGIN * (highest - lowest)
+    return lowest - margin, highest + margin, max(most, 1 / least) if least > _WELL_CONDITIONED * most else np.inf
+
+
+def _extremes(A: Any, root: np.ndarray) -> tuple[float, float]:
+    """Those eigenvalues of A between two diagonal matrices `root`, from inside, by Lanczos steps."""
+    n = A.shape[0]
+    v, previous, alphas, betas = np.random.default_rng(0).standard_normal(n), 0.0, [], [0.0]
+    v /= np.linalg.norm(v)
+    for _ in range(min(_LANCZOS_STEPS, n)):
+        w = root * (A @ (root * v)) - betas[-1] * previous
+        alphas.append(np.vdot(v, w).real)
+        betas.append(float(np.linalg.norm(w := w - alphas[-1] * v)))
+        if not betas[-1] > 1e-7 * np.abs(alphas).max():
+            break
+        previous, v = v, w / betas[-1]
+    values = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[1:-1], -1))
+    return float(values[0]), float(values[-1])
+
+
+def inverts(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
+    """Whether OPinv is the inverse of ``A − σM``, for a stored A and M."""
+    x = np.random.default_rng(0).standard_normal(A.shape[0])
+    y = aslinearoperator(OPinv).matvec(x.copy())
+    return _parallel(A @ y - sigma * (y if M is None else M @ y), x)
+
+
+def needs_opinv_alone(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
+    """Whether OPinv is no positive definite approximation of the inverse of ``K = A − σM``.
+
+    Then either an eigenvalue lies below σ, or A is a placeholder, which SciPy never multiplies by.
+    """
+    P, x = aslinearoperator(OPinv), np.random.default_rng(0).standard_normal(A.shape[0])
+    ratios, exact = [], False
+    for step in range(_POWER_STEPS):
+        y = P.matvec(x.copy())
+        try:
+            Ay = A @ y
+        except Exception:  # A placeholder may raise anything.
+            return True
+        My = y if M is None else M @ y
+        Ky, of_inverse = Ay - sigma * My, np.vdot(x, y).real
+        if not (of_inverse > 0 and (of_K := np.vdot(y, Ky).real) > 0):
+            return True
+        if step == 0:
+            exact = _parallel(Ky, x)
+            if not exact and (_parallel(Ay, My) or _is_diagonal(A)):
+                return True
+        ratios.append(of_K / of_inverse)
+        x = My / np.linalg.norm(My)
+    if unrelated := not exact and max(ratios) > _UNRELATED * ratios[0]:
+        warn("OPinv is far from the inverse of A − sigma·M. As in SciPy, A was ignored and OPinv alone was used")
+    return bool(unrelated)
+
+
+def _parallel(x: np.ndarray, y: np.ndarray) -> bool:
+    return bool(abs(np.vdot(x, y)) > (1 - 1e-8) * np.linalg.norm(x) * np.linalg.norm(y))
+
+
+def _is_diagonal(A: Any) -> bool:
+    x = np.random.default_rng(1).standard_normal(A.shape[0])
+    return _parallel(A @ x, x * (A @ np.ones(len(x))))

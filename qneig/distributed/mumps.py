@@ -1,0 +1,49 @@
+"""A factor of a symmetric matrix that is spread over the ranks, by MUMPS through PETSc. It pivots, and counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from qneig.distributed.intake import as_operator, by_columns, to_petsc
+from qneig.distributed.layout import Layout
+from qneig.linalg.operators import MatrixFree
+from qneig.linalg.sparse import Array
+
+AVAILABLE = PETSc.Sys.hasExternalPackage("mumps")
+MISSING = "this PETSc was built without MUMPS"
+
+_SINGULAR = -10  # as MUMPS reports it
+
+
+@dataclass(eq=False)
+class MumpsFactor:
+    operator: MatrixFree  # the inverse
+    negative: int  # pivots
+    entries: int
+
+    def solve(self, B: Array, X: Array) -> None:
+        self.operator.apply(B, X)
+
+
+def factor(layout: Layout, rows: sp.csr_array) -> MumpsFactor | None:
+    """None if the matrix with these rows is singular. The factor lasts until the team destroys it."""
+    matrix, pc = to_petsc(layout, rows), layout.team.own(PETSc.PC().create(layout.team.comm))
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    pc.setType(PETSc.PC.Type.CHOLESKY)
+    pc.setOperators(matrix)
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    made = pc.getFactorMatrix()
+    made.setMumpsIcntl(13, 1)  # No ScaLAPACK on the root, or its negative pivots would go uncounted.
+    made.setMumpsIcntl(14, 100)  # Per cent of extra work space.
+    pc.setUp()
+    if (status := made.getMumpsInfog(1)) == _SINGULAR:
+        return None
+    if status < 0:
+        raise ValueError(f"MUMPS failed with error {status}, most likely for lack of memory: use another precond")
+    entries = made.getMumpsInfog(29)  # A negative figure is in millions.
+    inverse = MatrixFree(layout.team, layout.rows, by_columns(as_operator(layout, pc.apply), 1.0))
+    return MumpsFactor(inverse, made.getMumpsInfog(12), max(entries, -1_000_000 * entries))

@@ -1,0 +1,282 @@
+"""The outer loop for eigenvalues inside the spectrum, which is known as spectrum slicing::
+
+    while the range that matters has a part that is not covered:
+        choose a shift σ in it, and factor A − σM, which also counts the eigenvalues below σ
+        start:  block Lanczos steps on (A − σM)⁻¹ M, outside the locked vectors nearby
+        Newton steps on the true residuals, and lock the pairs that converge
+        verify: mark the range around σ as covered, unless the counts show that an eigenvalue is missing
+
+It needs no definite A − σM. So it also finds the leftmost eigenvalues when there are Lagrange multipliers, and when the
+spectrum spans so many orders of magnitude that the descent of `qneig.eigen.solver` stalls.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qneig.eigen.bounds import EPS
+from qneig.eigen.lanczos import BlockLanczos
+from qneig.eigen.mass import mass_orthonormal, mass_rank
+from qneig.eigen.options import Options
+from qneig.eigen.random_vectors import RandomVectors
+from qneig.eigen.ritz import Criterion
+from qneig.interior.locked import LockedPairs, Measures
+from qneig.interior.search import Findings, Search
+from qneig.interior.shifts import BreakdownError, Shifts
+from qneig.interior.targets import Between, Leftmost, Nearest, Range, Target
+from qneig.linalg import memory
+from qneig.linalg.pencil import Transform
+from qneig.precond.choice import Chooser
+
+Array = np.ndarray
+
+# Lanczos aims at this share of the tolerance, and at a share of that if its vectors have failed the true test.
+# It follows no looser tolerance than the third figure, and needs no tighter one than the fourth.
+_AIM, _TIGHTER, _LOOSEST, _TIGHTEST = 0.05, 1e-2, 1e-8, 1e-15
+
+# A search is for at most this many eigenvalues of the pencil, since its cost grows with their square.
+_SLICE = 96
+
+# Its Krylov space has room for this many vectors for each of them, and for this many more blocks.
+_VECTORS_PER_PAIR, _SPARE_BLOCKS = 3, 24
+
+# It deflates the locked vectors that are nearest its shift: at least this many.
+_DEFLATED = 2 * _SLICE
+
+# The solve has stalled after this many searches in a row that locked nothing.
+_PATIENCE = 40
+
+# Shifts keep this multiple of the rounding errors away from an eigenvalue, or from an end that may be one.
+_CLEAR = 1e3
+
+# Noisy products can be brought down to this multiple of their noise.
+_NOISE_FLOOR = 10
+
+
+class SlicingSolver:
+    """Call `start`, or restore a checkpoint, and then `run`."""
+
+    def __init__(
+        self, chooser: Chooser, options: Options, constraints: Array, transform: Transform, target: Target
+    ) -> None:
+        self.pencil = pencil = chooser.pencil
+        self.options, self.transform, self.target = options, transform, target
+        self.random, self.constraints = RandomVectors(pencil, options.seed), mass_orthonormal(pencil, constraints)
+        self.stop: Callable[[], object] = bool
+        self.criterion = Criterion(options.k, options.tol, noise=_NOISE_FLOOR * pencil.noise)
+        self._room = _VECTORS_PER_PAIR * min(transform.copies * (target.count or _SLICE), _SLICE) + 8 * _SPARE_BLOCKS
+        self._enough_rank = 2 * self._room + self.constraints.shape[1] + 2 * transform.copies * (target.count or 0)
+        self._rank = mass_rank(self.random, self._enough_rank)
+        if (available := (self._rank - self.constraints.shape[1]) // transform.copies) < (target.count or 0):
+            raise ValueError(
+                f"k = {options.k} is too large: there are only {available} finite eigenvalues. Ask for fewer"
+            )
+        self.locked = LockedPairs(pencil, transform, self.criterion, self.constraints, 8)
+        self.shifts = Shifts(chooser, target.centre, self.locked.border, transform.copies, lambda: self.stop())
+        self.proved: Range | None = None  # the range in which the counts confirm the answer
+        self.broken = False  # whether the run ended for lack of a usable factor
+        self._aim = _AIM * min(options.tol, _LOOSEST)
+        self._last: Findings | None = None  # of the last search, if the shift has not moved since
+
+    def start(self, guess: Array | None) -> None:
+        """Lock the pairs in the span of the user's columns that have converged already."""
+        if guess is not None and not self.constraints.shape[1]:
+            X = mass_orthonormal(self.pencil, self.transform.span(guess))
+            self.locked.add(self.locked.ritz_vectors(self.transform.outward(X)), None)
+
+    def run(self, observer: Callable[[bool], object], stop: Callable[[], object]) -> bool:
+        """Whether the answer is complete. The observer is called at the start, and with True after each search."""
+        self.stop, idle, most = stop, 0, 0
+        try:
+            self._count_ends()
+            observer(False)
+            while gaps := self._gaps() or self._verify():
+                if stop() or idle >= _PATIENCE:
+                    return False
+                self._place_shift(gaps)
+                self._search()
+                observer(True)
+                idle, most = (idle + 1, most) if (found := len(self.values)) <= most else (0, found)
+        except BreakdownError:
+            self.broken = True
+            return False
+        if isinstance(self.target, Nearest | Leftmost) and len(self.chosen) < self.target.count:
+            raise ValueError(f"k = {self.options.k} is too large: there are only {len(self.chosen)} finite eigenvalues")
+        return True
+
+    @property
+    def values(self) -> Array:
+        return self.locked.measures.theta
+
+    @property
+    def chosen(self) -> Array:
+        """The indices of the wanted pairs among the locked ones."""
+        return self.target.select(self.values, self.locked.measures.slack)
+
+    def _count_ends(self) -> None:
+        """Where the wanted eigenvalues are all those of a range, count them first."""
+        target, shifts, coverage = self.target, self.shifts, self.shifts.coverage
+        if shifts.obstacle:
+            if not isinstance(target, Nearest):
+                coverage.searched += [(-np.inf, -(far := shifts.far())), (far, np.inf)]
+        elif isinstance(target, Between):
+            low, high = target.searched = self._count_at((target.low, target.high), outside=True)
+            self._check_memory(coverage.counts[high] - coverage.counts[low])
+        elif isinstance(target, Leftmost):
+            shifts.count(-np.inf, -np.inf)
+            target.centre = self._near_left_end(target.count)
+
+    def _count_at(self, ends: Range, outside: bool) -> Range:
+        """Count just outside or just inside the two ends, clear of the locked values. Returns the shifts."""
+        shifts, found = self.shifts, []
+        for shift, way in zip(ends, (-1, 1) if outside else (1, -1)):
+            if np.isfinite(shift) and shift not in shifts.coverage.counts:
+                shift, self._last = shift + way * (_LOOSEST * abs(shift) + _CLEAR * self._floor()), None
+                while (near := np.abs(self.values - shift) <= 2 * self.locked.measures.slack).any():
+                    shift += way * (4 * self.locked.measures.slack[near].max() + EPS * abs(shift) + 1e-300)
+            found.append(shifts.count(shift, way * np.inf))
+        return found[0], found[1]
+
+    def _check_memory(self, count: int) -> None:
+        rows = max(self.pencil.team.gather(self.pencil.rows))
+        if self.pencil.team.any((needed := 16 * count * rows) > 1.5 * memory.affordable_bytes()):
+            raise memory.MemoryLimitError(
+                f"the interval holds {count:,} eigenvalues, and finding their vectors would take "
+                f"{needed / 1e9:,.1f} GB of memory. Split it into narrower intervals"
+            )
+
+    def _near_left_end(self, wanted: int) -> float:
+        """A shift with few eigenvalues below it, by bisection on the counts."""
+        shifts, counts = self.shifts, self.shifts.coverage.counts
+        low, high, shift = -shifts.far(), 0.0, -_CLEAR * self._floor()
+        for _ in range(_PATIENCE):
+            shift = shifts.count(shift, -np.inf)
+            below = counts[shift] - counts[-np.inf]
+            if below <= wanted + _SLICE // 4 and (below or not high):
+                break
+            low, high = (low, shift) if below else (shift, high)
+            shift = -((low * min(high, 1e-6 * low)) ** 0.5)
+            if high - low < 1e-6 * abs(low):
+                break
+        return shift
+
+    def _gaps(self) -> list[Range]:
+        coverage = self.shifts.coverage
+        coverage.drop_doubtful_counts(self.values, self.locked.measures.slack)
+        coverage.reopen_where_missing(self.values)
+        return coverage.gaps(self.values, self.target.needed(self.values, self.locked.measures.slack))
+
+    def _verify(self) -> list[Range]:
+        """Count at the ends of the range that matters, if a proof is due. Returns the gaps that this shows."""
+        shifts, self.proved = self.shifts, None
+        if shifts.obstacle or not (self.options.certify or isinstance(self.target, Between)):
+            return []
+        low, high = self.target.needed(self.values, self.locked.measures.slack)
+        if isinstance(self.target, Between):
+            low, high = self.target.searched = self._count_at((low, high), outside=True)
+        elif low < high:  # The last wanted value stays outside the range, with any number of copies.
+            low, high = self._count_at((low, high), outside=False)
+        missing = shifts.coverage.missing(self.values, low, high) if low < high else 0
+        self.proved = None if missing else (low, high)
+        if missing > 0 and not self._gaps():
+            shifts.coverage.reopen(low, high)
+        return self._gaps()
+
+    def _place_shift(self, gaps: list[Range]) -> None:
+        """Choose the shift of the next search, in the gap that is nearest to the target's centre."""
+        centre, inverse, last = self.target.centre, self.shifts.inverse, self._last
+        if last and last.again:
+            return
+        low, high = min(gaps, key=lambda gap: max(gap[0] - centre, centre - gap[1]))
+        if low < centre < high and not (last or isinstance(self.target, Between)):
+            if not (inverse and inverse.shift == centre):
+                self.shifts.move(centre)
+            return
+        from_low = np.isfinite(low) and (abs(low - centre) <= abs(high - centre) or not np.isfinite(high))
+        edge, way = (low, 1.0) if from_low else (high, -1.0) if np.isfinite(high) else (centre, 1.0)
+        step = min(max(self._step(edge, way), _CLEAR * self._floor()), 0.47 * (high - low))
+        self.shifts.move(edge + way * step, way * 1e-3 * step)
+
+    def _step(self, edge: float, way: float) -> float:
+        """How far beyond the edge of the covered range the next shift should be, so that its search reaches back."""
+        half, counts = 0.4 * _SLICE / self.transform.copies, self.shifts.coverage.counts
+        behind = np.sort((edge - self.values)[(edge - self.values) * way >= 0] * way)
+        if self._last and self.shifts.inverse:
+            ahead = np.sort((self._last.further - edge)[(self._last.further - edge) * way > 0] * way)
+            if len(self._last.theta) >= half / 2 and len(ahead) and len(behind) >= half / 2:
+                last = min(int(half), len(behind)) - 1
+                return max(float(behind[last] * half / (last + 1)), float(ahead[0]))
+            if len(ahead):
+                return float(ahead[0])
+            return 2 * abs(edge - self.shifts.inverse.shift) or self.pencil.typical_ratio
+        beyond = sorted((shift for shift in counts if 0 < (shift - edge) * way < np.inf), key=lambda shift: shift * way)
+        if beyond and edge in counts:
+            return abs(beyond[0] - edge) * half / max(abs(counts[beyond[0]] - counts[edge]), 1)
+        return abs(edge - self.target.centre) or abs(edge) or self.pencil.typical_ratio
+
+    def _search(self) -> None:
+        inverse, locked, coverage, copies = (
+            self.shifts.inverse,
+            self.locked,
+            self.shifts.coverage,
+            self.transform.copies,
+        )
+        assert inverse is not None
+        shift, width = inverse.shift, self.shifts.width
+        search = Search(inverse, self.random, width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor())
+        whole = self._rank < self._enough_rank
+        nearby, reach = (np.arange(len(self.values)), np.inf) if whole else self._nearby(shift)
+        Z = self.transform.span(locked.vectors(nearby))
+
+        def enough(found: Findings) -> bool:
+            new, radius = np.sort(found.theta)[::copies], min(found.reach * (1 + 1e-12), reach)
+            values = np.concatenate([self.values, new])
+            slack, order = np.append(locked.measures.slack, 1e-13 * np.abs(new) + search.floor), np.argsort(values)
+            needed = self.target.needed(values[order], slack[order])
+            searched = (shift - radius, shift + radius)
+            return radius >= reach or not coverage.gaps(values[order], needed, (searched,))
+
+        most = 2 * copies * (self.target.count or self.pencil.size) + 2 * width
+        if whole or self.pencil.size - Z.shape[1] < 1.5 * self._room:
+            Z = np.hstack([self.constraints, self.transform.span(locked.vectors(np.arange(len(self.values))))])
+            (found, X), reach = search.in_whole_space(Z, self._rank if whole else self.pencil.size, most), np.inf
+        else:
+            room = min(self.pencil.team.gather(memory.affordable_bytes() // (16 * max(self.pencil.rows, 1))))
+            lanczos = BlockLanczos(self.pencil, width, max(min(self._room, room) // width, 12), self.stop)
+            expected = copies * max((self.target.count or 0) - len(self.values), 0)
+            found, X = search.by_lanczos(Z, lanczos, enough, min(expected, _SLICE))
+            del lanczos
+        interrupted = self.shifts.obstacle and self.stop()  # Its last solves were cut short.
+        failed = locked.add(self.transform.outward(X[:, np.abs(found.theta - shift) < reach]), inverse)
+        if (radius := min(found.radius, reach)) and not interrupted:
+            coverage.searched.append((shift - radius, shift + radius))
+        self._last = found
+        self.reopen_around(failed)
+
+    def _nearby(self, shift: float) -> tuple[Array, float]:
+        """The locked pairs that a search at this shift deflates, and the distance within which that is all of them."""
+        distances = np.abs(self.values - shift)
+        ascending = np.sort(distances)[_DEFLATED // self.transform.copies :]
+        radius = (
+            1.5 * max(ascending[0], self._last.radius if self._last and self._last.again else 0)
+            if len(ascending)
+            else np.inf
+        )
+        return np.flatnonzero(distances <= radius), 0.99 * distances[distances > radius].min(initial=np.inf)
+
+    def reopen_around(self, failed: Measures) -> None:
+        """Pairs that did not converge are sought again, from a shift right beside them and with more care."""
+        for theta, bound in zip(failed.theta, failed.bounds):
+            margin = max(1e-6 * abs(theta), 10 * min(bound, 1e-3 * abs(theta)), _CLEAR * self._floor())
+            self.shifts.coverage.reopen(theta - margin, theta + margin)
+        if len(failed.theta):
+            self._aim, self.shifts.fine = _TIGHTER * self._aim, True
+            self._last = Findings(np.empty(0), 0.0, failed.theta)
+
+    def _floor(self) -> float:
+        """About the least rounding error in an eigenvalue."""
+        pencil = self.pencil
+        softest = getattr(pencil.A, "least_diagonal", 0.0) / (pencil.M.typical_size if pencil.M else 1.0)
+        return float(EPS * max(min(softest or np.inf, pencil.typical_ratio), pencil.outlier_scale))

@@ -1,0 +1,61 @@
+"""Paige and Saunders's MINRES for a symmetric indefinite K, on all lanes of a block at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qneig.linalg import blocks
+from qneig.linalg.team import Team
+
+Array = np.ndarray
+Action = Callable[[Array, Array], None]
+
+
+def minres(
+    team: Team, K: Action, P: Action, B: Array, X: Array, tol: float, most: int, stop: Callable[[], object]
+) -> int:
+    """Solve ``K X = B`` under the positive definite preconditioner P. Returns the iterations that it took.
+
+    It ends when every residual has fallen by `tol` in the norm of P, after `most` iterations, or when `stop` says so.
+    """
+    # r and its predecessor are Lanczos vectors, and v = P r. The directions d make X the iterate of least residual.
+    r, previous, v, product, d, older = blocks.allocate((6, *B.shape))
+    r[:], X[:] = B, 0
+    P(r, v)
+    beta = left = first = _norms(team, r, v)
+    cosine, sine, carried, far = -np.ones_like(beta), *np.zeros((3, len(beta)))
+    for iteration in range(most):
+        if (left <= tol * first).all() or stop():
+            return iteration
+        blocks.scale(team, r, _reciprocal(beta), r)
+        blocks.scale(team, v, _reciprocal(beta), v)
+        K(v, product)
+        blocks.subtract(team, previous, beta, product)
+        alpha = blocks.grams(team, v[None], product)[0].diagonal()
+        blocks.subtract(team, r, alpha, product)
+        previous, r, product = r, product, previous
+        near, pivot = cosine * carried + sine * alpha, sine * carried - cosine * alpha
+        blocks.subtract(team, older, far, v)
+        blocks.subtract(team, d, near, v)
+        older, d, v = d, v, older
+        P(r, v)
+        beta = _norms(team, r, v)
+        far, carried, inverse = sine * beta, -cosine * beta, _reciprocal(np.hypot(pivot, beta))
+        cosine, sine = pivot * inverse, beta * inverse
+        blocks.scale(team, d, inverse, d)
+        blocks.subtract(team, d, -cosine * left * (left > tol * first), X)
+        left = sine * left
+    return most
+
+
+def _norms(team: Team, r: Array, Pr: Array) -> Array:
+    squares = blocks.grams(team, r[None], Pr)[0].diagonal()
+    if (squares < 0).any():
+        raise ValueError("precond has to be positive definite, also for eigenvalues inside the spectrum")
+    return np.sqrt(squares)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
