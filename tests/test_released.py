@@ -87,6 +87,16 @@ def test_a_stopped_run_resumes_with_its_history(release, name, tmp_path):
     assert_right(result, matrix if sp.issparse(matrix) else A, factor * VALUES, 2, options.get("M"))
 
 
+@pytest.mark.parametrize("name", ["slices", "largest"])
+def test_a_checkpoint_of_format_2_resumes(name, tmp_path):
+    path = shutil.copy(RELEASES.parent / f"checkpoint_v2_{name}.h5", tmp_path)
+    earlier = qneig.load_result(path)
+    request = {"k": 2, "sigma": 7.9} if name == "slices" else {"k": 2, "which": "largest", "precond": "jacobi"}
+    result = qneig.newton_grassmann(A, checkpoint=path, **request)
+    assert not earlier.converged and result.history[: len(earlier.history)] == earlier.history
+    assert result.eigenvalues == pytest.approx(VALUES[-2:])
+
+
 if __name__ == "__main__":
     folder = RELEASES / sys.argv[1]
     folder.mkdir(parents=True)

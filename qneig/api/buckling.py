@@ -25,7 +25,7 @@ def buckling(K: Any, G: Any, k: int = 1, **options: Any) -> EigenResult:
         The geometric stiffness of the load. It may be indefinite or singular.
     k : int
         How many load factors to find.
-    **options
+    options
         The keywords of `newton_grassmann`, but for `M`, `which`, `sigma` and `interval`. An operator as `precond`
         approximates the inverse of K.
 

@@ -46,6 +46,7 @@ def _eigenpairs(k: int) -> Iterator[Solve]:
         yield from (partial(solve, A, precond=name, near_null_space=modes[:, :m]) for m in (1, 2, 3))
     # These have long rows with no nodes, and eigenvalues of very different sizes.
     yield from (partial(solve, B, precond=STRONGEST) for B in (A @ A, sp.diags_array(np.logspace(0, 150, 50))))
+    yield from (partial(solve, A, M=M, sigma=0.1, precond=name, max_outer=1) for name in ("auto", INCOMPLETE))
     yield partial(solve, aslinearoperator(A), M=aslinearoperator(M))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,13 +29,14 @@ class DistributedContext(Context):
 
     pencil: DistributedPencil
 
-    no_factor = "counting by inertia is serial only"
+    pivots = True
 
     def __init__(
         self, pencil: DistributedPencil, drop_tol: Any, user: Preconditioner | None, layout: Layout, given: Any
     ) -> None:
         super().__init__(pencil, drop_tol, user)
         self.layout, self.given, self._owned = layout, given, layout.team.owned
+        self._before_factor = sys.maxsize  # how many objects the team owned before the first indefinite factor
         self.builds = 0  # preconditioners so far
 
     def class_path(self, name: str) -> str | None:
@@ -43,7 +45,7 @@ class DistributedContext(Context):
     def build(self, build: Build, plan: Plan, by_blocks: bool) -> tuple[Preconditioner, Plan]:
         team = self.layout.team
         team.destroy_since(self._owned)  # What the last P0 held.
-        self.builds += 1
+        self.builds, self._before_factor = self.builds + 1, sys.maxsize
         if not by_blocks:
             return build(plan)
         with team.together():
@@ -74,14 +76,24 @@ class DistributedContext(Context):
         between = sum(self.pencil.team.gather(self.pencil.slab(0).split.border.entries))
         return between / max(1, self.entries - self.pencil.size)
 
-    def obstacle_to_counting(self) -> str:
-        if self.pencil.stored and not mumps.AVAILABLE:
+    def obstacle_to_counting(self, budget: float = np.inf) -> str:
+        if not self.pencil.stored:
+            return super().obstacle_to_counting()
+        if not mumps.AVAILABLE:
             return mumps.MISSING
-        return "" if self.pencil.stored else super().obstacle_to_counting()
+        return "" if self.mumps_cost <= budget else "a factorisation is too dear"
+
+    @cached_property
+    def mumps_cost(self) -> float:
+        """A rough forecast, from the widest front of a breadth-first search."""
+        A = self.A
+        front = self.pencil.team.max(A.breadth_first.front + len(self.pencil.slab(0).ghosts) if A.rows else 0)
+        return min(self.pencil.size, 10 * front) * front**2 / 5
 
     def indefinite_factor(self, shift: float, extra: Array) -> IndefiniteFactor | None:
-        self.layout.team.destroy_since(self._owned)  # What the last factor held.
-        K = self.pencil.slab(shift)
+        team, K = self.layout.team, self.pencil.slab(shift)
+        self._before_factor = min(self._before_factor, team.owned)
+        team.destroy_since(self._before_factor)  # What the last such factor held.
         return mumps.factor(self.layout, K.to_scipy() + on_diagonal(K, extra))
 
     def factor_cost(self, budget: float) -> float:

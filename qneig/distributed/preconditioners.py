@@ -175,11 +175,10 @@ class MumpsKind(_Collective, CholeskyKind):
 
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         """Its solves take one vector at a time, so it is taken only after another kind has turned out slow."""
-        context, A = self.context, self.context.A
+        context = self.context
         if not (mumps.AVAILABLE and context.builds and context.entries <= _MOST_FOR_MUMPS and self.pencil.stored):
             return None
-        front = self.pencil.team.max(A.breadth_first.front + len(context.pencil.slab(0).ghosts) if A.rows else 0)
-        return Forecast(min(self.pencil.size, 10 * front) * front**2 / 5, 0, 0, 0, "an exact factor is cheap")
+        return Forecast(context.mumps_cost, 0, 0, 0, "an exact factor is cheap")
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         if not mumps.AVAILABLE:

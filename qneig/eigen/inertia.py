@@ -17,7 +17,8 @@ from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.factor.solve import Factor
 from qneig.linalg.operators import times
-from qneig.precond.context import Context
+from qneig.linalg.team import Team
+from qneig.precond.context import Context, IndefiniteFactor
 from qneig.results import Certificate
 
 Array = np.ndarray
@@ -54,27 +55,32 @@ def certificate_of(shift: float, count: int, close: bool = True) -> Certificate:
     return Certificate("inertia", True, shift, count, statement)
 
 
-def _negative_inside(factor: Factor, border: Array) -> int:
+def _negative_inside(team: Team, factor: IndefiniteFactor, border: Array) -> int:
     """The negative eigenvalues of K orthogonal to `border`: those of the bordered K, less the border's own."""
     columns = np.ascontiguousarray(border.T)
     solved = np.empty_like(columns)
     for column, solution in zip(columns, solved):
         factor.solve(column[:, None], solution[:, None])
-    return int(factor.negative - np.count_nonzero(np.linalg.eigvalsh(columns @ solved.T) <= 0))
+    return int(factor.negative - np.count_nonzero(np.linalg.eigvalsh(team.sum(columns @ solved.T)) <= 0))
 
 
 def count_below(space: SearchSpace, context: Context, pairs: RitzPairs) -> Count | None:
     """None if a zero pivot, or the growth that small ones cause, voids every attempt."""
-    pencil, k = space.pencil, pairs.wanted
+    border, k = times(space.pencil.M, space.constraints), pairs.wanted
     for multiple in MARGINS:
         margin = multiple * np.maximum(pairs.resolution, EPS * np.abs(pairs.theta))
         shift, below = shift_below_last_cluster(pairs.theta[:k], np.where(margin > 0, margin, EPS))
+        if context.pivots:
+            stable = context.indefinite_factor(shift, 1.0 * context.empty_rows(context.A.summary.diagonal))
+            if stable and (count := _negative_inside(space.team, stable, border)) >= below:
+                return Count(shift, count, below, None)
+            continue
         factor = context.factor(shift, 0.0, definite=False)
         if factor is None:
             continue
         # The count is exact for a matrix within rounding of K, which must not carry an eigenvalue across σ.
         moved = EPS * np.concatenate([factor.rounding(U) for U in space.room_for(k)])[:k]
-        count = _negative_inside(factor, times(pencil.M, space.constraints))
+        count = _negative_inside(space.team, factor, border)
         if (moved < np.abs(pairs.theta[:k] - shift) / 2).all() and count >= below:
             return Count(shift, count, below, factor if count > below else None)
     return None

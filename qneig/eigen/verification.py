@@ -132,10 +132,8 @@ class Verifier:
     def _try_to_count(self, pairs: RitzPairs, budget: float) -> str:
         """Returns why there is no count, or nothing."""
         context, budget = self.preconditioner.context, max(budget, _SHARE_OF_SOLVE * self.preconditioner.work_done)
-        if not self.space.pencil.stored:
-            return "the entries of the matrix are not at hand"
-        if context.factor_cost(budget) > budget:
-            return context.no_factor
+        if obstacle := context.obstacle_to_counting(budget):
+            return obstacle
         self._count = count_below(self.space, context, pairs)
         return "" if self._count else "every factorisation was too unstable to count with"
 

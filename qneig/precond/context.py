@@ -63,7 +63,7 @@ class Context:
     near_null_space: Array | None = None  # the columns that the user wants multigrid to keep
     first_shift: float | None = None  # a σ below the eigenvalues, if a better one is known than the entries give
 
-    no_factor = "a factorisation is too dear"  # what it means when `factor_cost` is beyond the budget
+    pivots = False  # whether `indefinite_factor` does, so that its count needs no check
 
     def class_path(self, name: str) -> str | None:
         """The class of a kind of P0 on this back end, if it has one."""
@@ -157,11 +157,11 @@ class Context:
         extra = np.where(empty, 1, share) * self.diagonal(shift) - shift * identity
         return self.analysis.factor(0.0 if identity else shift, extra, definite, dtype)
 
-    def obstacle_to_counting(self) -> str:
-        """Why there can be no `indefinite_factor`, or nothing."""
+    def obstacle_to_counting(self, budget: float = _HOURS) -> str:
+        """Why there can be no `indefinite_factor` at this cost, or nothing."""
         if not self.pencil.stored:
             return "the entries of the matrix are not at hand"
-        return "" if np.isfinite(self.factor_cost(_HOURS)) else "an exact factor is too large for this machine"
+        return "" if self.factor_cost(budget) <= budget else "a factorisation is too dear"
 
     def indefinite_factor(self, shift: float, extra: Array) -> IndefiniteFactor | None:
         """The factor of ``A − shift · M + diag(extra)``, or None if a pivot is zero."""

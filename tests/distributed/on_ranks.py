@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
-from spectra import chain, diagonal, grid, path, product, ring, union
+from spectra import chain, diagonal, fault, grid, nearest, path, product, ring, union
 from spreading import WORLD, share, solved, spread, whole
 from two_loop import TwoLoopBFGS
 
@@ -163,8 +163,7 @@ def test_hints_constraints_and_certificates():
     solved(A, VALUES[:1], weights=(0, 1, 2), x0=vectors[:, 1])
     result = qneig.newton_grassmann(spread(A, (0, 1, 2)), constraints=vectors[:, :2], certify=True)
     np.testing.assert_allclose(result.eigenvalues, VALUES[2:3], rtol=1e-8)
-    assert not result.certificate.proof
-    assert "serial only" in result.certificate.statement
+    assert result.certificate.proof and result.certificate.count == 0
 
 
 @pytest.mark.parametrize("memory", [1, 4, 12])
@@ -294,3 +293,33 @@ def test_a_near_null_space_goes_to_petscs_multigrid():
 def test_a_kind_with_no_mpi_class_is_built_on_each_block(monkeypatch):
     monkeypatch.setitem(KINDS, "toy", Entry("toy_preconditioner:TridiagonalKind"))
     assert "each rank's block, three diagonals" in solved(A, VALUES[:1], precond="toy").stats.reason
+
+
+@pytest.mark.parametrize("weights", SPLITS)
+def test_an_interval_is_counted_and_found(weights, checkpoint):
+    expected, options = VALUES[(VALUES > 1) & (VALUES < 4.3)], {"interval": (1, 4.3), "checkpoint": checkpoint}
+    with pytest.raises(qneig.ConvergenceError):
+        qneig.newton_grassmann(spread(A, weights), max_outer=1, **options)
+    result = qneig.newton_grassmann(spread(A), **options)
+    assert fault(A, None, result.eigenvalues, whole(result.eigenvectors), expected) is None
+    assert result.certificate.proof and result.certificate.count == len(expected)
+
+
+def test_a_target_the_largest_and_buckling():
+    assert qneig.newton_grassmann(spread(A), 3, sigma=2.1).eigenvalues == pytest.approx(nearest(VALUES, 2.1, 3))
+    assert qneig.newton_grassmann(spread(A), 3, which="largest").eigenvalues == pytest.approx(VALUES[-3:])
+    assert qneig.buckling(spread(sp.csr_array(A @ A)), spread(A), 2).eigenvalues == pytest.approx(VALUES[:2])
+
+
+def test_lagrange_multipliers():
+    fixed = sp.eye_array(1, 200, k=80)
+    matrix, M = sp.block_array([[chain(200)[0], fixed.T], [fixed, None]], format="csr"), diagonal([1] * 200 + [0])[0]
+    result = qneig.newton_grassmann(spread(matrix), 3, M=spread(M))
+    assert result.eigenvalues == pytest.approx(union(chain(80), chain(119))[1][:3])
+
+
+def test_without_mumps_an_interval_is_refused_and_a_certificate_is_evidence(monkeypatch):
+    monkeypatch.setattr("qneig.distributed.mumps.AVAILABLE", False)
+    with pytest.raises(ValueError, match="without MUMPS"):
+        qneig.newton_grassmann(spread(A), interval=(1, 2))
+    assert not qneig.newton_grassmann(spread(A), certify=True).certificate.proof
