@@ -58,8 +58,8 @@ class Problem:
         return result.eigenvalues, result.eigenvectors
 
 
-def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str) -> Pairs | None:
-    """The pairs in ascending order. None for the few calls in Cayley mode that want both ends and the middle."""
+def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str) -> Pairs:
+    """The pairs in ascending order."""
     if sigma is not None and mode == "buckling":
         # For the pencil (M, A), with eigenvalues 1/λ, this is the normal mode with the shift 1/σ and ν times −σ.
         M = sp.eye_array(problem.A.shape[0], format="csr") if problem.M is None else problem.M
@@ -75,8 +75,9 @@ def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str)
         found = problem.pairs(problem.A.shape[0])
     elif which in ("LM", "SM"):
         found = problem.pairs(2 * k, sigma=sigma if which == "LM" else -sigma, below=k)
-        if np.count_nonzero(found[0] * sigma * (1 if which == "LM" else -1) >= 0) < k:
-            return None
+        if np.count_nonzero(found[0] * sigma * (1 if which == "LM" else -1) >= 0) < k:  # ν passes 1 at infinity.
+            for end in ("smallest", "largest"):
+                found = _joined(found, problem.pairs(k, which=end, constraints=found[1]))
     else:
         found = _around(problem, k, which, sigma, flipped=sigma < 0)
     return _pick(found, k, which, _quotient(found[0] + sigma, found[0] - sigma))

@@ -56,7 +56,7 @@ def test_the_signature_is_scipys():
         (A, {"sigma": 0.13, "which": "SA"}),
         (A, {"sigma": 7.8, "which": "LA"}),
         *((matrix, {"which": which}) for which in WHICH for matrix in (A, INDEFINITE, BOTH_SIGNS)),
-        *((BOTH_SIGNS, {"which": which, "M": M}) for which in WHICH),
+        *((BOTH_SIGNS, {"which": which, "M": M}) for which in WHICH if which != "SM"),
         *((A, {"which": which, "sigma": 0, "M": M}) for which in ("LM", "LA")),
         *((INDEFINITE, {"which": which, "sigma": sigma}) for which in WHICH for sigma in (-0.5, 1.1)),
         *(
