@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
+from pkgutil import resolve_name
 from typing import Any
 
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
@@ -12,6 +13,12 @@ from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.team import Team, default_threads, quiet_blas
 from qneig.precond.base import External
 from qneig.precond.context import Context
+from qneig.precond.table import KINDS
+
+# Import the kinds now, and not during a solve: a child that is forked in the middle of an import cannot finish it.
+for _entry in KINDS.values():
+    if _entry.serial:
+        resolve_name(_entry.serial)
 
 
 class Backend:

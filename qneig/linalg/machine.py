@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
+import psutil
+
 _OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -36,8 +38,6 @@ def _group_settings(controller: str, *files: str) -> Iterator[list[int]]:
 @cache
 def machine_memory() -> int:
     """In bytes. Free memory would make the choice of method vary from run to run."""
-    import psutil
-
     groups = *_group_settings("", "memory.max"), *_group_settings("memory", "memory.limit_in_bytes")
     limits = [psutil.virtual_memory().total, *(limit for (limit,) in groups)]
     with contextlib.suppress(ImportError, OSError):
@@ -58,7 +58,5 @@ def cores() -> int:
     """Those that the process is bound to, within its CPU quota."""
     if hasattr(os, "sched_getaffinity"):
         return min([len(os.sched_getaffinity(0)), *_quotas()])
-    import psutil
-
     process = psutil.Process()
     return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count() or 1

@@ -116,17 +116,19 @@ def assemble(translation: list[str], widths: tuple[int, ...]) -> MachineCode:
     return MachineCode(_target().emit_object(module), entry, python)
 
 
-def _python_address(name: str) -> int:
+@cache
+def _define(name: str) -> None:
     """Numba shares LLVM's table of symbols, and in its code the name of an exception stands for the class itself."""
     if name.startswith("PyExc_"):
-        return id(getattr(builtins, name.removeprefix("PyExc_")))
-    return ctypes.addressof(ctypes.c_char.in_dll(ctypes.pythonapi, name))
+        llvm.add_symbol(name, id(getattr(builtins, name.removeprefix("PyExc_"))))
+    else:
+        llvm.add_symbol(name, ctypes.addressof(ctypes.c_char.in_dll(ctypes.pythonapi, name)))
 
 
 def load(code: MachineCode) -> int:
     """Returns the address of the entry."""
     for name in code.python_symbols:
-        llvm.add_symbol(name, _python_address(name))
+        _define(name)
     engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
     engine.finalize_object()

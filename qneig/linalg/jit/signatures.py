@@ -32,7 +32,7 @@ def _type(value: Any) -> Any:
         return tuple(map(_type, value))
     if isinstance(value, np.ndarray):
         layout = "C" if value.flags.c_contiguous else "F" if value.flags.f_contiguous else "strided"
-        return f"{value.dtype.descr} {value.ndim} {layout} {value.flags.writeable}"
+        return f"{value.dtype if value.dtype.names else value.dtype.str} {value.ndim} {layout} {value.flags.writeable}"
     if type(value) in (bool, int, float) or isinstance(value, np.number | np.bool_):
         return np.dtype(np.int64 if type(value) is int else type(value)).str
     raise TypeError(f"a kernel cannot take a {type(value).__name__}")

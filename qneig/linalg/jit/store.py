@@ -30,12 +30,15 @@ def _digest(text: str) -> str:
 
 
 @cache
-def _stamp(source: Path) -> bytes:
-    digest = hashlib.sha256()
+def _shared_stamp() -> bytes:
     here = Path(__file__).parent
-    for path in (source, *sorted(here.glob("*.py")), *(here.with_name(name) for name in _INLINED)):
-        digest.update(path.read_bytes())
-    return digest.digest()
+    paths = *sorted(here.glob("*.py")), *(here.with_name(name) for name in _INLINED)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+
+
+@cache
+def _stamp(source: Path) -> bytes:
+    return hashlib.sha256(_shared_stamp() + source.read_bytes()).digest()
 
 
 def _can_write(folder: Path) -> bool:
