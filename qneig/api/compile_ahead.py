@@ -1,7 +1,7 @@
 """Puts a second core to work on a first solve.
 
 Numba compiles on one thread, and learns of each kernel only when it is called. But every solve ends with the same
-kernels. So while the solve compiles those of its set-up, a second process puts the last ones into the cache. The solve
+kernels. So while the solve compiles its set-up, a second process puts those into the cache. The solve
 never waits for that process, and does not depend on it.
 """
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from qneig.krylov.projected import Equations, ProjectedPCG
 from qneig.linalg import blocks, dense
+from qneig.linalg.jit import left_to_numba
 from qneig.linalg.jit.notice import on_compile
 from qneig.linalg.jit.store import can_save
 from qneig.linalg.operators import MatrixFree
@@ -30,28 +31,27 @@ _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; import {__name__} as ahead;
 
 
 def call_kernels(width: int) -> None:
-    """Those of the outer loop, last first, so that this process and the solve work towards each other."""
+    """Those of the outer loop. The short ones come last, since the solve may reach them first."""
     team, ones, running = Team(), np.ones(width), np.ones(width, bool)
     single, double = (blocks.allocate((2, 1, width), dtype) for dtype in (np.float32, np.float64))
     equations = Equations(running, running, ones, ones, ones, ones, ones, np.empty(0, int), 0.0, 1.0)
-    blocks.columns(team, double, 1)
-    ProjectedPCG(Pencil(MatrixFree(team, 1, np.copy), None, 1), single).solve(
-        single, single, Identity(), equations, 1, bool
-    )
+    blocks.grams(team, double, *double)
+    blocks.rotate(team, double, np.eye(2 * width))
+    pcg = ProjectedPCG(Pencil(MatrixFree(team, 1, np.copy), None, 1), single)
+    pcg.solve(single, single, Identity(), equations, 1, bool)
     blocks.combine(team, single, np.zeros((2 * width, width)), single[0])
     blocks.grams(team, single, single[0])
+    blocks.columns(team, double, 1)
     blocks.scale(team, double[0], 1.0, single[0])
     blocks.subtract(team, double[0], 1.0, double[1])
-    blocks.rotate(team, double, np.eye(2 * width))
     dense.orthonormalise(np.eye(2))
-    blocks.grams(team, double, *double)
 
 
 def _start(width: int) -> subprocess.Popen[bytes] | None:
     # A frozen or embedding application may give its own name as that of Python.
     if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith("python"):
         return None
-    if not can_save():
+    if not can_save() or left_to_numba():
         return None
     silent = subprocess.DEVNULL
     with contextlib.suppress(OSError):

@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import scipy.sparse as sp
@@ -105,18 +106,25 @@ def growth() -> None:
 
 
 def startup() -> None:
+    """The wall time of new processes, with a kernel cache that begins empty."""
     data = Path(__file__).resolve().parents[2] / "data" / "darcy.mtx"
+    solve = "import qneig; qneig.newton_grassmann(qneig.gallery.laplacian((310, 290)), {})"
+    runs = {
+        "qneig leftmost on 1,036 rows": ("-m", "qneig", "leftmost", str(data), "-k", "3"),
+        **{f"89,900 rows, k = {k}": ("-c", solve.format(k)) for k in (10, 1, 3)},
+        "qneig compile": ("-m", "qneig", "compile"),
+    }
     with tempfile.TemporaryDirectory() as cache:
 
         def python(*arguments: str) -> None:
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
 
-        cold, warm = (best(lambda: python("-m", "qneig", "leftmost", str(data), "-k", "3"), times) for times in (1, 5))
-        imports = best(lambda: python("-c", "import numba, h5py, scipy"), 5)
-    print(
-        f"first run {cold:.1f} s; later runs {warm:.2f} s, {warm / imports:.1f} times importing Numba, h5py and SciPy"
-    )
+        imports = best(partial(python, "-c", "import numba, h5py, scipy.io, scipy.sparse.linalg"), 4)
+        print(f"importing Numba, h5py and SciPy: {imports:.2f} s")
+        for name, arguments in runs.items():
+            first, later = (best(partial(python, *arguments), times) for times in (1, 2))
+            print(f"{name}: first {first:.2f} s, later {later:.2f} s", flush=True)
 
 
 def _against_eigsh(argument: str, k: int) -> float:

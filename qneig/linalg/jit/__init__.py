@@ -48,6 +48,11 @@ def _compiler() -> Any:
     return import_module("qneig.linalg.jit.compiler")
 
 
+def left_to_numba() -> bool:
+    """Whether Numba has turned out to compile kernels itself. Two processes must not fill its cache together."""
+    return f"{__name__}.compiler" in sys.modules and not _compiler().CAN_TRANSLATE
+
+
 class _Inlined:
     """Stands for a helper or an intrinsic, of which `make` makes Numba's own object."""
 

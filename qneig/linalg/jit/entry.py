@@ -93,6 +93,8 @@ def entry_module(context: Any, kernel: Any) -> Any:
     """`kernel` is Numba's descriptor of the function."""
     module = context.create_module("entry")
     function = ir.Function(module, ir.FunctionType(_OBJECT, [_OBJECT, _OBJECT]), ENTRY)
+    for attribute in ("noinline", "optnone"):  # It is often longer than the kernel, and optimising it gains nothing.
+        function.attributes.add(attribute)
     builder = ir.IRBuilder(function.append_basic_block())
     unpacker = _Unpacker(context, builder, function.args[0])
     python, arguments = unpacker.python, unpacker.items(kernel.argtypes, function.args[1])

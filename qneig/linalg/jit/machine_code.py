@@ -107,6 +107,7 @@ def assemble(translation: list[str], widths: tuple[int, ...]) -> MachineCode:
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    tuning.loop_unrolling = False  # The kernels are unrolled by hand where that pays.
     passes = llvm.create_pass_builder(_target(), tuning)
     passes.getModulePassManager().run(module, passes)
     values = *module.functions, *module.global_variables
