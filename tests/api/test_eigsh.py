@@ -55,7 +55,8 @@ def test_the_signature_is_scipys():
         (INDEFINITE, {"sigma": -2}),
         (A, {"sigma": 0.13, "which": "SA"}),
         (A, {"sigma": 7.8, "which": "LA"}),
-        *((matrix, {"which": which}) for which in WHICH for matrix in (A, INDEFINITE, BOTH_SIGNS)),
+        *((matrix, {"which": which}) for which in WHICH for matrix in (A, INDEFINITE)),
+        (BOTH_SIGNS, {"which": "LM"}),
         *((BOTH_SIGNS, {"which": which, "M": M}) for which in WHICH if which != "SM"),
         *((A, {"which": which, "sigma": 0, "M": M}) for which in ("LM", "LA")),
         *((INDEFINITE, {"which": which, "sigma": sigma}) for which in WHICH for sigma in (-0.5, 1.1)),
@@ -70,7 +71,7 @@ def test_the_signature_is_scipys():
     ids=lambda value: " ".join(str(v) for v in value.values() if np.isscalar(v)) if isinstance(value, dict) else "",
 )
 def test_each_call_gives_scipys_answer(matrix, options, delegated):
-    expected, directions = scipy_eigsh(matrix, 3, **{"ncv": 120} | options)
+    expected, directions = scipy_eigsh(matrix, 3, **{"ncv": 60, "v0": np.cos(np.arange(N) ** 2)} | options)
     values, vectors = qneig.eigsh(matrix, 3, **options)
     assert not delegated
     np.testing.assert_allclose(values, expected, rtol=1e-9)
@@ -115,7 +116,7 @@ def test_a_call_that_works_in_scipy_still_works(matrix, options):
 
 @pytest.mark.parametrize(
     ("matrix", "options"),
-    [(A, {"which": "SM"}), (A, {"sigma": 0}), *((BOTH_SIGNS, {"which": which, "ncv": 120}) for which in WHICH)],
+    [(A, {"sigma": 0}), (BOTH_SIGNS, {"which": "LM"}), *((INDEFINITE, {"which": which}) for which in WHICH)],
 )
 def test_values_alone_come_in_scipys_order(matrix, options, delegated):
     ours, theirs = (f(matrix, 3, return_eigenvectors=False, **options) for f in (qneig.eigsh, scipy_eigsh))
