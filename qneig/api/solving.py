@@ -38,6 +38,10 @@ _ASSEMBLABLE = 4000
 # Assembling takes one product for each row. Descent turns to it after this many for each row, and this many more.
 _PRODUCTS_PER_ROW, _FREE_PRODUCTS = 10, 5000
 
+# But for rounding, PCG ends within one iteration for each row. So where a factor can take over, descent gives up after
+# that many for each vector, and this many more.
+_FREE_SWEEPS = 3000
+
 
 @dataclass(eq=False)
 class Solve:
@@ -93,8 +97,13 @@ class Solve:
         solver = Solver(
             Chooser(self.context, options.precond), options, transform.span(self.constraints), transform.copies
         )
-        if self._can_assemble():
-            solver.most_products = _PRODUCTS_PER_ROW * self.backend.size + _FREE_PRODUCTS
+        n, A = self.backend.size, self.context.pencil.A
+        most = (
+            _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS
+            if self._can_assemble()
+            else solver.space.block.count * (n + _FREE_SWEEPS)
+        )
+        solver.too_slow = lambda: A.products > most and self._can_factor()
         return DescentMonitor(solver, transform, self.watch, listeners)
 
     def _slice(self, earlier: Monitor | None, why: str) -> tuple[SlicingMonitor, EigenResult]:

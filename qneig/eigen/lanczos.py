@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import LinAlgError, eigh
 
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.linalg import blocks
@@ -34,6 +34,14 @@ _CANCELLED, _MOST_PASSES = 1e-4, 5
 
 # Eigenvalues may pass for copies of one if they are within this share of θ − σ, or this multiple of the tolerance.
 _CLOSE, _TOO_CLOSE = 1e-3, 100
+
+
+def eigenpairs_of(T: Array) -> tuple[Array, Array]:
+    """For a matrix that is symmetric but for rounding."""
+    try:
+        return eigh((T + T.T) / 2, driver="evd", check_finite=False)
+    except LinAlgError:  # Divide and conquer can fail on a many-fold eigenvalue.
+        return eigh((T + T.T) / 2, driver="ev", check_finite=False)
 
 
 def first_crowded(theta: Array, resolution: Array | float, shift: float, width: int) -> float:
@@ -171,7 +179,7 @@ def _ritz(T: Array, shift: float, goal: Goal) -> tuple[Found, Array, int]:
     """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
     m = T.shape[1]
     w, steps = len(T) - m, m // (len(T) - m)
-    mu, Y = eigh((T[:m] + T[:m].T) / 2, driver="evd", check_finite=False)
+    mu, Y = eigenpairs_of(T[:m])
     resolved = int(np.count_nonzero(mu > RESOLVED * np.abs(mu).max()))
     mu, Y = mu[::-1][: min(resolved, goal.count)], Y[:, ::-1][:, : min(resolved, goal.count)]
     # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.

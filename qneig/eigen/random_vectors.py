@@ -28,6 +28,9 @@ class RandomVectors:
 
     def __init__(self, pencil: Pencil, seed: int) -> None:
         self.pencil, self.seed, self.draws = pencil, seed, 0
+        self.reach = (
+            0.0  # the wanted eigenvalues may be this large in size, so rows up to that stiffness are not damped
+        )
 
     @cached_property
     def decoupled(self) -> Array:
@@ -81,5 +84,6 @@ class RandomVectors:
             return weights
         few = WHOLE_SPACE * count + 1
         soft = _smallest(np.concatenate(team.gather(_smallest(stiffness[stiffness > 0], few))), few).max()
+        soft = max(soft, self.reach, self.pencil.outlier_scale)
         held = (discs[0] - discs[1] - 1e-12 * np.abs(discs[0])) * even**2
         return even / np.maximum(np.maximum(1, held / soft), np.sqrt(stiffness / (_STIFF * soft)))

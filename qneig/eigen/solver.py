@@ -72,7 +72,7 @@ class Solver:
         self.constraints = constraints = mass_orthonormal(pencil, constraints)
         watch, work = Stopwatch(), work_for(wanted, options.method == "auto" and not constraints.shape[1])
         plan = chooser.first(work)
-        choosing = watch.seconds
+        choosing, self.random.reach = watch.seconds, max(0.0, -plan.shift)
         block = size_block(
             self.random, options, copies, constraints.shape[1], chooser.kind(plan.kind).block_width(work)
         )
@@ -82,7 +82,7 @@ class Solver:
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
-        self.most_products = np.inf  # after which it gives up
+        self.too_slow: Callable[[], bool] = bool  # asked before each step, to see whether to give up
         self.noise = NoiseWatch(pencil.noise)
         self.refinement = Refinement(self.space, self.preconditioner, options.tol)
 
@@ -92,6 +92,7 @@ class Solver:
         A long start ends early if `stop` returns something true.
         """
         self.preconditioner.build(self.preconditioner.first_plan)
+        self.random.reach = max(0.0, -self.preconditioner.plan.shift)
         self.verifier.search.origin = self._choose_start(guess, stop).fill(self.space, self.space.block.count)
 
     def _choose_start(self, guess: Array | None, stop: Callable[[], object]) -> Start:
@@ -121,12 +122,7 @@ class Solver:
                 continue
             if converged and verifier.accepts(pairs):
                 return self.refinement.sharpened(pairs), True
-            if (
-                observer.stop()
-                or preconditioner.stalled
-                or verifier.failed
-                or self.pencil.A.products > self.most_products
-            ):
+            if observer.stop() or preconditioner.stalled or verifier.failed or self.too_slow():
                 return pairs, False
             if converged:  # A lower eigenvalue may have been missed: go on with new vectors.
                 verifier.add_vectors(pairs)

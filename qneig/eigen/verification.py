@@ -35,6 +35,9 @@ Array = np.ndarray
 # root of what a diagonal does, so it is allowed the square.
 _HARMLESS = 1e4
 
+# A part is much stiffer than another beyond this factor.
+_CONTRAST = 1e7
+
 # What a count may cost, in the units of a forecast: minutes for a certificate, and a second where there is real doubt.
 # After a user's guess a random search is nearly as sure as a count, so the count has to be cheaper still.
 _FOR_CERTIFICATE, _IN_DOUBT, _AFTER_GUESS = 5e11, 3e9, 3e8
@@ -137,13 +140,21 @@ class Verifier:
         self._count = count_below(self.space, context, pairs)
         return "" if self._count else "every factorisation was too unstable to count with"
 
+    def _beside_a_stiffer_part(self, pairs: RitzPairs) -> bool:
+        """Whether the vectors keep to a soft part. P0's own rounding errors may then hide a zero of the stiff part."""
+        pencil, k = self.space.pencil, pairs.wanted
+        limit = _CONTRAST * (pairs.size / pairs.mass)[:k].max()
+        if pencil.M is None and (discs := pencil.A.discs()) and pencil.team.max(discs[0]) < limit:
+            return False
+        return pencil.team.any(self.preconditioner.stiffest(self.space.penalties.rows) > limit)
+
     def _far_from_uniform(self, pairs: RitzPairs) -> bool:
         """P0 magnifies a mode u by ``(Mu)ᵀ P0 Mu``, and no mode by much less than the least ``m_ii / a_ii``."""
         space, preconditioner, team = self.space, self.preconditioner, self.space.team
         if pairs.live == space.pencil.size:
             return False
         if preconditioner.traits.uniform:  # But it need not have brought back what an earlier P0 cut from the vectors.
-            return not preconditioner.first_traits.uniform
+            return not preconditioner.first_traits.uniform or self._beside_a_stiffer_part(pairs)
         stiffest = preconditioner.stiffest(space.penalties.rows) + abs(preconditioner.plan.shift)
         G, Z = (blocks.allocate(space.V[0].shape, preconditioner.plan.dtype) for _ in range(2))
         gains = []

@@ -157,10 +157,18 @@ def _regularisation(context: Context, shift: float) -> Array:
     mass = pencil.mass_discs()
     assert mass is not None
     extra = 1.0 * context.empty_rows(diagonal)
-    if pencil.team.any(multipliers := context.multipliers):
-        sizes = ~multipliers * (np.abs(diagonal) + abs(shift) * mass[0])
-        flexibility = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        schur = context.A.squares_times(flexibility)
-        sizes = _SOFTENING * np.where(schur > 0, schur, radius) + 1e-14 * np.abs(diagonal)
-        extra += multipliers * np.where(diagonal > 0, sizes, -sizes)
-    return extra
+    if not pencil.team.any(massless := (mass[0] == 0) & (radius > 0)):
+        return extra
+
+    def eliminating(rows: Array) -> Array:
+        """About what eliminating these rows adds to the size of each pivot."""
+        sizes = rows * (np.abs(diagonal) + abs(shift) * mass[0])
+        return context.A.squares_times(np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0))
+
+    # A doubled multiplier has a twin, with which it forms a singular block.
+    doubled = massless & np.isclose(eliminating(massless), 2 * np.abs(diagonal), rtol=1e-12, atol=0)
+    schur = eliminating(~(doubled | massless & (diagonal <= 0)))
+    softening = _SOFTENING * np.where(schur > 0, schur, radius * (diagonal == 0)) + 1e-14 * np.abs(diagonal)
+    return extra + np.where(diagonal > 0, softening, -softening) * (
+        doubled | massless & (np.abs(diagonal) <= softening)
+    )

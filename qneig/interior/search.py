@@ -10,9 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh
 
-from qneig.eigen.lanczos import RESOLVED, BlockLanczos, first_crowded
+from qneig.eigen.lanczos import RESOLVED, BlockLanczos, eigenpairs_of, first_crowded
 from qneig.eigen.mass import mass_orthonormal
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.interior.inverse import Inverse
@@ -119,7 +118,7 @@ class Search:
 
 def _by_size(T: Array, share: float) -> tuple[Array, Array, int]:
     """The eigenpairs of T, largest in size first, and how many of them are above this share of the first."""
-    mu, Y = eigh((T + T.T) / 2, driver="evd", check_finite=False)
+    mu, Y = eigenpairs_of(T)
     order = np.argsort(-np.abs(mu), kind="stable")
     return mu[order], Y[:, order], int(np.count_nonzero(np.abs(mu) > share * np.abs(mu).max()))
 

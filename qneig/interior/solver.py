@@ -225,6 +225,7 @@ class SlicingSolver:
         )
         assert inverse is not None
         shift, width = inverse.shift, self.shifts.width
+        self.random.reach = max(self.random.reach, abs(shift))
         search = Search(inverse, self.random, width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor())
         whole = self._rank < self._enough_rank
         nearby, reach = (np.arange(len(self.values)), np.inf) if whole else self._nearby(shift)

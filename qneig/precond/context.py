@@ -169,25 +169,12 @@ class Context:
         return self.analysis.factor(0.0 if identity else shift, extra - shift * identity, definite=False)
 
     @cached_property
-    def multipliers(self) -> Array:
-        """Marks the rows that are plainly those of Lagrange multipliers. They have no mass, and either a diagonal entry
-        that is not positive, or a twin with which they form a singular block, as doubled multipliers do.
-        """
-        discs, mass = self.pencil.A.discs(), self.pencil.mass_discs()
-        if self.pencil.M is None or not (
-            discs and mass and self.pencil.team.any(massless := (mass[0] == 0) & (discs[1] > 0))
-        ):
-            return np.zeros(self.pencil.rows, bool)
-        diagonal = discs[0]
-        squares = self.A.squares_times(
-            np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=massless & (diagonal > 0))
-        )
-        return massless & ((diagonal <= 0) | np.isclose(squares, 2 * diagonal, rtol=1e-12, atol=0))
-
-    @property
     def has_multipliers(self) -> bool:
         """Whether the diagonal shows that A is not positive definite on the unknowns that have no mass."""
-        return self.pencil.team.any(self.multipliers.any() and (self.A.discs()[0][self.multipliers] <= 0).any())
+        discs, mass = self.pencil.A.discs(), self.pencil.mass_discs()
+        if self.pencil.M is None or not (discs and mass):
+            return False
+        return self.pencil.team.any((mass[0] == 0) & (discs[0] <= 0) & (discs[1] > 0))
 
     def sweep_cost(self, preconditioner_entries: float, vectors: int) -> float:
         """One PCG iteration on this many vectors. Up to eight share the reading of the matrices."""

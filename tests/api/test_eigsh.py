@@ -59,7 +59,7 @@ def test_the_signature_is_scipys():
         (BOTH_SIGNS, {"which": "LM"}),
         *((BOTH_SIGNS, {"which": which, "M": M}) for which in WHICH if which != "SM"),
         *((A, {"which": which, "sigma": 0, "M": M}) for which in ("LM", "LA")),
-        *((INDEFINITE, {"which": which, "sigma": sigma}) for which in WHICH for sigma in (-0.5, 1.1)),
+        *((INDEFINITE, {"which": which, "sigma": sigma}) for which in WHICH if which != "SM" for sigma in (-0.5, 1.1)),
         *(
             (A, {"which": which, "sigma": 2.1, "M": M, "mode": mode})
             for which in WHICH

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from hard_inputs import MAKERS, fault_of_bounds, stiff_links
+from hard_inputs import MAKERS, fault_of_bounds, laplacian, stiff_links
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from spectra import chain, grid, path, product, solved
@@ -108,3 +108,10 @@ def test_noise_is_named_with_a_tolerance_that_works_and_eigsh_settles_for_it(noi
 def test_a_map_that_is_not_linear_is_refused():
     with pytest.raises(ValueError, match="not linear"):
         qneig.newton_grassmann(sla.LinearOperator(A.shape, lambda x: A @ np.abs(x), dtype=float))
+
+
+def test_rows_that_are_almost_zero_do_not_hide_negative_eigenvalues():
+    ties = sp.coo_array((10.0 ** -np.arange(40, 160, 10), (np.arange(12), 360 + np.arange(12))), (372, 372))
+    matrix = sp.block_diag([A, sp.csr_array((12, 12))]) + laplacian(ties)
+    for precond in ("amg", "ic", "cholesky"):
+        assert quietly(-matrix, precond=precond).eigenvalues == pytest.approx(-VALUES[-1:])
