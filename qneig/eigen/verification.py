@@ -35,8 +35,9 @@ Array = np.ndarray
 # root of what a diagonal does, so it is allowed the square.
 _HARMLESS = 1e4
 
-# A part is much stiffer than another beyond this factor.
-_CONTRAST = 1e7
+# A part is much stiffer than another beyond this factor. A uniform P0 sees a zero of the stiff part as at most the
+# second figure, relative to that part.
+_CONTRAST, _MOST_BLUR = 1e7, 1e-9
 
 # What a count may cost, in the units of a forecast: minutes for a certificate, and a second where there is real doubt.
 # After a user's guess a random search is nearly as sure as a count, so the count has to be cheaper still.
@@ -141,12 +142,17 @@ class Verifier:
         return "" if self._count else "every factorisation was too unstable to count with"
 
     def _beside_a_stiffer_part(self, pairs: RitzPairs) -> bool:
-        """Whether the vectors keep to a soft part. P0's own rounding errors may then hide a zero of the stiff part."""
-        pencil, k = self.space.pencil, pairs.wanted
-        limit = _CONTRAST * (pairs.size / pairs.mass)[:k].max()
-        if pencil.M is None and (discs := pencil.A.discs()) and pencil.team.max(discs[0]) < limit:
+        """Whether one part of A is so much stiffer than another that P0's errors there could hide a zero."""
+        pencil, preconditioner = self.space.pencil, self.preconditioner
+        if (
+            not (discs := pencil.A.discs())
+            or pencil.team.max(discs[0]) < _CONTRAST * preconditioner.context.A.least_diagonal
+        ):
             return False
-        return pencil.team.any(self.preconditioner.stiffest(self.space.penalties.rows) > limit)
+        blur = min(_MOST_BLUR, 100 * preconditioner.P.P0.backward_error) * preconditioner.stiffest(
+            self.space.penalties.rows
+        )
+        return pencil.team.any(pairs.resolution[pairs.wanted - 1] < pairs.theta[pairs.wanted - 1] < blur)
 
     def _far_from_uniform(self, pairs: RitzPairs) -> bool:
         """P0 magnifies a mode u by ``(Mu)ᵀ P0 Mu``, and no mode by much less than the least ``m_ii / a_ii``."""

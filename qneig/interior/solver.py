@@ -42,7 +42,10 @@ _SLICE = 96
 # Its Krylov space has room for this many vectors for each of them, and for this many more blocks.
 _VECTORS_PER_PAIR, _SPARE_BLOCKS = 3, 24
 
-# It deflates the locked vectors that are nearest its shift: at least this many.
+# With fewer dimensions than this left, a dense eigensolver takes the place of Lanczos.
+_WHOLE = 160
+
+# A search deflates the locked vectors that are nearest its shift: at least this many.
 _DEFLATED = 2 * _SLICE
 
 # The solve has stalled after this many searches in a row that locked nothing.
@@ -67,8 +70,7 @@ class SlicingSolver:
         self.stop: Callable[[], object] = bool
         self.criterion = Criterion(options.k, options.tol, noise=_NOISE_FLOOR * pencil.noise)
         self._room = _VECTORS_PER_PAIR * min(transform.copies * (target.count or _SLICE), _SLICE) + 8 * _SPARE_BLOCKS
-        self._enough_rank = 2 * self._room + self.constraints.shape[1] + 2 * transform.copies * (target.count or 0)
-        self._rank = mass_rank(self.random, self._enough_rank)
+        self._rank = self._rank_of_mass(_WHOLE + self.constraints.shape[1] + transform.copies * (target.count or 0))
         if (available := (self._rank - self.constraints.shape[1]) // transform.copies) < (target.count or 0):
             raise ValueError(
                 f"k = {options.k} is too large: there are only {available} finite eigenvalues. Ask for fewer"
@@ -79,6 +81,13 @@ class SlicingSolver:
         self.broken = False  # whether the run ended for lack of a usable factor
         self._aim = _AIM * min(options.tol, _LOOSEST)
         self._last: Findings | None = None  # of the last search, if the shift has not moved since
+
+    def _rank_of_mass(self, enough: int) -> int:
+        """Exact if it is below `enough`. Otherwise it is taken to be the number of rows with mass."""
+        if (rank := mass_rank(self.random, enough)) < enough:
+            return rank
+        mass = self.pencil.mass_discs()
+        return sum(self.pencil.team.gather(int(np.count_nonzero(mass[0])))) if mass else self.pencil.size
 
     def start(self, guess: Array | None) -> None:
         """Lock the pairs in the span of the user's columns that have converged already."""
@@ -227,8 +236,8 @@ class SlicingSolver:
         shift, width = inverse.shift, self.shifts.width
         self.random.reach = max(self.random.reach, abs(shift))
         search = Search(inverse, self.random, width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor())
-        whole = self._rank < self._enough_rank
-        nearby, reach = (np.arange(len(self.values)), np.inf) if whole else self._nearby(shift)
+        nearby, reach = self._nearby(shift)
+        left = self._rank - self.constraints.shape[1] - copies * len(nearby)
         Z = self.transform.span(locked.vectors(nearby))
 
         def enough(found: Findings) -> bool:
@@ -240,12 +249,14 @@ class SlicingSolver:
             return radius >= reach or not coverage.gaps(values[order], needed, (searched,))
 
         most = 2 * copies * (self.target.count or self.pencil.size) + 2 * width
-        if whole or self.pencil.size - Z.shape[1] < 1.5 * self._room:
+        if left < _WHOLE:
             Z = np.hstack([self.constraints, self.transform.span(locked.vectors(np.arange(len(self.values))))])
-            (found, X), reach = search.in_whole_space(Z, self._rank if whole else self.pencil.size, most), np.inf
+            (found, X), reach = search.in_whole_space(Z, self._rank, most), np.inf
         else:
             room = min(self.pencil.team.gather(memory.affordable_bytes() // (16 * max(self.pencil.rows, 1))))
-            lanczos = BlockLanczos(self.pencil, width, max(min(self._room, room) // width, 12), self.stop)
+            lanczos = BlockLanczos(
+                self.pencil, width, max(min(self._room, room, 2 * left // 3) // width, 12), self.stop
+            )
             expected = copies * max((self.target.count or 0) - len(self.values), 0)
             found, X = search.by_lanczos(Z, lanczos, enough, min(expected, _SLICE))
             del lanczos

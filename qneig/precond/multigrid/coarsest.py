@@ -37,7 +37,8 @@ class _SmallExact(Preconditioner):
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
         X = G.take(self._order, axis=0).astype(np.float64, copy=False)
         self._triangular.apply(X, X)
-        Z[:] = X.take(self._position, axis=0)
+        with np.errstate(over="ignore"):  # The solver sees the infinity, and changes to float64.
+            Z[:] = X.take(self._position, axis=0)
 
 
 def factor_if_cheap(
