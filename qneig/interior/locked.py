@@ -16,7 +16,7 @@ from qneig.eigen.ritz import Criterion
 from qneig.eigen.weighted_norms import WeightedNorms
 from qneig.interior.inverse import Inverse
 from qneig.linalg import blocks
-from qneig.linalg.operators import Operator, Stored, by_blocks, times
+from qneig.linalg.operators import Stored, by_blocks, times
 from qneig.linalg.pencil import Pencil, Transform
 
 Array = np.ndarray
@@ -97,7 +97,7 @@ class LockedPairs:
                     measures = replace(measures, target=np.maximum(measures.target, measures.residual * measures.exact))
                 self._lock(X, measures)
                 return measures[~measures.passed]
-            X[:, ~measures.passed] -= self._apply(inverse, R[:, ~measures.passed])
+            X[:, ~measures.passed] -= self._solve(inverse, R[:, ~measures.passed])
             X = self.ritz_vectors(X)
         return Measures.joined([])
 
@@ -117,16 +117,17 @@ class LockedPairs:
         parts = np.array_split(np.arange(len(self._vectors)), 1 + len(self._vectors) // 64)
         return np.abs(self.team.sum(np.vstack([self.vectors(part).conj().T @ MX for part in parts]))).max(axis=1)
 
-    def _apply(self, operator: Operator | Inverse | None, X: Array) -> Array:
-        if operator is None:
-            return X
-        return self.transform.outward(by_blocks(operator.apply, self.transform.inward(X), self._width))
+    def _solve(self, inverse: Inverse, X: Array) -> Array:
+        return self.transform.outward(by_blocks(inverse.apply, self.transform.inward(X), self._width))
 
     def ritz_vectors(self, X: Array) -> Array:
         """Those of the span of X. Two real vectors may stand for one complex one, so some may be dependent."""
         if not X.shape[1]:
             return X
-        H, G = (self.team.sum(X.conj().T @ self._apply(B, X)) for B in (self.pencil.A, self.pencil.M))
+        measures, R, MX = self._measure(X)
+        H, G = (self.team.sum(X.conj().T @ Y) for Y in (R + MX * measures.theta, MX))
+        # Of the two products that give an entry, one may have far smaller rounding errors, and needs them so.
+        H = np.where(measures.target <= measures.target[:, None], H, H.conj().T)
         scale = np.abs(G.diagonal()).clip(1e-300) ** -0.5
         squares, C = eigh(scale[:, None] * G * scale)
         C = scale[:, None] * C[:, squares > _DEPENDENT] / np.sqrt(squares[squares > _DEPENDENT])

@@ -91,7 +91,8 @@ class Stored(Operator):
     def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
         self._count(X, active)
         X = self._with_ghosts(X)
-        size = self._whole_rows.multiply_and_size(self.team, X, self.least_diagonal, Y)
+        # Where the only entries on the diagonal are penalties, the least of them would swamp all else.
+        size = self._whole_rows.multiply_and_size(self.team, X, min(self.least_diagonal, self.typical_size), Y)
         if self._accurate:
             self._accurate.multiply(self.team, X, Y)
         return size

@@ -197,3 +197,19 @@ def test_a_stopped_run_carries_on_from_its_checkpoint(wanted, matrix, tmp_path):
         assert np.array_equal(again.eigenvectors, result.eigenvectors) and again.history == result.history
     with pytest.raises(ValueError, match="other eigenvalues"):
         qneig.newton_grassmann(matrix, checkpoint=tmp_path / "run.h5")
+
+
+def test_a_penalty_on_a_zero_diagonal_does_not_widen_an_interval():
+    hopping, values = chain(300)[0] - 2 * sp.eye_array(300), chain(300)[1] - 2
+    between(sp.block_diag([hopping, [[1e36]]], format="csr"), values, 0.5, 0.6)
+
+
+def test_vectors_with_large_rounding_errors_do_not_spoil_their_neighbours():
+    stiff, soft = product(path(2), chain(150)), chain(200)
+    link = sp.kron(sp.eye_array(150), path(2)[0])
+    matrix = sp.block_diag([stiff[0] + 2.0**36 * link, soft[0]], format="csr")
+    order = np.random.default_rng(0).permutation(500)
+    result = qneig.newton_grassmann(matrix[order][:, order], interval=(0.5, 1.5))
+    values = np.sort(np.r_[chain(150)[1], soft[1]])
+    np.testing.assert_allclose(result.eigenvalues, values[(values > 0.5) & (values < 1.5)], rtol=1e-4)
+    assert result.stats.outer <= 3
