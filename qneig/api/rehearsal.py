@@ -15,9 +15,11 @@ from qneig.api.eigenpairs import newton_grassmann
 from qneig.api.linear import pcg
 from qneig.api.nonlinear import inexact_newton
 from qneig.api.preconditioners import IncompleteCholesky
+from qneig.factor.schedule import share_subtrees
 from qneig.gallery import bratu, laplacian
 from qneig.gallery.structures import elasticity
 from qneig.linalg.jit.clock import Stopwatch
+from qneig.linalg.sparse import INDEX
 from qneig.precond.table import INCOMPLETE, STRONGEST, names
 from qneig.results import ConvergenceError
 
@@ -31,7 +33,7 @@ _STEPS = 6
 
 
 def _eigenpairs(k: int) -> Iterator[Solve]:
-    solve = partial(newton_grassmann, k=k, max_outer=_STEPS, threads=2)
+    solve = partial(newton_grassmann, k=k, max_outer=_STEPS, threads=1)
     A, solid = laplacian((41, 37)), elasticity(np.ones((8, 8, 8)))
     M, n = sp.eye_array(A.shape[0]) - A / 16, A.shape[0]
     modes = np.vander(np.linspace(0, 1, n), 3, increasing=True)
@@ -55,7 +57,8 @@ def _large_meshes() -> Iterator[Solve]:
     A = laplacian((33, 32, 31))
     order = np.random.default_rng(0).permutation(A.shape[0])
     for B in (A[order][:, order], elasticity(np.ones((18, 18, 18)))):
-        yield from (partial(newton_grassmann, B, k, precond=STRONGEST, max_outer=1, threads=2) for k in _COUNTS)
+        yield from (partial(newton_grassmann, B, k, precond=STRONGEST, max_outer=1, threads=1) for k in _COUNTS)
+    yield partial(share_subtrees, np.ones(1, INDEX), np.ones(1), 2, 1.0)  # Only a solve on several threads calls this.
 
 
 def _systems() -> Iterator[Solve]:

@@ -21,7 +21,7 @@ def compile_command(processes: int | None, quiet: bool) -> None:
     The cache may then be made read-only. It serves machines with the same kind of processor.
     """
     from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
+    from multiprocessing import active_children, get_context
 
     from qneig.api.rehearsal import PARTS
     from qneig.linalg.jit import compiler
@@ -40,6 +40,10 @@ def compile_command(processes: int | None, quiet: bool) -> None:
             for done, taken in enumerate(pool.map(_rehearse, PARTS), 1):
                 seconds += taken
                 progress.update(f"compiling, {done}/{len(PARTS)} done")
+    except BaseException:
+        for worker in active_children():  # A signal may have reached this process alone.
+            worker.terminate()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
     console.show("The kernels are compiled and cached." if seconds else "The kernels were already in the cache.")
