@@ -80,7 +80,7 @@ def test_a_planted_miss_is_found(monkeypatch, free, k):
 
 def test_a_miss_that_cannot_be_found_is_an_error(monkeypatch):
     blind_to(monkeypatch, slice(100), np.inf)
-    monkeypatch.setattr(Context, "obstacle_to_counting", lambda self: "slicing would find it")
+    monkeypatch.setattr("qneig.api.solving.Solve._can_factor", lambda self: False)  # Slicing would find it.
     with pytest.raises(qneig.ConvergenceError, match="leftmost") as caught:
         qneig.newton_grassmann(union(chain(100), chain(70))[0], precond="cholesky", certify=True)
     assert caught.value.result.certificate is None
