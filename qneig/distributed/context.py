@@ -87,7 +87,7 @@ class DistributedContext(Context):
     def mumps_cost(self) -> float:
         """A rough forecast, from the widest front of a breadth-first search."""
         A = self.A
-        front = self.pencil.team.max(A.breadth_first.front + len(self.pencil.slab(0).ghosts) if A.rows else 0)
+        front = self.pencil.team.max(A.breadth_first.front + len(self.pencil.slab(0).ghosts) if A.rows else 0.0)
         return min(self.pencil.size, 10 * front) * front**2 / 5
 
     def indefinite_factor(self, shift: float, extra: Array) -> IndefiniteFactor | None:

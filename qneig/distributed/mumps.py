@@ -15,7 +15,11 @@ from qneig.linalg.sparse import Array
 AVAILABLE = PETSc.Sys.hasExternalPackage("mumps")
 MISSING = "this PETSc was built without MUMPS"
 
-_SINGULAR = -10  # as MUMPS reports it
+# As MUMPS reports them.
+_SINGULAR, _SHORT_OF_SPACE = -10, (-8, -9, -17, -20)
+
+# Per cent of extra work space, in turn. Pivots that are put off need more than the analysis foresees.
+_EXTRA_SPACE = (100, 500, 3000)
 
 
 @dataclass(eq=False)
@@ -30,17 +34,23 @@ class MumpsFactor:
 
 def factor(layout: Layout, rows: sp.csr_array) -> MumpsFactor | None:
     """None if the matrix with these rows is singular. The factor lasts until the team destroys it."""
-    matrix, pc = to_petsc(layout, rows), layout.team.own(PETSc.PC().create(layout.team.comm))
+    team, matrix = layout.team, to_petsc(layout, rows)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    pc.setType(PETSc.PC.Type.CHOLESKY)
-    pc.setOperators(matrix)
-    pc.setFactorSolverType("mumps")
-    pc.setFactorSetUpSolverType()
-    made = pc.getFactorMatrix()
-    made.setMumpsIcntl(13, 1)  # No ScaLAPACK on the root, or its negative pivots would go uncounted.
-    made.setMumpsIcntl(14, 100)  # Per cent of extra work space.
-    pc.setUp()
-    if (status := made.getMumpsInfog(1)) == _SINGULAR:
+    before = team.owned
+    for extra in _EXTRA_SPACE:
+        team.destroy_since(before)
+        pc = team.own(PETSc.PC().create(team.comm))
+        pc.setType(PETSc.PC.Type.CHOLESKY)
+        pc.setOperators(matrix)
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        made = pc.getFactorMatrix()
+        made.setMumpsIcntl(13, 1)  # No ScaLAPACK on the root, or its negative pivots would go uncounted.
+        made.setMumpsIcntl(14, extra)
+        pc.setUp()
+        if (status := made.getMumpsInfog(1)) not in _SHORT_OF_SPACE:
+            break
+    if status == _SINGULAR:
         return None
     if status < 0:
         raise ValueError(f"MUMPS failed with error {status}, most likely for lack of memory: use another precond")

@@ -20,7 +20,7 @@ A, VALUES = grid(60, 47)
 # The command, which after step 3 waits for the file in its first argument to go.
 PAUSING = """
 import os, sys, time
-from qneig.cli import leftmost, main
+from qneig.cli import main, solving
 
 def pause(step):
     if step.outer == 3:
@@ -29,7 +29,7 @@ def pause(step):
             time.sleep(0.01)
     return ""
 
-leftmost.describe_step = pause
+solving.describe_step = pause
 main(sys.argv[2:])
 """
 
