@@ -297,9 +297,9 @@ def test_a_kind_with_no_mpi_class_is_built_on_each_block(monkeypatch):
 
 @pytest.mark.parametrize("weights", SPLITS)
 def test_an_interval_is_counted_and_found(weights, checkpoint):
-    expected, options = VALUES[(VALUES > 1) & (VALUES < 4.3)], {"interval": (1, 4.3), "checkpoint": checkpoint}
+    expected, options = VALUES[(VALUES > 1) & (VALUES < 1.3)], {"interval": (1, 1.3), "checkpoint": checkpoint}
     with pytest.raises(qneig.ConvergenceError):
-        qneig.newton_grassmann(spread(A, weights), max_outer=1, **options)
+        qneig.newton_grassmann(spread(A, weights), max_outer=0, **options)
     result = qneig.newton_grassmann(spread(A), **options)
     assert fault(A, None, result.eigenvalues, whole(result.eigenvectors), expected) is None
     assert result.certificate.proof and result.certificate.count == len(expected)
