@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from qneig.backend.serial import Backend
 from qneig.eigen.descent_monitor import DescentMonitor
@@ -20,9 +19,8 @@ from qneig.interior.buckling import Buckling, check_loads
 from qneig.interior.monitor import SlicingMonitor
 from qneig.interior.solver import SlicingSolver
 from qneig.interior.targets import target_of
-from qneig.linalg.intake import is_complex, is_matrix_free, user_function
+from qneig.linalg.intake import assembled, is_complex
 from qneig.linalg.jit.clock import Stopwatch
-from qneig.linalg.pencil import Transform
 from qneig.precond.choice import Chooser, NoShiftError
 from qneig.precond.table import USER
 from qneig.results import EigenResult, Step
@@ -75,9 +73,9 @@ class Solve:
             return self._checked(monitor, result)
         self.guess = result.eigenvectors
         rescuer, rescued = self._slice(monitor, "progress was too slow")
-        return (
-            self._checked(rescuer, rescued) if rescued.converged or rescuer.stop() else self._checked(monitor, result)
-        )
+        if rescued.converged or rescuer.stop():
+            return self._checked(rescuer, rescued)
+        return self._checked(monitor, result)
 
     def _prepare(self, backend: Backend) -> None:
         user = self.precond if self.options.precond == USER else None
@@ -98,22 +96,16 @@ class Solve:
             Chooser(self.context, options.precond), options, transform.span(self.constraints), transform.copies
         )
         n, A = self.backend.size, self.context.pencil.A
-        most = (
-            _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS
-            if self._can_assemble()
-            else solver.space.block.count * (n + _FREE_SWEEPS)
-        )
+        most = solver.space.block.count * (n + _FREE_SWEEPS)
+        if self._can_assemble():
+            most = _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS
         solver.too_slow = lambda: A.products > most and self._can_factor()
         return DescentMonitor(solver, transform, self.watch, listeners)
 
     def _slice(self, earlier: Monitor | None, why: str) -> tuple[SlicingMonitor, EigenResult]:
         """`earlier` is the descent that this takes over from, for the reason `why`."""
-        products = 0
         if self._can_assemble():
-            products, assembled = self.context.pencil.A.products + self.backend.size, copy.copy(self.backend)
-            assembled.A, assembled.M = _assembled(assembled.A, "A"), _assembled(assembled.M, "M")
-            self._prepare(assembled)
-            self.context.pencil.A.products = products
+            self._assemble()
         options, transform = self.options, self.transform
         chooser = Chooser(self.context, "auto" if why else options.precond)
         if (
@@ -133,6 +125,13 @@ class Solve:
         if earlier:
             monitor.take_over(earlier)
         return monitor, self._run(monitor, lambda: solver.start(self.guess))
+
+    def _assemble(self) -> None:
+        """Put the entries of the operators in their place."""
+        products, backend = self.context.pencil.A.products + self.backend.size, copy.copy(self.backend)
+        backend.A, backend.M = assembled(backend.A, "A"), assembled(backend.M, "M")
+        self._prepare(backend)
+        self.context.pencil.A.products = products
 
     def _run(self, monitor: Monitor, start: Callable[[], object]) -> EigenResult:
         """Solve from the checkpoint, or else from the start."""
@@ -167,14 +166,3 @@ class Solve:
             self.options.precond == "auto" or Chooser(self.context, "auto").traits(self.options.precond).from_entries
         )
         return self._can_assemble() or (from_entries and not self.context.obstacle_to_counting())
-
-
-def _assembled(A: Any, name: str) -> Any:
-    """The entries of an operator, from its products with the columns of the identity."""
-    if not is_matrix_free(A):
-        return A
-    n, transform = A.shape[0], Transform(is_complex(A))
-    product, columns = user_function(A, name, transform), range(0, n, 64)
-    units = (transform.inward(np.eye(n, min(64, n - first), -first)) for first in columns)
-    A = sp.hstack([sp.csc_array(transform.outward(product(X))) for X in units], format="csr")
-    return sp.csr_array(A / 2 + A.conj().T / 2)

@@ -13,6 +13,7 @@ spectrum spans so many orders of magnitude that the descent of `qneig.eigen.solv
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from qneig.eigen.options import Options
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import Criterion
 from qneig.interior.locked import LockedPairs, Measures
+from qneig.interior.placement import Placement
 from qneig.interior.search import Findings, Search
 from qneig.interior.shifts import BreakdownError, Shifts
 from qneig.interior.targets import Between, Leftmost, Nearest, Range, Target
@@ -39,8 +41,9 @@ _AIM, _TIGHTER, _LOOSEST, _TIGHTEST = 0.05, 1e-2, 1e-8, 1e-15
 # A search is for at most this many eigenvalues of the pencil, since its cost grows with their square.
 _SLICE = 96
 
-# Its Krylov space has room for this many vectors for each of them, and for this many more blocks.
-_VECTORS_PER_PAIR, _SPARE_BLOCKS = 3, 24
+# Its Krylov space has room for this many vectors for each of them, and for this many more blocks. However short
+# memory is, it has room for the third figure of steps.
+_VECTORS_PER_PAIR, _SPARE_BLOCKS, _LEAST_STEPS = 3, 24, 12
 
 # With fewer dimensions than this left, a dense eigensolver takes the place of Lanczos.
 _WHOLE = 160
@@ -77,6 +80,7 @@ class SlicingSolver:
             )
         self.locked = LockedPairs(pencil, transform, self.criterion, self.constraints, 8)
         self.shifts = Shifts(chooser, target.centre, self.locked.border, transform.copies, lambda: self.stop())
+        self._placement = Placement(self.shifts, 0.4 * _SLICE / transform.copies, _CLEAR * self._floor)
         self.proved: Range | None = None  # the range in which the counts confirm the answer
         self.broken = False  # whether the run ended for lack of a usable factor
         self._aim = _AIM * min(options.tol, _LOOSEST)
@@ -134,15 +138,14 @@ class SlicingSolver:
             low, high = target.searched = self._count_at((target.low, target.high), outside=True)
             self._check_memory(coverage.counts[high] - coverage.counts[low])
         elif isinstance(target, Leftmost):
-            shifts.count(-np.inf, -np.inf)
-            target.centre = self._near_left_end(target.count)
+            target.centre = self._placement.near_left_end(target.count)
 
     def _count_at(self, ends: Range, outside: bool) -> Range:
         """Count just outside or just inside the two ends, clear of the locked values. Returns the shifts."""
         shifts, found = self.shifts, []
         for shift, way in zip(ends, (-1, 1) if outside else (1, -1)):
             if np.isfinite(shift) and shift not in shifts.coverage.counts:
-                shift, self._last = shift + way * (_LOOSEST * abs(shift) + _CLEAR * self._floor()), None
+                shift, self._last = shift + way * (_LOOSEST * abs(shift) + _CLEAR * self._floor), None
                 while (near := np.abs(self.values - shift) <= 2 * self.locked.measures.slack).any():
                     shift += way * (4 * self.locked.measures.slack[near].max() + EPS * abs(shift) + 1e-300)
             found.append(shifts.count(shift, way * np.inf))
@@ -155,21 +158,6 @@ class SlicingSolver:
                 f"the interval holds {count:,} eigenvalues, and finding their vectors would take "
                 f"{needed / 1e9:,.1f} GB of memory. Split it into narrower intervals"
             )
-
-    def _near_left_end(self, wanted: int) -> float:
-        """A shift with few eigenvalues below it, by bisection on the counts."""
-        shifts, counts = self.shifts, self.shifts.coverage.counts
-        low, high, shift = -shifts.far(), 0.0, -_CLEAR * self._floor()
-        for _ in range(_PATIENCE):
-            shift = shifts.count(shift, -np.inf)
-            below = counts[shift] - counts[-np.inf]
-            if below <= wanted + _SLICE // 4 and (below or not high):
-                break
-            low, high = (low, shift) if below else (shift, high)
-            shift = -((low * min(high, 1e-6 * low)) ** 0.5)
-            if high - low < 1e-6 * abs(low):
-                break
-        return shift
 
     def _gaps(self) -> list[Range]:
         coverage = self.shifts.coverage
@@ -199,94 +187,68 @@ class SlicingSolver:
         if last and last.again:
             return
         low, high = min(gaps, key=lambda gap: max(gap[0] - centre, centre - gap[1]))
-        if low < centre < high and not (last or isinstance(self.target, Between)):
-            if not (inverse and inverse.shift == centre):
-                self.shifts.move(centre)
-            return
-        from_low = np.isfinite(low) and (abs(low - centre) <= abs(high - centre) or not np.isfinite(high))
-        edge, way = (low, 1.0) if from_low else (high, -1.0) if np.isfinite(high) else (centre, 1.0)
-        step = min(max(self._step(edge, way), _CLEAR * self._floor()), 0.47 * (high - low))
-        self.shifts.move(edge + way * step, way * 1e-3 * step)
-
-    def _step(self, edge: float, way: float) -> float:
-        """How far beyond the edge of the covered range the next shift should be, so that its search reaches back."""
-        half, counts = 0.4 * _SLICE / self.transform.copies, self.shifts.coverage.counts
-        behind = np.sort((edge - self.values)[(edge - self.values) * way >= 0] * way)
-        if self._last and self.shifts.inverse:
-            ahead = np.sort((self._last.further - edge)[(self._last.further - edge) * way > 0] * way)
-            if len(self._last.theta) >= half / 2 and len(ahead) and len(behind) >= half / 2:
-                last = min(int(half), len(behind)) - 1
-                return max(float(behind[last] * half / (last + 1)), float(ahead[0]))
-            if len(ahead):
-                return float(ahead[0])
-            return 2 * abs(edge - self.shifts.inverse.shift) or self.pencil.typical_ratio
-        beyond = sorted((shift for shift in counts if 0 < (shift - edge) * way < np.inf), key=lambda shift: shift * way)
-        if beyond and edge in counts:
-            return abs(beyond[0] - edge) * half / max(abs(counts[beyond[0]] - counts[edge]), 1)
-        return abs(edge - self.target.centre) or abs(edge) or self.pencil.typical_ratio
+        if last or isinstance(self.target, Between) or not low < centre < high:
+            self._placement.move_into((low, high), centre, self.values, last)
+        elif not (inverse and inverse.shift == centre):
+            self.shifts.move(centre)
 
     def _search(self) -> None:
-        inverse, locked, coverage, copies = (
-            self.shifts.inverse,
-            self.locked,
-            self.shifts.coverage,
-            self.transform.copies,
-        )
+        """Search around the present shift, lock what converges, and mark the range as covered."""
+        inverse = self.shifts.inverse
         assert inverse is not None
-        shift, width = inverse.shift, self.shifts.width
-        self.random.reach = max(self.random.reach, abs(shift))
-        search = Search(inverse, self.random, width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor())
-        nearby, reach = self._nearby(shift)
-        left = self._rank - self.constraints.shape[1] - copies * len(nearby)
-        Z = self.transform.span(locked.vectors(nearby))
-
-        def enough(found: Findings) -> bool:
-            new, radius = np.sort(found.theta)[::copies], min(found.reach * (1 + 1e-12), reach)
-            values = np.concatenate([self.values, new])
-            slack, order = np.append(locked.measures.slack, 1e-13 * np.abs(new) + search.floor), np.argsort(values)
-            needed = self.target.needed(values[order], slack[order])
-            searched = (shift - radius, shift + radius)
-            return radius >= reach or not coverage.gaps(values[order], needed, (searched,))
-
-        most = 2 * copies * (self.target.count or self.pencil.size) + 2 * width
-        if left < _WHOLE:
-            Z = np.hstack([self.constraints, self.transform.span(locked.vectors(np.arange(len(self.values))))])
-            (found, X), reach = search.in_whole_space(Z, self._rank, most), np.inf
-        else:
-            room = min(self.pencil.team.gather(memory.affordable_bytes() // (16 * max(self.pencil.rows, 1))))
-            lanczos = BlockLanczos(
-                self.pencil, width, max(min(self._room, room, 2 * left // 3) // width, 12), self.stop
-            )
-            expected = copies * max((self.target.count or 0) - len(self.values), 0)
-            found, X = search.by_lanczos(Z, lanczos, enough, min(expected, _SLICE))
-            del lanczos
-        interrupted = self.shifts.obstacle and self.stop()  # Its last solves were cut short.
-        failed = locked.add(self.transform.outward(X[:, np.abs(found.theta - shift) < reach]), inverse)
+        shift, self.random.reach = inverse.shift, max(self.random.reach, abs(inverse.shift))
+        search = Search(
+            inverse, self.random, self.shifts.width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor
+        )
+        found, X, reach = self._start_vectors(search, shift)
+        interrupted = self.shifts.obstacle and self.stop()  # The last solves by MINRES were cut short.
+        failed = self.locked.add(self.transform.outward(X[:, np.abs(found.theta - shift) < reach]), inverse)
         if (radius := min(found.radius, reach)) and not interrupted:
-            coverage.searched.append((shift - radius, shift + radius))
+            self.shifts.coverage.searched.append((shift - radius, shift + radius))
         self._last = found
         self.reopen_around(failed)
+
+    def _start_vectors(self, search: Search, shift: float) -> tuple[Findings, Array, float]:
+        """The findings, their vectors, and the distance from the shift within which none of them is locked already."""
+        pencil, copies, width, wanted = self.pencil, self.transform.copies, search.width, self.target.count
+        nearby, reach = self._nearby(shift)
+        if (left := self._rank - self.constraints.shape[1] - copies * len(nearby)) < _WHOLE:
+            Z = np.hstack([self.constraints, self.transform.span(self.locked.vectors(np.arange(len(self.values))))])
+            return *search.in_whole_space(Z, self._rank, 2 * (copies * (wanted or pencil.size) + width)), np.inf
+        affordable = min(pencil.team.gather(memory.affordable_bytes() // (16 * max(pencil.rows, 1))))
+        steps = max(min(self._room, affordable, 2 * left // 3) // width, _LEAST_STEPS)
+        expected = min(copies * max((wanted or 0) - len(self.values), 0), _SLICE)
+        Z, lanczos = self.transform.span(self.locked.vectors(nearby)), BlockLanczos(pencil, width, steps, self.stop)
+        return *search.by_lanczos(Z, lanczos, partial(self._is_enough, shift, reach), expected), reach
+
+    def _is_enough(self, shift: float, reach: float, found: Findings) -> bool:
+        """Whether a search can end: it has got as far as it may, or it covers all that is still needed."""
+        new, radius = np.sort(found.theta)[:: self.transform.copies], min(found.reach * (1 + 1e-12), reach)
+        values = np.concatenate([self.values, new])
+        slack, order = np.append(self.locked.measures.slack, 1e-13 * np.abs(new) + self._floor), np.argsort(values)
+        needed = self.target.needed(values[order], slack[order])
+        return radius >= reach or not self.shifts.coverage.gaps(
+            values[order], needed, ((shift - radius, shift + radius),)
+        )
 
     def _nearby(self, shift: float) -> tuple[Array, float]:
         """The locked pairs that a search at this shift deflates, and the distance within which that is all of them."""
         distances = np.abs(self.values - shift)
         ascending = np.sort(distances)[_DEFLATED // self.transform.copies :]
-        radius = (
-            1.5 * max(ascending[0], self._last.radius if self._last and self._last.again else 0)
-            if len(ascending)
-            else np.inf
-        )
+        covered = self._last.radius if self._last and self._last.again else 0.0
+        radius = 1.5 * max(ascending[0], covered) if len(ascending) else np.inf
         return np.flatnonzero(distances <= radius), 0.99 * distances[distances > radius].min(initial=np.inf)
 
     def reopen_around(self, failed: Measures) -> None:
         """Pairs that did not converge are sought again, from a shift right beside them and with more care."""
         for theta, bound in zip(failed.theta, failed.bounds):
-            margin = max(1e-6 * abs(theta), 10 * min(bound, 1e-3 * abs(theta)), _CLEAR * self._floor())
+            margin = max(1e-6 * abs(theta), 10 * min(bound, 1e-3 * abs(theta)), _CLEAR * self._floor)
             self.shifts.coverage.reopen(theta - margin, theta + margin)
         if len(failed.theta):
             self._aim, self.shifts.fine = _TIGHTER * self._aim, True
             self._last = Findings(np.empty(0), 0.0, failed.theta)
 
+    @cached_property
     def _floor(self) -> float:
         """About the least rounding error in an eigenvalue."""
         pencil = self.pencil

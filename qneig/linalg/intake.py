@@ -170,6 +170,17 @@ def user_function(operator: Any, name: str, transform: Transform, unit: float = 
     return apply
 
 
+def assembled(A: Any, name: str) -> Any:
+    """The entries of an operator, from its products with the columns of the identity."""
+    if not is_matrix_free(A):
+        return A
+    n, transform = A.shape[0], Transform(is_complex(A))
+    product, columns = user_function(A, name, transform), range(0, n, 64)
+    units = (transform.inward(np.eye(n, min(64, n - first), -first)) for first in columns)
+    A = sp.hstack([sp.csc_array(transform.outward(product(X))) for X in units], format="csr")
+    return sp.csr_array(A / 2 + A.conj().T / 2)
+
+
 def nearest_unit(size: float) -> float:
     """The power of four nearest to `size`; 1 if that is near enough for products in float32."""
     exponent = round(math.log2(size) / 2) if size else 0
