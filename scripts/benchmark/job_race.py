@@ -17,16 +17,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from jobs import JOBS, USUAL
+from jobs import INTERIOR, JOBS, USUAL
 from race import attempt, heat
 from solve import TOL, Matrix, Pairs, norm1, start
 
 
-def solve(solver: str, A: Matrix, M: Any, k: int, shift: float) -> Pairs:
+def solve(solver: str, A: Matrix, M: Any, k: int, shift: float, interior: bool = False) -> Pairs:
     if solver == "qneig":
         import qneig
 
-        result = qneig.newton_grassmann(A, k, M=M)
+        result = qneig.newton_grassmann(A, k, M=M, sigma=shift if interior else None)
         return result.eigenvalues, result.eigenvectors
     K = A - shift * (sp.eye_array(A.shape[0]) if M is None else M) if shift else A
     if solver == "eigsh_cholmod":
@@ -36,7 +36,7 @@ def solve(solver: str, A: Matrix, M: Any, k: int, shift: float) -> Pairs:
     else:
         import pypardiso
 
-        pardiso, upper = pypardiso.PyPardisoSolver(mtype=2), sp.triu(sp.csr_matrix(K), format="csr")
+        pardiso, upper = pypardiso.PyPardisoSolver(mtype=-2 if interior else 2), sp.triu(sp.csr_matrix(K), format="csr")
         pardiso.factorize(upper)
         pardiso.set_phase(33)
 
@@ -52,12 +52,13 @@ def measure(stem: str, solver: str, k: int) -> dict[str, Any]:
     M = sp.csr_array(sp.load_npz(mass)) if mass.exists() else None
     solve(solver, sp.diags_array(np.linspace(0.01, 2, 300), format="csr"), None, 1, 0)  # Imports are off the clock.
     began = time.perf_counter()
-    values, U = solve(solver, A, M, k, JOBS[Path(stem).name][2])
+    values, U = solve(solver, A, M, k, JOBS[Path(stem).name][2], Path(stem).name in INTERIOR)
     seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     MU = U if M is None else M @ U
     residual, mass_norm, norm = (np.linalg.norm(X, axis=0) for X in (A @ U - MU * values, MU, U))
     accurate = residual <= TOL * np.abs(values) * mass_norm + 100 * np.finfo(float).eps * norm1(A) * norm
     passed = bool(accurate.all() and np.linalg.eigvalsh(U.T @ MU)[0] > 0.01)
+    values = np.abs(values - JOBS[Path(stem).name][2]) if Path(stem).name in INTERIOR else values
     return {"solver": solver, "seconds": seconds, "peak_mb": peak, "passed": passed, "values": sorted(values.tolist())}
 
 
@@ -74,7 +75,8 @@ def main() -> None:
         if not args.peers:
             print(job, [(run["seconds"], run["peak_mb"]) for run in attempt(script, stem, "qneig", k, [], {})])
             continue
-        theirs, ours = heat(script, stem, k, args.peers, args.repeats)
+        peers = ["eigsh_pardiso"] if job in INTERIOR else args.peers  # CHOLMOD takes no indefinite matrix.
+        theirs, ours = heat(script, stem, k, peers, args.repeats)
         ratios.append(theirs["seconds"] / ours["seconds"])
         figures = " | ".join(f"{record['seconds']:.2f} | {record['peak_mb']}" for record in (theirs, ours))
         print(f"| {job} | {k} | {theirs['solver']} | {figures} | {ratios[-1]:.1f} |", flush=True)

@@ -147,6 +147,27 @@ def roads(v: int) -> Pencil:
     return sp.diags_array(W.sum(axis=1)) - W, None
 
 
+def anderson(v: int) -> Pencil:
+    """The Anderson model of localisation on a periodic cube, at its critical disorder."""
+    side = 40 + 3 * v
+    ring = sp.eye_array(side, k=1) + sp.eye_array(side, k=1 - side)
+    hop = sp.kronsum(sp.kronsum(ring, ring), ring)
+    return hop + hop.T + sp.diags_array(np.random.default_rng(v).uniform(-8.25, 8.25, side**3)), None
+
+
+def graphene(v: int) -> Pencil:
+    """A sheet of graphene with weak disorder."""
+    m, n = 380 + 30 * v, 330
+    hop = (
+        sp.eye_array(m * n)
+        + sp.kron(sp.eye_array(m, k=1), sp.eye_array(n))
+        + sp.kron(sp.eye_array(m), sp.eye_array(n, k=1))
+    )
+    return sp.block_array([[None, hop], [hop.T, None]]) + sp.diags_array(
+        np.random.default_rng(v).uniform(-0.1, 0.1, 2 * m * n)
+    ), None
+
+
 # The job, how many pairs its users ask for, and the shift that an expert would give a peer.
 JOBS = {
     "bracket": (bracket, 20, 0),
@@ -156,8 +177,14 @@ JOBS = {
     "surface": (surface, 200, -1e-1),
     "protein": (protein, 26, -1e-3),
     "roads": (roads, 8, -1e-6),
+    "anderson": (anderson, 10, 0.0),
+    "graphene": (graphene, 20, 0.05),
+    "band": (housing, 30, (2 * np.pi * 4000) ** 2),
     "fine": (lambda v: bracket(v, size=0.0018), 20, 0),
 }
+
+# For these the shift is the target, and the nearest eigenvalues are wanted.
+INTERIOR = ("anderson", "graphene", "band")
 USUAL = [name for name in JOBS if name != "fine"]
 
 
