@@ -1,11 +1,12 @@
 """Decides whether converged pairs are the leftmost ones, and searches for a missed pair if they may not be.
 
-Descent from a random start finds the leftmost pairs. There is doubt in four cases:
+Descent from a random start finds the leftmost pairs. There is doubt in five cases:
 
 - The start was a user's guess, which may be orthogonal to a lower eigenvector.
 - The start was block Lanczos, and a cluster of eigenvalues is as large as its block.
 - P0 is far from uniform. An incomplete factor is exact on a decoupled row or a soft inclusion. It may magnify that mode
   so much more than a lower mode of the stiff part that the lower one's share falls under the tolerance.
+- One part of A is so stiff that P0's rounding errors there exceed the eigenvalues of a soft part.
 - The user asked for a certificate.
 
 The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, random searches stand in for the
@@ -26,6 +27,7 @@ from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin
 from qneig.linalg import blocks
+from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Transform
 from qneig.results import Certificate
 
@@ -35,9 +37,12 @@ Array = np.ndarray
 # root of what a diagonal does, so it is allowed the square.
 _HARMLESS = 1e4
 
-# A part is much stiffer than another beyond this factor. A uniform P0 sees a zero of the stiff part as at most the
-# second figure, relative to that part.
-_CONTRAST, _MOST_BLUR = 1e7, 1e-9
+# A part is much stiffer than another beyond this factor.
+_CONTRAST = 1e7
+
+# Multigrid in float32 sees a zero as 1e-8 of its part's stiffness. Against an eigenvalue at this share of it,
+# the three smoothing steps of a start cut the zero's share a millionfold, which is near the tolerance.
+_MOST_BLUR = 1e-10
 
 # What a count may cost, in the units of a forecast: minutes for a certificate, and a second where there is real doubt.
 # After a user's guess a random search is nearly as sure as a count, so the count has to be cheaper still.
@@ -143,16 +148,12 @@ class Verifier:
 
     def _beside_a_stiffer_part(self, pairs: RitzPairs) -> bool:
         """Whether one part of A is so much stiffer than another that P0's errors there could hide a zero."""
-        pencil, preconditioner = self.space.pencil, self.preconditioner
-        if (
-            not (discs := pencil.A.discs())
-            or pencil.team.max(discs[0]) < _CONTRAST * preconditioner.context.A.least_diagonal
-        ):
+        pencil, team, preconditioner, A = self.space.pencil, self.space.team, self.preconditioner, self.space.pencil.A
+        if not isinstance(A, Stored) or team.max(A.discs()[0]) <= _CONTRAST * A.least_diagonal:
             return False
-        blur = min(_MOST_BLUR, 100 * preconditioner.P.P0.backward_error) * preconditioner.stiffest(
-            self.space.penalties.rows
-        )
-        return pencil.team.any(pairs.resolution[pairs.wanted - 1] < pairs.theta[pairs.wanted - 1] < blur)
+        error = min(_MOST_BLUR, 100 * preconditioner.P.P0.backward_error)
+        blur = error * preconditioner.stiffest(self.space.penalties.rows)
+        return team.any(pairs.resolution[pairs.wanted - 1] < pairs.theta[pairs.wanted - 1] < blur)
 
     def _far_from_uniform(self, pairs: RitzPairs) -> bool:
         """P0 magnifies a mode u by ``(Mu)ᵀ P0 Mu``, and no mode by much less than the least ``m_ii / a_ii``."""

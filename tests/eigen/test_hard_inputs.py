@@ -115,3 +115,11 @@ def test_rows_that_are_almost_zero_do_not_hide_negative_eigenvalues():
     matrix = sp.block_diag([A, sp.csr_array((12, 12))]) + laplacian(ties)
     for precond in ("amg", "ic", "cholesky"):
         assert quietly(-matrix, precond=precond).eigenvalues == pytest.approx(-VALUES[-1:])
+
+
+@pytest.mark.parametrize("tie", [0, 1e-9])
+@pytest.mark.parametrize("contrast", [2.0**30, 2.0**38])
+def test_the_zero_of_a_stiff_part_is_not_hidden_behind_a_soft_part(contrast, tie):
+    matrix = sp.block_diag([contrast * product(path(20), path(21))[0], A])
+    matrix = matrix + laplacian(sp.coo_array(([tie], ([0], [500])), matrix.shape))
+    assert abs(quietly(matrix, precond="amg").eigenvalues[0]) < VALUES[0] / 10
