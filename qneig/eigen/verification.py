@@ -148,7 +148,7 @@ class Verifier:
 
     def _beside_a_stiffer_part(self, pairs: RitzPairs) -> bool:
         """Whether one part of A is so much stiffer than another that P0's errors there could hide a zero."""
-        pencil, team, preconditioner, A = self.space.pencil, self.space.team, self.preconditioner, self.space.pencil.A
+        team, preconditioner, A = self.space.team, self.preconditioner, self.space.pencil.A
         if not isinstance(A, Stored) or team.max(A.discs()[0]) <= _CONTRAST * A.least_diagonal:
             return False
         error = min(_MOST_BLUR, 100 * preconditioner.P.P0.backward_error)
