@@ -36,8 +36,8 @@ SECTIONS = {
 
 _ABOUT_FILES = """
 
-FILE may also be - for standard input, or GROUP/NAME in the SuiteSparse collection. The solver chooses its method from
-the matrix. The exit status is 0 if the pairs converged, 2 for bad input, and 3 if they did not converge.
+A file may also be - for standard input, or GROUP/NAME in the SuiteSparse collection. The solver chooses its method
+from the matrix. The exit status is 0 if the pairs converged, 2 for bad input, and 3 if they did not converge.
 """
 
 _k_option = click.option("-k", type=Count(1), default=1, metavar="K", help="How many eigenpairs to find.  [default: 1]")

@@ -114,6 +114,7 @@ class SlicingSolver:
                 idle, most = (idle + 1, most) if (found := len(self.values)) <= most else (0, found)
         except BreakdownError:
             self.broken = True
+            observer(False)  # The history may still be empty.
             return False
         if isinstance(self.target, Nearest | Leftmost) and len(self.chosen) < self.target.count:
             raise ValueError(f"k = {self.options.k} is too large: there are only {len(self.chosen)} finite eigenvalues")

@@ -213,3 +213,10 @@ def test_vectors_with_large_rounding_errors_do_not_spoil_their_neighbours():
     values = np.sort(np.r_[chain(150)[1], soft[1]])
     np.testing.assert_allclose(result.eigenvalues, values[(values > 0.5) & (values < 1.5)], rtol=1e-4)
     assert result.stats.outer <= 3
+
+
+def test_a_factor_that_rounding_spoils_is_an_error_with_a_result(monkeypatch):
+    monkeypatch.setattr("qneig.interior.inverse._CONTRACTION", 0)
+    with pytest.raises(qneig.ConvergenceError, match="rounding errors spoil") as caught:
+        qneig.newton_grassmann(A, interval=(1, 2))
+    assert caught.value.result.stats.outer == 0 == len(caught.value.result.eigenvalues)
