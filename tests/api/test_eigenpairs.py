@@ -306,5 +306,5 @@ def test_a_limit_raises_with_the_best_pairs_which_serve_as_a_start(limit, value)
 
 def test_an_operator_that_is_too_noisy_for_the_tolerance_is_named_as_the_cause():
     noisy = sla.LinearOperator(A.shape, lambda x: (A @ x).astype(np.float32) + 1e-8 * np.sin(1e12 * x), dtype=float)
-    with pytest.raises(qneig.ConvergenceError, match="not accurate enough"):
+    with pytest.raises(qneig.ConvergenceError, match=r"not accurate enough.*tol=\S+ would work"):
         qneig.newton_grassmann(noisy, tol=1e-12)

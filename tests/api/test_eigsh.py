@@ -51,6 +51,13 @@ def test_the_signature_is_scipys():
         (A.toarray(), {"which": "SA"}),
         (sla.aslinearoperator(A), {"which": "SA"}),
         (-A, {"which": "SM"}),
+        (A, {}),
+        (A, {"sigma": 0}),
+        (A, {"sigma": 1.0}),
+        (A, {"sigma": -0.5, "which": "LA"}),
+        (A, {"sigma": -1.0, "which": "SA"}),
+        (A, {"sigma": -1.0, "M": M, "mode": "buckling"}),
+        (INDEFINITE, {"sigma": 0}),
         (A, {"sigma": 1.0, "OPinv": inverse_of(A - sp.eye_array(N))}),
         (INDEFINITE, {"sigma": -2}),
         (A, {"sigma": 0.13, "which": "SA"}),
@@ -116,7 +123,13 @@ def test_a_call_that_works_in_scipy_still_works(matrix, options):
 
 @pytest.mark.parametrize(
     ("matrix", "options"),
-    [(A, {"sigma": 0}), (BOTH_SIGNS, {"which": "LM"}), *((INDEFINITE, {"which": which}) for which in WHICH)],
+    [
+        (A, {"which": "SA"}),
+        (A, {"which": "SM"}),
+        (A, {"sigma": 0}),
+        (BOTH_SIGNS, {"which": "LM"}),
+        *((INDEFINITE, {"which": which}) for which in WHICH),
+    ],
 )
 def test_values_alone_come_in_scipys_order(matrix, options, delegated):
     ours, theirs = (f(matrix, 3, return_eigenvectors=False, **options) for f in (qneig.eigsh, scipy_eigsh))
