@@ -142,5 +142,5 @@ output_options = together(
 limit_options = together(
     click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),
     click.option("--max-outer", type=Count(0), help="Stop after this many outer steps."),
-    click.option("--threads", type=Count(1), help="Threads to use.  [default: the available cores, up to 8]"),
+    click.option("--threads", type=Count(1), help="Threads to use.  [default: the available cores]"),
 )

@@ -71,10 +71,9 @@ def mirrored(which: str, result: EigenResult) -> EigenResult:
 
 def _certificate(which: str, certificate: Certificate) -> Certificate:
     if certificate.shift is None:
-        return replace(
-            certificate,
-            statement=certificate.statement.replace("no lower", "no higher" if which == "largest" else "no lower"),
-        )
+        if which != "largest":
+            return certificate
+        return replace(certificate, statement=certificate.statement.replace("no lower", "no higher"))
     shift, count = float(_values(which, [certificate.shift])[0]), certificate.count
     where = f"above {shift:.10g}" if which == "largest" else f"between 0 and {shift:.10g}"
     finding = f"an inertia count finds {f'exactly {count}' if count else 'none'} {where}"
