@@ -297,6 +297,6 @@ def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
     with team_of(None) as team:
         if choice := first_choice(as_square(A, "A"), None if M is None else as_square(M, "M"), k):
             return choice
-        pencil, transform = make_pencil(team, A, M)
-        plan = Chooser(Context(pencil), "auto").first(work_for(k * transform.copies))
+        pencil = make_pencil(team, A, M)[0]
+        plan = Chooser(Context(pencil), "auto").first(work_for(k))
     return plan.kind, plan.reason

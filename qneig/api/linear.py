@@ -126,7 +126,7 @@ def _solve(
     A: Operator, P: Preconditioner, b: Array, x: Array, target: float, most: int, callback: Any
 ) -> tuple[Exit, float, int]:
     """Improve the block x in place, starting again from the true residual for as long as that helps."""
-    solver, Ax = PlainPCG(A.team, A.rows), np.empty_like(x)
+    solver, Ax = PlainPCG(A.team, A.rows, x.dtype), np.empty_like(x)
     reason, residual, steps = Exit.TOLERANCE, np.inf, 0
 
     def report(reduction: float) -> None:

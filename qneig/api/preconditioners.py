@@ -23,25 +23,21 @@ Array = np.ndarray
 
 
 class _Public(LinearOperator):
-    """A real preconditioner, or the real form of a complex one, behind SciPy's interface."""
+    """A preconditioner behind SciPy's interface."""
 
     _is_preconditioner = True  # so that `newton_grassmann` can refuse it as a mass matrix
 
-    def __init__(self, inner: Preconditioner, rows: int, transform: Transform) -> None:
-        super().__init__(np.dtype(complex if transform.is_complex else float), (rows, rows))
-        self._inner, self._transform = inner, transform
+    def __init__(self, inner: Preconditioner, rows: int, dtype: np.dtype) -> None:
+        super().__init__(dtype, (rows, rows))
+        self._inner = inner
 
     def _apply(self, x: Array) -> Array:
-        G = np.array(self._transform.inward(x.reshape(-1, 1)), np.float64, order="C")
+        if np.iscomplexobj(x) and self.dtype.kind != "c":
+            return self._apply(x.real) + 1j * self._apply(x.imag)
+        G = np.array(x.reshape(-1, 1), self.dtype, order="C")
         Z = np.empty_like(G)
         self._inner.apply(G, Z)
-        return self._transform.outward(Z)[:, 0]
-
-    def _apply_to_any(self, x: Array) -> Array:
-        if self._transform.is_complex:
-            # What is dropped from the real form differs between the two parts. This mean commutes with i again.
-            return (self._apply(x) - 1j * self._apply(1j * x)) / 2
-        return self._apply(x.real) + 1j * self._apply(x.imag) if np.iscomplexobj(x) else self._apply(x)
+        return Z[:, 0]
 
     def _matvec(self, x: Array) -> Array:
         """SciPy passes the shape (n,) or (n, 1), and since 1.18 also a batch (..., n)."""
@@ -49,7 +45,7 @@ class _Public(LinearOperator):
         vectors = x.reshape(-1, self.shape[0])
         Y = np.empty(vectors.shape, complex if np.iscomplexobj(x) else self.dtype)
         for y, vector in zip(Y, vectors):
-            y[:] = self._apply_to_any(vector)
+            y[:] = self._apply(vector)
         return Y.reshape(x.shape)
 
     def _matmat(self, X: Any) -> Array:
@@ -63,9 +59,9 @@ class _Public(LinearOperator):
 def as_preconditioner(P: Any, name: str, rows: int, transform: Transform) -> Preconditioner:
     """A user's approximate inverse, for a problem with this many rows. One of ours is applied without copies."""
     P = as_fitting(P, name, rows, transform)
-    if isinstance(P, _Public) and not transform.is_complex:
+    if isinstance(P, _Public) and is_complex(P) == transform.is_complex:
         return P._inner
-    return External(MatrixFree(Team(), rows * transform.copies, user_function(aslinearoperator(P), name, transform)))
+    return External(MatrixFree(Team(), rows, user_function(aslinearoperator(P), name, transform)))
 
 
 class IncompleteCholesky(_Public):
@@ -99,15 +95,14 @@ class IncompleteCholesky(_Public):
         A = as_square(A, "A")
         if is_matrix_free(A):
             raise ValueError("incomplete Cholesky needs the entries of A, which is matrix-free: give a sparse matrix")
-        transform = Transform(is_complex(A))
-        matrix = stored(Team(), A, "A", transform.is_complex)
+        matrix = stored(Team(), A, "A")
         if (diagonal := matrix.summary.diagonal).min() < 0:
             warn(
                 f"A is not positive definite: it has {diagonal.min():.6g} on its diagonal. The preconditioner is "
                 "positive definite all the same, so it is no approximation of the inverse of A. Check the sign of A"
             )
         P0, plan, _ = initial_preconditioner(matrix, "A", INCOMPLETE, drop_tol, single=False)
-        super().__init__(P0, A.shape[0], transform)
+        super().__init__(P0, A.shape[0], matrix.matrix.dtype)
         self.drop_tol = plan.drop_tol
 
     def __repr__(self) -> str:
@@ -129,7 +124,7 @@ class _QuasiNewton(_Public):
         else:
             rows = as_square(P0, "P0").shape[0]
             initial = as_preconditioner(P0, "P0", rows, transform)
-        super().__init__(self._form(team, initial, rows, np.float64, memory), rows, transform)
+        super().__init__(self._form(team, initial, rows, np.float64, memory), rows, np.dtype(float))
         if isinstance(self._inner, CompactSR1):
             self._inner.guarded = scale == "auto"
         if not isinstance(scale, str):

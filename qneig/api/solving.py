@@ -91,10 +91,8 @@ class Solve:
     def _descent(self) -> DescentMonitor:
         options, transform, listeners = self.options, self.transform, [self.callback] if self.callback else []
         if options.which == "buckling":
-            listeners.append(Buckling(self.context, options.precond, options.k, transform.copies))
-        solver = Solver(
-            Chooser(self.context, options.precond), options, transform.span(self.constraints), transform.copies
-        )
+            listeners.append(Buckling(self.context, options.precond, options.k))
+        solver = Solver(Chooser(self.context, options.precond), options, transform.span(self.constraints))
         n, A = self.backend.size, self.context.pencil.A
         most = solver.space.block.count * (n + _FREE_SWEEPS)
         if self._can_assemble():

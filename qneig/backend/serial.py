@@ -87,7 +87,7 @@ class Backend:
 def _external(precond: Any, pencil: Pencil, transform: Transform) -> External:
     from scipy.sparse.linalg import aslinearoperator
 
-    operator, n = aslinearoperator(as_square(precond, "precond")), pencil.size // transform.copies
+    operator, n = aslinearoperator(as_square(precond, "precond")), pencil.size
     if operator.shape[0] != n:
         raise ValueError(f"precond has {operator.shape[0]} rows, but A has {n}: their sizes must agree")
     function = user_function(operator, "precond", transform, 1 / transform.unit)

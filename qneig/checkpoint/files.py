@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 from qneig.checkpoint.fingerprints import Fingerprint, dense_digest
-from qneig.checkpoint.schema import FORMAT_VERSION, REQUEST_OF_VERSION_1
+from qneig.checkpoint.migration import migrated
+from qneig.checkpoint.schema import COMPLEX_SINCE, FORMAT_VERSION, REQUEST_OF_VERSION_1, REQUESTS_SINCE
 from qneig.io.atomic import PathLike, atomic_write, check_writable
 from qneig.io.containers import Members, hdf5
 from qneig.io.containers.rows import map_rows
@@ -118,7 +119,8 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
         "arrays": {name: _description(array) for name, array in arrays.items()},
     }
     text = json.dumps(to_plain(state), allow_nan=False)
-    version = 1 if checkpoint.result.which == "smallest" and "slices" not in checkpoint.solver else FORMAT_VERSION
+    plain = checkpoint.result.which == "smallest" and "slices" not in checkpoint.solver
+    version = COMPLEX_SINCE if checkpoint.units["is_complex"] else 1 if plain else REQUESTS_SINCE
     own: Members = {"format_version": version, "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
     members = to_members(provenance.present(checkpoint.result)) | {
         f"{GROUP}/{name}": value for name, value in own.items()
@@ -194,6 +196,7 @@ def _opened(path: PathLike) -> Iterator[tuple[Any, dict[str, Any]]]:
                 raise ValueError("state does not match its checksum")
             state = json.loads(str(header["state"]))
             state["options"] = REQUEST_OF_VERSION_1 | state["options"]
+            state["solver"] = migrated(version, state)
         yield group, state
 
 

@@ -12,6 +12,7 @@ from qneig.eigen.monitor import Watched
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.operators import times
 from qneig.linalg.pencil import Transform
+from qneig.linalg.scalars import adjoint, squared
 
 # How far a row of an operator's product may move: a sum in another order, or an inner solve, with room to spare.
 _ROUNDING = {False: 1e-9, True: 1e-5}
@@ -41,8 +42,8 @@ class Identity:
                 product = (given @ X).astype(complex if given.dtype.kind == "c" else float, copy=False)
             digest = None if is_matrix_free(given) else sum(self.team.gather(sparse_digest(given, first))) % MODULUS
             self.fingerprints[name] = Fingerprint(product, digest)
-        if C.shape[1]:  # C Cᵀ is the same for every M-orthonormal basis of their span.
-            product = transform.outward(C @ pencil.team.sum(C.T @ transform.inward(X))) / transform.mass_unit
+        if C.shape[1]:  # C Cᴴ is the same for every M-orthonormal basis of their span.
+            product = transform.outward(C @ pencil.team.sum(adjoint(C) @ transform.inward(X))) / transform.mass_unit
             self.fingerprints["constraints"] = Fingerprint(product)
 
     def difference(self, saved: Checkpoint) -> str:
@@ -74,8 +75,8 @@ class Identity:
         )
         MX = times(pencil.M, X)
         R = times(pencil.A, X) - MX * theta
-        R -= times(pencil.M, C) @ pencil.team.sum(C.T @ R)
-        residual, mass = np.sqrt(pencil.team.sum(np.array([np.square(block).sum(axis=0) for block in (R, MX)])))
+        R -= times(pencil.M, C) @ pencil.team.sum(adjoint(C) @ R)
+        residual, mass = np.sqrt(pencil.team.sum(np.array([squared(block).sum(axis=0) for block in (R, MX)])))
         allowed = np.maximum(self.solver.options.tol * np.abs(theta) * mass, result.residuals / transform.residual_unit)
         return bool((residual <= allowed).all())
 

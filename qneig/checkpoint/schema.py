@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 # Raised only for a change that an older reader would misread. Every later release has to read every earlier version.
-# Version 2 adds the other requests and the state of spectrum slicing. A file that has neither is written as version 1.
-FORMAT_VERSION = 2
+# Version 2 adds the other requests and the state of spectrum slicing, and version 3 complex arithmetic.
+# A file is written as the lowest version that can hold it.
+REQUESTS_SINCE, COMPLEX_SINCE = 2, 3
+FORMAT_VERSION = 3
 
 Record = dict[str, str]
 Holder = TypeVar("Holder")

@@ -13,6 +13,7 @@ import numpy as np
 from qneig.checkpoint import schema
 from qneig.eigen.solver import Solver
 from qneig.eigen.starts import GuessStart, Origin
+from qneig.linalg.scalars import as_real
 from qneig.precond.updates import CompactSR1
 
 Array = np.ndarray
@@ -57,7 +58,7 @@ def capture(solver: Solver, guards_in_doubt: bool = False) -> State:
             "scale": float(P.scale),
             "guarded": isinstance(P, CompactSR1) and P.guarded,
             "slots": list(P.slots),
-            "small": P.small.tolist(),
+            "small": as_real(P.small.astype(solver.pencil.dtype)).tolist(),
         },
     }
     size = min(space.size, len(space.V) - space.panels)  # Within a step, corrections fill the room for residuals.
@@ -103,7 +104,7 @@ def _restore_preconditioner(solver: Solver, state: State) -> None:
     P = preconditioner.P
     same_update = (P.name, P.memory, P.scale) == (update["name"], update["memory"], update["scale"])
     if same and same_update and preconditioner.plan == plan and update["slots"]:
-        P.slots, P.small = list(update["slots"]), np.array(update["small"])
+        P.slots, P.small = list(update["slots"]), np.array(update["small"]).view(solver.pencil.dtype)
         P.window[:, :, 0] = state.window.T
         P.refresh()
         if isinstance(P, CompactSR1):

@@ -8,6 +8,7 @@ from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
 from qneig.linalg.operators import MatrixFree, times
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import squared
 from qneig.precond.table import IDENTITY, STRONGEST
 from qneig.results import ConvergenceError
 
@@ -41,9 +42,9 @@ def explain_noise(pencil: Pencil, reached: float) -> str:
 
 def explain(solver: Solver, pairs: RitzPairs, limit: str, way_on: str = "") -> str:
     """`limit` is the one that was reached, if any, and `way_on` how to carry on after it."""
-    k, copies = pairs.wanted, pairs.wanted // solver.options.k
+    k = pairs.wanted
     behind = (pairs.residual / np.maximum(pairs.target, 1e-300))[:k]
-    state = f"{pairs.locked[: min(k, pairs.live)].sum() // copies} of {solver.options.k} pairs converged"
+    state = f"{pairs.locked[: min(k, pairs.live)].sum()} of {k} pairs converged"
     if pairs.converged:
         state += ", but are not yet known to be the leftmost"
     else:
@@ -61,7 +62,7 @@ def _inexact_operator(solver: Solver, pairs: RitzPairs, worst: int) -> str:
         if isinstance(operator, MatrixFree):
             u = solver.space.vectors(worst + 1)[:, worst:]
             error = times(operator, _STRETCH * u) / _STRETCH - times(operator, u)
-            noise = weight * pencil.team.sum(np.square(error).sum(axis=0))[0] ** 0.5
+            noise = weight * pencil.team.sum(squared(error).sum(axis=0))[0] ** 0.5
             if _NEAR_NOISE * noise > pairs.residual[worst]:
                 return (
                     f"The products with {name} are not accurate enough, as when it works in single precision or "

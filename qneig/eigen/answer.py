@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.solver import Solver
-from qneig.linalg.operators import Operator, times
 from qneig.linalg.pencil import Transform
 from qneig.linalg.team import Team
 
@@ -17,9 +16,6 @@ Array = np.ndarray
 
 # The sign is that of the first entry with this share of the largest size. Symmetry makes the largest itself a tie.
 _LARGE = 0.618
-
-# As complex vectors, converged pairs overlap by more than this only if they share an eigenvalue.
-_RELATED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,48 +26,7 @@ class Answer:
     vectors: Array
     residuals: Array
     bounds: Array
-    accurate: bool  # the vectors still pass the solver's test after they were made complex
     notes: tuple[str, ...]
-
-
-def _times_i(X: Array, transform: Transform) -> Array:
-    return transform.inward(1j * transform.outward(X))
-
-
-def _times_and_size(operator: Operator | None, X: Array) -> tuple[Array, Array]:
-    """The product with each column, and the scale of its rounding errors."""
-    Y, sizes = np.empty((X.shape[1], len(X), 1)), np.zeros(X.shape[1])
-    if operator is None:
-        return X, sizes
-    for j, x in enumerate(X.T):
-        sizes[j] = operator.apply_and_size(np.ascontiguousarray(x)[:, None], Y[j], np.ones(1, bool))[0]
-    return Y[:, :, 0].T, sizes
-
-
-def _complex_pairs(solver: Solver, X: Array, transform: Transform) -> tuple[Array, Array, Array, bool]:
-    """Pick one real vector for each complex one by Gram-Schmidt with pivoting, and measure them again."""
-    pencil, team, m = solver.pencil, solver.pencil.team, X.shape[1]
-    iX = _times_i(X, transform)
-    MX = times(pencil.M, X)
-    gram, C, chosen = team.sum(X.T @ MX) + 1j * team.sum(iX.T @ MX), np.eye(m, dtype=complex), []
-    while (left := np.einsum("ij,ij->j", C.conj(), gram @ C).real).max() > 0.5 / m:
-        # The lowest cluster goes first: even a rounding error's share of a high pair can spoil a zero eigenvalue.
-        cluster = np.abs(C[:, np.argmax(left > 0.5 / m)].conj() @ gram @ C) > _RELATED
-        pivot = (left * cluster).argmax()
-        chosen.append(C[:, pivot] / left[pivot] ** 0.5)
-        C = C - np.outer(chosen[-1], chosen[-1].conj() @ gram @ C)
-    C = np.array(chosen).T
-    X = X @ C.real + iX @ C.imag
-    (AX, size), (MX, mass_size) = _times_and_size(pencil.A, X), _times_and_size(pencil.M, X)
-    theta = team.sum(np.einsum("ij,ij->j", X, AX))
-    R = AX - MX * theta
-    R -= times(pencil.M, solver.space.constraints) @ team.sum(solver.space.constraints.T @ R)
-    residual, mass = np.sqrt(team.sum(np.array([np.square(block).sum(axis=0) for block in (R, MX)])))
-    order = np.argsort(theta, kind="stable")[: solver.options.k]
-    target = replace(solver.criterion, share=1.0).target(
-        theta, mass, size + np.abs(theta) * mass_size + pencil.outlier_scale * mass
-    )
-    return theta[order], X[:, order], residual[order], bool((residual <= target)[order].all())
 
 
 def note_on_rows(random: RandomVectors, transform: Transform, X: Array) -> tuple[str, ...]:
@@ -79,10 +34,10 @@ def note_on_rows(random: RandomVectors, transform: Transform, X: Array) -> tuple
     pencil, alone = random.pencil, random.decoupled
     if (mass_discs := pencil.mass_discs()) is None or not pencil.team.any(alone):
         return ()
-    weights = transform.outward(np.where(alone, mass_discs[0], 0.0)[:, None])[:, 0].real
+    weights = transform.outward(np.where(alone, mass_discs[0], 0.0)[:, None])[:, 0]
     share = weights[weights > 0] @ np.square(np.abs(X[weights > 0])).sum(axis=1)
     rows, share = pencil.team.sum(np.array([np.count_nonzero(alone), share]))
-    return decoupled_note(int(rows) // transform.copies, pencil.size // transform.copies, share)
+    return decoupled_note(int(rows), pencil.size, share)
 
 
 def decoupled_note(rows: int, size: int, share: float) -> tuple[str, ...]:
@@ -113,19 +68,13 @@ def fix_phases(team: Team, X: Array) -> None:
 def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
     """For the pairs that the solver measured last. It can carry on afterwards."""
     count = min(pairs.wanted, pairs.live)
-    theta, X, residual, accurate = pairs.theta[:count], solver.space.vectors(count), pairs.residual[:count], True
+    theta, X, residual = pairs.theta[:count], solver.space.vectors(count), pairs.residual[:count]
     bounds = pairs.bounds[:count]
-    if transform.is_complex:
-        theta, X, residual, accurate = _complex_pairs(solver, X, transform)
-        real = np.minimum(2 * np.arange(len(theta)), count - 1)
-        bounds = bounds[real] + np.abs(theta - pairs.theta[real])
-    elif (np.diff(theta) < 0).any():
+    if (np.diff(theta) < 0).any():
         order = np.argsort(theta, kind="stable")
         moved = np.flatnonzero(order != np.arange(count))
         theta, residual, bounds, X[:, moved] = theta[order], residual[order], bounds[order], X[:, order[moved]]
-    if transform.is_complex:
-        X = transform.outward(X)
-    elif transform.order is not None:
+    if transform.order is not None:
         for column in np.hsplit(X, count):  # One at a time, since a second copy would be the peak of the solve.
             column[:] = transform.outward(column)
     notes = note_on_rows(solver.random, transform, X)
@@ -133,4 +82,4 @@ def answer(solver: Solver, pairs: RitzPairs, transform: Transform) -> Answer:
     if transform.mass_unit != 1:
         X *= transform.mass_unit**-0.5
     theta, bounds = theta * transform.value_unit + 0.0, bounds * transform.value_unit
-    return Answer(theta, X, residual * transform.residual_unit, bounds, accurate, notes)
+    return Answer(theta, X, residual * transform.residual_unit, bounds, notes)

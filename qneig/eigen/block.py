@@ -36,9 +36,9 @@ def work_for(wanted: int, lanczos: bool = True) -> Work:
     return Work(wanted, block_shape(wanted)[1], lanczos)
 
 
-def size_block(random: RandomVectors, options: Options, copies: int, constraints: int, width: int | None) -> Block:
+def size_block(random: RandomVectors, options: Options, constraints: int, width: int | None) -> Block:
     """Raises ValueError if the pencil has fewer eigenvalues than are wanted. `width` is the one that suits P0."""
-    pencil, wanted = random.pencil, options.k * copies
+    pencil, wanted = random.pencil, options.k
     width, count = block_shape(wanted, width if options.method != "newton" and pencil.size > _FEW_ROWS else None)
     enough = count + constraints + 1
     whole = pencil.size <= WHOLE_SPACE * enough
@@ -46,8 +46,6 @@ def size_block(random: RandomVectors, options: Options, copies: int, constraints
     if wanted > available:
         kind = "eigenvalues" if pencil.M is None else "finite eigenvalues"
         where = " outside the constraints" if constraints else ""
-        raise ValueError(
-            f"k = {options.k} is too large: there are only {available // copies} {kind}{where}. Ask for fewer"
-        )
+        raise ValueError(f"k = {options.k} is too large: there are only {available} {kind}{where}. Ask for fewer")
     count = available if whole else min(count, available)
     return Block(width, count, max(count, min(wanted + 1, available)), whole)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.ritz import RitzPairs
@@ -19,6 +18,7 @@ from qneig.eigen.step_control import StepSettings
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Equations, Iterations, ProjectedPCG
 from qneig.linalg import blocks
+from qneig.linalg.scalars import is_single
 from qneig.precond.updates import Update
 
 Array = np.ndarray
@@ -48,7 +48,7 @@ class Corrections(Iterations):
 class CorrectionEquation:
     def __init__(self, space: SearchSpace) -> None:
         self.space, self.team = space, space.team
-        self._dtype: DTypeLike | None = None  # The work space is made when it is first needed.
+        self._dtype: np.dtype | None = None  # The work space is made when it is first needed.
 
     def solve(
         self,
@@ -76,7 +76,7 @@ class CorrectionEquation:
             factors = np.divide(-1, norm, out=np.zeros(len(norm)), where=active)
             blocks.scale(self.team, R, factors, pcg.g)
             # Uᵀr is only rounding error, but on a singular matrix P would raise it above all the rest.
-            if self._dtype == np.float64 or (pairs.radius < _NEAR_FLOOR * pairs.rounding)[lanes][active].any():
+            if not is_single(pcg.g) or (pairs.radius < _NEAR_FLOOR * pairs.rounding)[lanes][active].any():
                 blocks.combine(self.team, MU, -blocks.grams(self.team, U, pcg.g)[0], pcg.g)
             if settings.max_inner:
                 leading = awaited[lanes] & active if (awaited[lanes] & active).any() else active
@@ -96,13 +96,13 @@ class CorrectionEquation:
         brief = settings.first or ((definite or preconditioner.traits.multilevel) and 0 < run.steps.max() <= _BRIEF)
         return Corrections(run.exits, run.steps, corrected, settings.newton and definite, not brief)
 
-    def _prepare(self, dtype: DTypeLike) -> tuple[Array, Array]:
+    def _prepare(self, dtype: np.dtype) -> tuple[Array, Array]:
         """Make the work space for inner iterations in this precision. Returns U and MU in that precision."""
         if self._dtype is None or self._dtype != dtype:
             self._dtype, self.pcg = dtype, ProjectedPCG(self.space.pencil, self.space.scratch(dtype))
             self._rounded: dict[int, Array] = {}
         U, MU = self.space.deflation
-        if dtype == np.float64:
+        if dtype == U.dtype:
             return U, MU
         for which, stack in enumerate([U] if self.space.pencil.M is None else [U, MU]):
             if which not in self._rounded or self._rounded[which].shape != stack.shape:

@@ -24,28 +24,23 @@ class DescentMonitor(Monitor):
         if step is None and self.history:
             return None
         self.steps += step is not None
-        copies, count = self.transform.copies, min(pairs.wanted, pairs.live)
-        theta, residual, target = (
-            each[copies - 1 : count : copies] for each in (pairs.theta, pairs.residual, pairs.target)
-        )
-        locked, inner = int(pairs.locked[:count].sum()) // copies, int(step.steps.sum()) if step else 0
+        count = min(pairs.wanted, pairs.live)
+        theta, residual, target = pairs.theta[:count], pairs.residual[:count], pairs.target[:count]
+        locked, inner = int(pairs.locked[:count].sum()), int(step.steps.sum()) if step else 0
         return self._add_step(
             self.solver.phase, theta, residual, target, locked, inner, step.exit if step else "", event
         )
 
     def run(self, observer: Observer) -> EigenResult:
         solver = self.solver
-        while True:  # Complex vectors are combined from real ones, and may then miss the test.
-            pairs, done = solver.run(observer)
-            if not done and pairs.locked[: solver.space.width].all():  # Their residuals may be an earlier step's.
-                pairs = solver.space.ritz_pairs(solver.criterion, afresh=True)
-            solver.release()
-            found = answer(solver, pairs, self.transform)
-            if not done or found.accurate or not solver.tighten():
-                break
+        pairs, done = solver.run(observer)
+        if not done and pairs.locked[: solver.space.width].all():  # Their residuals may be an earlier step's.
+            pairs = solver.space.ritz_pairs(solver.criterion, afresh=True)
+        solver.release()
+        found = answer(solver, pairs, self.transform)
         certificate = solver.verifier.certificate(pairs, self.transform) if done and solver.options.certify else None
-        self._pairs, self.limited_by_noise = pairs, done and found.accurate and bool(solver.criterion.noise)
-        return self._result(found, done and found.accurate, certificate)
+        self._pairs, self.limited_by_noise = pairs, done and bool(solver.criterion.noise)
+        return self._result(found, done, certificate)
 
     def unfinished(self) -> EigenResult:
         return self._result(answer(self.solver, self._pairs, self.transform), False)

@@ -1,6 +1,6 @@
 """Counts the eigenvalues below the answer.
 
-By Sylvester's law of inertia, the negative pivots of ``A − σM = L D Lᵀ`` count the eigenvalues below σ. With σ just
+By Sylvester's law of inertia, the negative pivots of ``A − σM = L D Lᴴ`` count the eigenvalues below σ. With σ just
 under the last cluster of the answer, that count has to be the number of returned values below σ. The others are then
 right too: the eigenvalues that they stand for are above σ, and a Ritz value is never below its eigenvalue. So a
 cluster that k cuts through needs no more vectors.
@@ -61,7 +61,7 @@ def _negative_inside(team: Team, factor: IndefiniteFactor, border: Array) -> int
     solved = np.empty_like(columns)
     for column, solution in zip(columns, solved):
         factor.solve(column[:, None], solution[:, None])
-    return int(factor.negative - np.count_nonzero(np.linalg.eigvalsh(team.sum(columns @ solved.T)) <= 0))
+    return int(factor.negative - np.count_nonzero(np.linalg.eigvalsh(team.sum(columns.conj() @ solved.T)) <= 0))
 
 
 def count_below(space: SearchSpace, context: Context, pairs: RitzPairs) -> Count | None:

@@ -4,7 +4,7 @@ All pairs share one Krylov space, which grows by one block a step::
 
     W = B Q[j]
     W −= Q[j] T[j, j] + Q[j − 1] T[j − 1, j]          the three-term recurrence
-    W −= [Z, Q] [Z, Q]ᵀ M W                           the rounding errors that it leaves, and the locked vectors Z
+    W −= [Z, Q] [Z, Q]ᴴ M W                           the rounding errors that it leaves, and the locked vectors Z
     Q[j + 1] T[j + 1, j] = W                          with Q[j + 1] M-orthonormal
 
 That takes far fewer solves than an equation for each pair. The rounding errors of a solve are relative to the largest
@@ -24,6 +24,7 @@ from scipy.linalg import LinAlgError, eigh
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.linalg import blocks
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import adjoint, hermitian_part
 from qneig.precond.base import Array, Preconditioner
 
 # A run resolves the μ above this share of the largest.
@@ -37,11 +38,11 @@ _CLOSE, _TOO_CLOSE = 1e-3, 100
 
 
 def eigenpairs_of(T: Array) -> tuple[Array, Array]:
-    """For a matrix that is symmetric but for rounding."""
+    """For a matrix that is Hermitian but for rounding."""
     try:
-        return eigh((T + T.T) / 2, driver="evd", check_finite=False)
+        return eigh(hermitian_part(T), driver="evd", check_finite=False)
     except LinAlgError:  # Divide and conquer can fail on a many-fold eigenvalue.
-        return eigh((T + T.T) / 2, driver="ev", check_finite=False)
+        return eigh(hermitian_part(T), driver="ev", check_finite=False)
 
 
 def first_crowded(theta: Array, resolution: Array | float, shift: float, width: int) -> float:
@@ -81,7 +82,7 @@ class BlockLanczos:
 
     def __init__(self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool) -> None:
         self._pencil, self._team, self.width, self._most, self._stop = pencil, pencil.team, w, most, stop
-        self._Q, self._MX = blocks.allocate((most + 1, pencil.rows, w)), blocks.allocate((pencil.rows, w))
+        self._Q, self._MX = pencil.allocate(most + 1, pencil.rows, w), pencil.allocate(pencil.rows, w)
 
     def steps(self, inverse: Preconditioner, random: RandomVectors, locked: Array) -> Iterator[tuple[Array, bool]]:
         """Make a run from a random block, in the M-orthogonal complement of the stack `locked`.
@@ -89,11 +90,11 @@ class BlockLanczos:
         After step j it yields T, for which ``B Q[:j] = Q[: j + 1] T``, and whether that step is the last.
         """
         w, X = self.width, random.fill_balanced(self._Q[1])
-        self._locked, self._T = locked, np.zeros(((self._most + 1) * w, self._most * w))
+        self._locked, self._T = locked, np.zeros(((self._most + 1) * w, self._most * w), X.dtype)
         if len(locked):
             self._remove(locked, X, self._times_mass(X))
         inverse.apply(self._times_mass(X), self._Q[0])  # This first solve also rids X of whatever has no mass.
-        last = not self._orthonormalise(0, np.zeros((w, w)))
+        last = not self._orthonormalise(0, np.zeros((w, w), X.dtype))
         for j in count(1):
             if last:
                 return
@@ -123,7 +124,7 @@ class BlockLanczos:
         column, first = self._T[: (j + 2) * w, here], max(j - 1, 0)
         inverse.apply(MQ, Q[j + 1])
         column[here] = blocks.grams(self._team, MQ[None], Q[j + 1])[0]
-        column[first * w : j * w] = self._T[here, first * w : j * w].T
+        column[first * w : j * w] = self._T[here, first * w : j * w].T.conj()
         blocks.combine(self._team, Q[first : j + 1], -column[first * w : -w], Q[j + 1])
         return self._orthonormalise(j + 1, column)
 
@@ -136,16 +137,16 @@ class BlockLanczos:
         for _ in range(_MOST_PASSES):
             MX = self._times_mass(X)
             C, G = np.split(blocks.grams(team, self._Q[: j + 1], MX)[0], [j * w])
-            if not 0 < (largest := G.diagonal().max()) < np.inf:
+            if not 0 < (largest := G.diagonal().real.max()) < np.inf:
                 column[-w:] = largest * R
                 return False
             removed = np.vstack([C, self._remove(self._locked, X, MX)]) if len(self._locked) else C
             blocks.combine(team, self._Q[:j], -C, X)
-            squares, V = np.linalg.eigh(G - removed.T @ removed)
+            squares, V = np.linalg.eigh(G - adjoint(removed) @ removed)
             lengths = np.sqrt(np.maximum(squares, 1e-14 * largest))
             blocks.rotate(team, X[None], V / lengths)
             column[: j * w] += C @ R
-            column[-w:] = R = (V * lengths).T @ R
+            column[-w:] = R = adjoint(V * lengths) @ R
             if squares[0] > _CANCELLED * largest:
                 return True
         return False
@@ -192,4 +193,4 @@ def _ritz(T: Array, shift: float, goal: Goal) -> tuple[Found, Array, int]:
     # The small problem is dear, and a step seldom brings more converged pairs than the block is wide.
     due = max(steps + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
     Q, R = np.linalg.qr(C)
-    return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal()), due
+    return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal().real), due

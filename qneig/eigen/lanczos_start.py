@@ -52,7 +52,7 @@ class LanczosStart(Start):
         )
         size = -(-wanted // slices)
         columns = min(4 * (size + count - wanted) + 9 * space.width, space.pencil.size // 2)
-        room = min(space.team.gather(memory.affordable_bytes() // (16 * max(space.pencil.rows, 1))))
+        room = min(space.team.gather(memory.affordable_bytes() // (2 * space.V.itemsize * max(space.pencil.rows, 1))))
         if space.width == 1 or space.fixed or min(columns, room) < 2 * size + 4 * space.width:
             return RandomStart(self.random).fill(space, count)
         theta, converged = self._find(
@@ -67,7 +67,7 @@ class LanczosStart(Start):
     def _find(self, lanczos: BlockLanczos, space: SearchSpace, count: int, size: int) -> tuple[Array, int]:
         """Write Ritz vectors into the space, in slices of this size. Returns their θ, and how many have converged."""
         preconditioner, criterion, Z = self.preconditioner, self.criterion, space.room_for(count)
-        tol = _AIM_IN_FLOAT32 if preconditioner.plan.rounded else _AIM * min(criterion.share * criterion.tol, _LOOSEST)
+        tol = _AIM_IN_FLOAT32 if preconditioner.plan.rounded else _AIM * min(criterion.tol, _LOOSEST)
         locked, in_slice = np.empty(0), 0
         while True:
             missing = criterion.wanted - len(locked)

@@ -8,6 +8,7 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.linalg import dense
 from qneig.linalg.operators import times
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import adjoint
 from qneig.precond.base import Array, Identity, extreme_eigenvalues
 from qneig.precond.jacobi import Jacobi
 
@@ -23,7 +24,7 @@ def mass_orthonormal(pencil: Pencil, X: Array) -> Array:
     """An M-orthonormal basis of the span of X."""
     for _ in range(2 if X.shape[1] else 0):
         try:
-            X = X @ dense.orthonormalise(pencil.team.sum(X.T @ times(pencil.M, X)))
+            X = X @ dense.orthonormalise(pencil.team.sum(adjoint(X) @ times(pencil.M, X)))
         except dense.NotDefiniteError:
             raise ValueError(f"the mass matrix M is not positive semidefinite{_HINT}") from None
     return X

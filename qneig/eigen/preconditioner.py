@@ -18,6 +18,7 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Iterations
 from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.operators import times
+from qneig.linalg.scalars import scalar_type
 from qneig.precond.base import Array, extreme_eigenvalues
 from qneig.precond.choice import Chooser
 from qneig.precond.kind import Work
@@ -74,7 +75,9 @@ class AdaptivePreconditioner:
         self.traits, update = self.chooser.traits(self.plan.kind), options.update
         if update == "auto":
             update = "bfgs" if self.traits.gains_from_updates or options.method == "newton" else "none"
-        self.P: Update = UPDATES[update](pencil.team, P0, pencil.rows, self.plan.dtype, options.memory)
+        self.P: Update = UPDATES[update](
+            pencil.team, P0, pencil.rows, scalar_type(self.plan.dtype, pencil), options.memory
+        )
         if isinstance(self.P, CompactSR1):
             self.P.guarded = options.scale == "auto"
             self.P.scale = scale or (self._safe_scale() if isinstance(options.scale, str) else options.scale)
@@ -199,7 +202,7 @@ class AdaptivePreconditioner:
         ``A − σM`` bounds the operator J of the correction equation for every shift η ≥ σ.
         """
         pencil, shift = self.pencil, self.plan.shift
-        g: Array = self._random.noise(1).astype(self.plan.dtype)
+        g: Array = self._random.noise(1).astype(self.P.W.dtype)
         J = partial(pencil.apply_shifted, shift)
         lowest, highest = extreme_eigenvalues(pencil.team, J, self.P.P0.apply, g, SCALING_STEPS)
         return (SCALING_MARGIN * (highest - min(lowest, 0))) ** 0.5 or 1.0

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.linalg import blocks
 from qneig.linalg.operators import times
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import as_real
 
 Array = np.ndarray
 
@@ -44,23 +44,23 @@ class RandomVectors:
         return alone & (times(pencil.M, ~alone[:, None] * np.cos(np.arange(pencil.rows))[:, None])[:, 0] == 0)
 
     def noise(self, count: int) -> Array:
-        return self.draw(blocks.allocate((self.pencil.rows, count)))
+        return self.draw(self.pencil.allocate(self.pencil.rows, count))
 
     def draw(self, X: Array) -> Array:
         """Fill X with noise."""
-        self.draws += 1
-        np.random.default_rng([self.seed, self.pencil.team.rank, self.draws]).random(dtype=X.dtype, out=X)
-        X -= 0.5
+        self.draws, parts = self.draws + 1, as_real(X)
+        np.random.default_rng([self.seed, self.pencil.team.rank, self.draws]).random(dtype=parts.dtype, out=parts)
+        parts -= 0.5
         return X
 
     def identity(self) -> Array:
         """This rank's rows of the identity: a basis of the whole space."""
         pencil, team = self.pencil, self.pencil.team
-        return np.eye(pencil.rows, pencil.size, sum(team.gather(pencil.rows)[: team.rank]))
+        return np.eye(pencil.rows, pencil.size, sum(team.gather(pencil.rows)[: team.rank]), pencil.dtype)
 
     def balanced(self, count: int) -> Array:
         """Noise that is weighted so that every low eigenvector has about the same share in it."""
-        return self.fill_balanced(blocks.allocate((self.pencil.rows, count)))
+        return self.fill_balanced(self.pencil.allocate(self.pencil.rows, count))
 
     def fill_balanced(self, X: Array) -> Array:
         self.draw(X)

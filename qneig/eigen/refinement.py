@@ -95,10 +95,10 @@ class Refinement:
     def _energies(self) -> Array:
         """``rᵀ P0 r`` for each Ritz vector."""
         space, energies = self.space, []
-        (U, MU), (G, Z) = space.deflation, blocks.allocate((2, *space.V[0].shape))
+        (U, MU), (G, Z) = space.deflation, self.pencil.allocate(2, *space.V[0].shape)
         for panel in range(space.panels):
             G[:] = space.residuals(panel)
             blocks.combine(space.team, MU, -blocks.grams(space.team, U, G)[0], G)  # P0 would magnify what is along U.
             self.preconditioner.P.P0.apply(G, Z)
-            energies.append(blocks.grams(space.team, G[None], Z)[0].diagonal())
+            energies.append(blocks.dots(space.team, G, Z)[0])
         return np.abs(np.concatenate(energies))

@@ -18,21 +18,20 @@ _TOLERANCE_SHARE, _ROUNDING_FLOOR = 0.95, 50 * EPS
 class Criterion:
     """``‖Au − θMu‖ ≤ tol |θ| ‖Mu‖ + 100 ε (‖|A||u| + d|u|‖ + |θ| ‖|M||u|‖)`` for the `wanted` leftmost pairs.
 
-    d is the smallest nonzero ``|A_ii|``. The second term is the rounding floor. Both are multiplied by `share`.
+    d is the smallest nonzero ``|A_ii|``. The second term is the rounding floor.
     `noise` replaces 100 ε once noisy products have been seen to allow no less: see `qneig.eigen.noise`.
     """
 
     wanted: int
     tol: float
-    share: float = 1.0
     noise: float = 0.0
 
     def floor(self, size: Array | float) -> Array:
         """`size` is the sum of the two norms in the rounding floor."""
-        return max(_ROUNDING_FLOOR, self.noise / self.share) * np.asarray(size)
+        return max(_ROUNDING_FLOOR, self.noise) * np.asarray(size)
 
     def target(self, theta: Array, mass: Array, size: Array) -> Array:
-        return self.share * (_TOLERANCE_SHARE * self.tol * np.abs(theta) * mass + self.floor(size))
+        return _TOLERANCE_SHARE * self.tol * np.abs(theta) * mass + self.floor(size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,6 @@ gives an update pair (s, y), which improves the preconditioner. The next Ritz pa
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -43,12 +42,6 @@ from qneig.precond.kind import Work
 
 Array = np.ndarray
 
-# Complex vectors are combinations of the real ones, so those have to meet this share of the tolerance.
-_COMPLEX_SHARE = 0.35
-
-# Below this share of the tolerance, the rounding floor cannot be met.
-_LEAST_SHARE = 0.01
-
 
 class Observer(Protocol):
     def __call__(self, pairs: RitzPairs, step: Corrections | None, event: str) -> None:
@@ -59,23 +52,18 @@ class Observer(Protocol):
 
 
 class Solver:
-    """Call `start`, or restore a checkpoint, and then `run`.
+    """Call `start`, or restore a checkpoint, and then `run`."""
 
-    The pencil has `copies` of each of the user's eigenvalues: two if it is the real form of a complex problem.
-    """
-
-    def __init__(self, chooser: Chooser, options: Options, constraints: Array, copies: int = 1) -> None:
+    def __init__(self, chooser: Chooser, options: Options, constraints: Array) -> None:
         self.pencil = pencil = chooser.pencil
-        self.options, wanted = options, options.k * copies
-        self.criterion = Criterion(wanted, options.tol, 1.0 if copies == 1 else _COMPLEX_SHARE)
+        self.options, wanted = options, options.k
+        self.criterion = Criterion(wanted, options.tol)
         self.random = RandomVectors(pencil, options.seed)
         self.constraints = constraints = mass_orthonormal(pencil, constraints)
         watch, work = Stopwatch(), work_for(wanted, options.method == "auto" and not constraints.shape[1])
         plan = chooser.first(work)
         choosing, self.random.reach = watch.seconds, max(0.0, -plan.shift)
-        block = size_block(
-            self.random, options, copies, constraints.shape[1], chooser.kind(plan.kind).block_width(work)
-        )
+        block = size_block(self.random, options, constraints.shape[1], chooser.kind(plan.kind).block_width(work))
         self.space = SearchSpace(pencil, block, constraints)
         self.preconditioner = AdaptivePreconditioner(chooser, plan, options, self.random, Work(wanted, block.count))
         self.preconditioner.setup_seconds = choosing
@@ -155,12 +143,6 @@ class Solver:
     @property
     def description(self) -> str:
         return self.preconditioner.description + self.verifier.search.origin.description
-
-    def tighten(self) -> bool:
-        """Aim lower, since the complex vectors made of the last answer missed the test. False if that is no use."""
-        self.criterion = replace(self.criterion, share=_COMPLEX_SHARE * self.criterion.share)
-        self.preconditioner.forget_progress()
-        return self.criterion.share > _LEAST_SHARE
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for a copy of the vectors."""

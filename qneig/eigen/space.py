@@ -5,7 +5,7 @@ The basis is one stack of blocks::
     [ constraints | U: wanted Ritz vectors, then guards | what the last restart kept | residuals, then corrections ]
 
 A converged vector is locked in place: it stays in U, where it deflates the other equations, and gets no correction.
-Only the basis is stored. It need not be orthonormal: the small problem carries its Gram matrix G beside ``H = Vᵀ A V``.
+Only the basis is stored. It need not be orthonormal: the small problem carries its Gram matrix G beside ``H = Vᴴ A V``.
 ``A U`` is computed afresh at every step, so a residual is the true one. Leading blocks that are locked as a whole are
 left out of that product until the rest has converged too. Then they are measured again.
 """
@@ -23,6 +23,7 @@ from qneig.eigen.weighted_norms import WeightedNorms
 from qneig.linalg import accurate, blocks, dense
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import adjoint, hermitian_part, scalar_type, squared
 
 Array = np.ndarray
 
@@ -53,11 +54,11 @@ class SearchSpace:
         most = pencil.size if block.whole else block.searching
         n, self.fixed, top = pencil.rows, self._panels(constraints.shape[1]), self._panels(most)
         self._thick = _THICK if width == 1 else 0
-        self._stack = blocks.allocate((self.fixed + 3 * top + self._thick, n, width))
-        self._mass = self._stack if pencil.M is None else blocks.allocate((self.fixed + top + 1, n, width))
-        self._product = blocks.allocate((n, width))
+        self._stack = pencil.allocate(self.fixed + 3 * top + self._thick, n, width)
+        self._mass = self._stack if pencil.M is None else pencil.allocate(self.fixed + top + 1, n, width)
+        self._product = pencil.allocate(n, width)
         self.V = self._stack[self.fixed :]
-        self.H, self.G = (np.zeros((len(self.V) * width,) * 2) for _ in range(2))
+        self.H, self.G = (np.zeros((len(self.V) * width,) * 2, pencil.dtype) for _ in range(2))
         self.live = self.size = 0  # Ritz vectors in U, and blocks in the basis
         self._last: RitzPairs | None = None  # the last pairs, if only a Newton step has changed the space since
         self._norms = np.empty(0)  # what `_measure` found out about those pairs
@@ -84,10 +85,14 @@ class SearchSpace:
         """The constraints and U as one stack, and M times it."""
         return self._stack[: self.fixed + self.panels], self._mass[: self.fixed + self.panels]
 
-    def scratch(self, dtype: DTypeLike) -> Array:
+    def scratch(self, precision: DTypeLike) -> Array:
         """One block in float64 or two in float32, lent until the space next changes. Fresh memory is slow to touch."""
-        size = np.dtype(dtype).itemsize
-        return self._product.reshape(-1).view(dtype).reshape(8 // size, *self._product.shape)
+        dtype = scalar_type(precision, self.pencil)
+        return (
+            self._product.reshape(-1)
+            .view(dtype)
+            .reshape(self._product.itemsize // dtype.itemsize, *self._product.shape)
+        )
 
     def residuals(self, panel: int) -> Array:
         return self.V[self.size + panel]
@@ -133,7 +138,7 @@ class SearchSpace:
         for panel in range(self.size):
             self._project(panel, panel + 1, np.arange(self.width) + panel * self.width < total)
         m = self.size * self.width
-        if (self.G.diagonal()[:m] > 0).any():
+        if (self.G.diagonal().real[:m] > 0).any():
             ritz = self._ritz(self.H[:m, :m], self.G[:m, :m], keep, live, pairs)
             self._rotate(ritz, live, ritz.Y[:, :0])
 
@@ -162,7 +167,7 @@ class SearchSpace:
         """How many leading blocks were locked at the last step, and have kept their Ritz values since."""
         if (last := self._last) is None or last.live != self.live:
             return 0
-        moved = np.abs(self.H.diagonal()[: last.live] - last.theta[: last.live]) > last.resolution[: last.live]
+        moved = np.abs(self.H.diagonal().real[: last.live] - last.theta[: last.live]) > last.resolution[: last.live]
         resting = (last.locked[: last.live] & ~moved)[: last.wanted - 1]
         return int(np.argmin([*resting, False])) // self.width
 
@@ -173,20 +178,20 @@ class SearchSpace:
             for panel in range(self.panels, self.size):
                 self._project(panel, self.size, None)
         m = self.panels * self.width
-        self.penalties.select(np.abs(self.H.diagonal()[: self.live]).max())
+        self.penalties.select(np.abs(self.H.diagonal().real[: self.live]).max())
         norms = self._norms = self._norms.copy() if known else np.zeros((8, m))
         theta, residual, mass, size, mass_size, length, error, blur = norms
         for panel in panels:
             lanes, U, R = self.lanes(panel), self.V[panel], self.residuals(panel)
             active = np.arange(m)[lanes] < self.live
             self._constrain(U)
-            self.penalties.relax(U, R, self.H.diagonal()[lanes], active)
+            self.penalties.relax(U, R, self.H.diagonal().real[lanes], active)
             size[lanes] = self.pencil.A.apply_and_size(U, R, active)
             MU = self._mass[self.fixed + panel]
             if self.pencil.M is not None:
                 mass_size[lanes] = self.pencil.M.apply_and_size(U, MU, active)
             self._record(panel, self.size, R, MU, panel)
-            np.divide(self.H.diagonal()[lanes], self.G.diagonal()[lanes], out=theta[lanes], where=active)
+            np.divide(self.H.diagonal().real[lanes], self.G.diagonal().real[lanes], out=theta[lanes], where=active)
             if self.fixed:  # What the constraints' multipliers take up is no residual.
                 C = blocks.grams(self.team, self._stack[: self.fixed], R)[0]
                 blocks.combine(self.team, self._mass[: self.fixed], -C, R)
@@ -198,7 +203,11 @@ class SearchSpace:
         mass[self.live :] = 1
         G, k, mass_noise = self.G[:m, :m], criterion.wanted, self.pencil.M.noise if self.pencil.M else 0
         orthonormal = bool(np.abs(G - np.eye(m))[:k, :k].max() < max(_ORTHONORMAL, _NOISY * mass_noise, *blur[:k]))
-        beyond = self.H[m, m] / self.G[m, m] if self._thick and self.size > m and self.G[m, m] > 0 else -np.inf
+        beyond = (
+            self.H[m, m].real / self.G[m, m].real
+            if self._thick and self.size > m and self.G[m, m].real > 0
+            else -np.inf
+        )
         both, highest = size + np.abs(theta) * mass_size, max(theta[self.live - 1], beyond)
         target, floor, rounding = (
             criterion.target(theta, mass, both),
@@ -239,7 +248,7 @@ class SearchSpace:
         thick, rest = np.split(ritz.Y[:, self.live :], [self._thick], axis=1)
         kept = [thick]
         if rest.size and moved.size and (self._thick or keep_direction):
-            kept.append(rest @ np.linalg.qr(rest.T @ ritz.B[:, moved])[0])  # What the old U has beyond the new.
+            kept.append(rest @ np.linalg.qr(adjoint(rest) @ ritz.B[:, moved])[0])  # What the old U has beyond the new.
         self._rotate(ritz, self.live, np.hstack(kept))
 
     def _times_mass(self, X: Array, slot: int, active: Array | None = None) -> Array:
@@ -254,7 +263,7 @@ class SearchSpace:
             return np.zeros(self.width)
         C = blocks.grams(self.team, self._mass[: self.fixed], X)[0]
         blocks.combine(self.team, self._stack[: self.fixed], -C, X)
-        return np.square(C).sum(axis=0)
+        return squared(C).sum(axis=0)
 
     def _project(self, panel: int, against: int, active: Array | None) -> None:
         X = self.V[panel]
@@ -262,7 +271,9 @@ class SearchSpace:
         self.pencil.A.apply(X, self._product, active)
         self._record(panel, against, self._product, self._times_mass(X, -1, active))
         # What is left of a vector that lay among the constraints is rounding error.
-        lost = panel * self.width + np.flatnonzero(self.G.diagonal()[self.lanes(panel)] < dense.DEPENDENT * removed)
+        lost = panel * self.width + np.flatnonzero(
+            self.G.diagonal().real[self.lanes(panel)] < dense.DEPENDENT * removed
+        )
         if self.fixed and lost.size:
             X[:, lost % self.width] = self.H[lost] = self.H[:, lost] = self.G[lost] = self.G[:, lost] = 0
 
@@ -270,13 +281,13 @@ class SearchSpace:
         """The entries of H and G between this block and those from `first` to `against`."""
         lanes, others = self.lanes(panel), slice(first * self.width, against * self.width)
         for matrix, products in zip((self.H, self.G), blocks.grams(self.team, self.V[first:against], AX, MX)):
-            matrix[lanes, others], matrix[others, lanes] = products.T, products
+            matrix[lanes, others], matrix[others, lanes] = adjoint(products), products
 
     def _ritz(self, H: Array, G: Array, lead: int, live: int, pairs: RitzPairs | None) -> dense.Ritz:
         """σ goes far enough below θ₁ for B to stand clear of its rounding errors, but not so far as to blur θ₁."""
-        H, G = (H + H.T) / 2, (G + G.T) / 2
+        H, G = hermitian_part(H), hermitian_part(G)
         if pairs is None:
-            theta = np.sort(H.diagonal()[G.diagonal() > 0] / G.diagonal()[G.diagonal() > 0])
+            theta = np.sort(H.diagonal().real[G.diagonal().real > 0] / G.diagonal().real[G.diagonal().real > 0])
             lowest, gap = theta[0], 2 * np.abs(theta).min(where=theta != 0, initial=np.abs(theta).max())
         else:
             lowest, scale = pairs.theta[0], (pairs.size / pairs.mass)[: pairs.live].min() / self._gain
@@ -292,15 +303,15 @@ class SearchSpace:
     def _rotate(self, ritz: dense.Ritz, live: int, kept: Array) -> None:
         self.live = min(live, ritz.finite)
         m, start = len(ritz.Y), self.panels * self.width
-        C = np.zeros((m, start + self._panels(kept.shape[1]) * self.width))
+        C = np.zeros((m, start + self._panels(kept.shape[1]) * self.width), self.H.dtype)
         C[:, : self.live] = ritz.Y[:, : self.live] / np.sqrt(ritz.mu[: self.live])
         C[:, start : start + kept.shape[1]] = kept
         blocks.rotate(self.team, self.V[: self.size], C)
         self.size, new = C.shape[1] // self.width, C.shape[1]
         for matrix in (self.H, self.G):
-            matrix[:new, :new] = C.T @ matrix[:m, :m] @ C
+            matrix[:new, :new] = adjoint(C) @ matrix[:m, :m] @ C
         if kept.size:
-            growth = np.square(kept) * ritz.B.diagonal()[:, None]
+            growth = squared(kept) * ritz.B.diagonal().real[:, None]
             self._drift = self._drift * growth[start:new].sum(axis=0).max() + growth.sum(axis=0).max()
         else:
             self._drift = 1.0

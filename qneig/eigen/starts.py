@@ -17,6 +17,7 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.space import SearchSpace, UnboundedError
 from qneig.linalg import blocks
 from qneig.linalg.operators import times
+from qneig.linalg.scalars import adjoint, as_real
 from qneig.precond.base import Array
 
 # A tolerance this tight still sees a low mode whose share in the start has been cut a thousandfold.
@@ -61,7 +62,7 @@ class RandomStart(Start):
         space.restart_from(space.live, X, count)
         if space.block.whole and space.live < count:
             # In energy, the two ends of a very stiff link are the same unit vector. A's eigenvectors tell them apart.
-            A = space.team.sum(X.T @ times(space.pencil.A, X))
+            A = space.team.sum(adjoint(X) @ times(space.pencil.A, X))
             space.restart_from(0, X @ np.linalg.eigh(A)[1], count)
         return Origin.RANDOM
 
@@ -95,7 +96,7 @@ class SmoothedStart(Start):
         for X in stack:
             self.random.draw(Z)
             if weights is not None:
-                blocks.scale_rows(team, weights.astype(Z.dtype), Z, Z)
+                blocks.scale_rows(team, weights.astype(Z.real.dtype), Z, Z)
             for _ in range(steps):
                 if M is None:
                     G, Z = Z, G
@@ -103,7 +104,7 @@ class SmoothedStart(Start):
                     M.apply(Z, G)
                 P0.apply(G, Z)
             blocks.scale(team, Z, 1.0, X)
-            if team.any(not np.isfinite([Z.min(initial=0), Z.max(initial=0)]).all()):
+            if team.any(not np.isfinite([as_real(Z).min(initial=0), as_real(Z).max(initial=0)]).all()):
                 X[:] = self.random.balanced(X.shape[1])
         self.rayleigh_ritz(space, count, count)
         return Origin.RANDOM

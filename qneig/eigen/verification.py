@@ -132,7 +132,7 @@ class Verifier:
                 f"This is evidence, not proof: {self._obstacle}."
             )
             return Certificate("random search", False, None, None, statement)
-        shift, count = self._count.shift * transform.value_unit, self._count.counted // transform.copies
+        shift, count = self._count.shift * transform.value_unit, self._count.counted
         k, pencil = pairs.wanted, self.space.pencil
         allowed = LOOSE * eigenvalue_scale(pairs.theta[:k], pairs.bounds[:k], pencil.typical_ratio, pencil.size)
         close = max(pairs.theta[k - 1] - self._count.shift, pairs.bounds[:k].max()) <= allowed
@@ -163,11 +163,11 @@ class Verifier:
         if preconditioner.traits.uniform:  # But it need not have brought back what an earlier P0 cut from the vectors.
             return not preconditioner.first_traits.uniform or self._beside_a_stiffer_part(pairs)
         stiffest = preconditioner.stiffest(space.penalties.rows) + abs(preconditioner.plan.shift)
-        G, Z = (blocks.allocate(space.V[0].shape, preconditioner.plan.dtype) for _ in range(2))
+        G, Z = (space.pencil.allocate(*space.V[0].shape, precision=preconditioner.plan.dtype) for _ in range(2))
         gains = []
         for MU in space.deflation[1][space.fixed :]:
             blocks.scale(team, MU, 1.0, G)
             preconditioner.P.P0.apply(G, Z)
-            gains += blocks.grams(team, G[None], Z)[0].diagonal().tolist()
+            gains += blocks.dots(team, G, Z)[0].tolist()
         harmless = _HARMLESS ** (2 if preconditioner.traits.multilevel else 1)
         return team.any(not stiffest * max(gains[: pairs.wanted]) <= harmless or not min(gains[: pairs.wanted]) > 0)

@@ -6,8 +6,9 @@ import numpy as np
 
 from qneig.eigen.bounds import EPS, mass_weights
 from qneig.linalg import blocks
+from qneig.linalg.blocks import real_zero
 from qneig.linalg.jit import kernel
-from qneig.linalg.lanes import Lanes, entry, lanes_of, put, row, zero
+from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, put, row
 from qneig.linalg.pencil import Pencil
 
 Array = np.ndarray
@@ -16,12 +17,12 @@ Array = np.ndarray
 @kernel
 def _squares(lo: int, hi: int, weights: Array, U: Array, R: Array, lanes: Lanes, sums: Array) -> None:
     """The sums of u², w u² and r² / w, in one pass. Each row of `weights` has w and 1 / w."""
-    plain, weighted, residual = zero(U, lanes), zero(U, lanes), zero(U, lanes)
+    plain, weighted, residual = real_zero(U, lanes), real_zero(U, lanes), real_zero(U, lanes)
     for i in range(lo, hi):
         u, r = row(U, i, lanes), row(R, i, lanes)
-        plain += u * u
-        weighted += entry(weights, 2 * i) * u * u
-        residual += entry(weights, 2 * i + 1) * r * r
+        plain += inner(u, u)
+        weighted += entry(weights, 2 * i) * inner(u, u)
+        residual += entry(weights, 2 * i + 1) * inner(r, r)
     put(sums, 0, plain)
     put(sums, 1, weighted)
     put(sums, 2, residual)

@@ -21,6 +21,7 @@ from qneig.factor.numeric import eliminate
 from qneig.factor.solve import Factor
 from qneig.factor.symbolic import Pattern
 from qneig.factor.tree import Tree
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
 
@@ -44,6 +45,7 @@ class Size:
     rows: int
     entries: float
     flops: float
+    parts: int = 1  # the real numbers in an entry
 
     @classmethod
     def estimate(cls, K: Csr, front: float) -> Size:
@@ -61,23 +63,27 @@ class Size:
             (0.3 if quadratic else 2) * max(1, 20 / length) ** 2 * front**3,
         )
         flops = min(flops, K.rows * front**2 + K.entries)  # That of a band.
-        return cls(K.rows, max(0.5 * (K.rows * flops) ** 0.5, K.entries / 2), flops)
+        return cls(K.rows, max(0.5 * (K.rows * flops) ** 0.5, K.entries / 2), flops, _parts(K))
 
     def bytes(self, single: bool = False) -> float:
-        return self.entries * (4.5 if single else 8.7) + 100 * self.rows
+        return self.parts * self.entries * (4.5 if single else 8.7) + 100 * self.rows
 
     def factor_cost(self, single: bool = False) -> float:
-        return (self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows + _CALLS
+        return self.parts * (self.parts * self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows + _CALLS
 
     def solve_cost(self, single: bool = False) -> float:
         """For a block of up to eight vectors."""
-        return 0.9 * self.entries / (1 + single) + 35 * self.rows
+        return 0.9 * self.parts**2 * self.entries / (1 + single) + 35 * self.parts * self.rows
 
     @property
     def cost(self) -> float:
         """That part of the cost of the factor and its solves which an order can change."""
         fill = replace(self, rows=0)
         return fill.factor_cost() - _CALLS + _SOLVES * fill.solve_cost()
+
+
+def _parts(*matrices: Csr) -> int:
+    return scalar_type(np.float64, *matrices).itemsize // 8
 
 
 def ordering_cost(nodes: float, edges: float, guess: Size) -> float:
@@ -126,18 +132,19 @@ class Analysis:
         size = self._size(self._by_minimum_degree)
         if not self._worth_dissecting(size):
             return size
-        return Size(size.rows, size.entries * _ENTRIES_LEFT, size.flops * _FLOPS_LEFT)
+        return replace(size, entries=size.entries * _ENTRIES_LEFT, flops=size.flops * _FLOPS_LEFT)
 
-    def factor(self, shift: float, extra: Array, definite: bool, dtype: DTypeLike = np.float64) -> Factor | None:
+    def factor(self, shift: float, extra: Array, definite: bool, precision: DTypeLike = np.float64) -> Factor | None:
         """The factor of ``A − shift · M + diag(extra)``. Without an M, the shift has to be part of `extra`.
 
         None if a pivot is zero. With `definite`, also if one is negative.
         """
+        dtype = scalar_type(precision, *self._matrices[: 2 if shift else 1])
         parts = eliminate(self._team, self._pattern, self._matrices, shift, extra, dtype, definite)
         return parts and Factor(self._team, self._pattern, *parts)
 
     def _size(self, tree: Tree) -> Size:
-        return Size(self._rows, tree.entries, tree.flops)
+        return Size(self._rows, tree.entries, tree.flops, _parts(*self._matrices))
 
     def _worth_dissecting(self, size: Size) -> bool:
         # Leaving out the dominated vertices seldom shrinks a graph more than tenfold.

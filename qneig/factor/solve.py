@@ -1,4 +1,4 @@
-"""Solves with a factor ``K = L D Lᵀ`` for a block of vectors, and its inertia.
+"""Solves with a factor ``K = L D Lᴴ`` for a block of vectors, and its inertia.
 
 A solve reads L twice, and waits for memory rather than for arithmetic. So all vectors of a block share each pass, and
 the threads take different subtrees. Subtrees meet in the rows at the top of the tree, of which each thread has a copy.
@@ -10,9 +10,10 @@ import numpy as np
 
 from qneig.factor.schedule import share_subtrees
 from qneig.factor.symbolic import Pattern
-from qneig.linalg.blocks import allocate, ranges
+from qneig.linalg.blocks import allocate, conjugated, ranges
 from qneig.linalg.jit import kernel
-from qneig.linalg.lanes import Lanes, entry, lanes_of, prefetch, put, row, zero
+from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, prefetch, put, row, zero
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array
 from qneig.linalg.team import Team
 
@@ -61,7 +62,7 @@ def _forward(panels: Array, layout: tuple, L: Array, W: Array, lanes: Lanes) -> 
 
 @kernel
 def _backward(panels: Array, layout: tuple, L: Array, factors: Array, W: Array, lanes: Lanes) -> None:
-    """``W ← L⁻ᵀ diag(factors) W``. It goes down through memory, from the last row of the last panel."""
+    """``W ← L⁻ᴴ diag(factors) W``. It goes down through memory, from the last row of the last panel."""
     columns, starts, rows, offsets = layout
     for index in range(len(panels) - 1, -1, -1):
         s = panels[index]
@@ -74,12 +75,12 @@ def _backward(panels: Array, layout: tuple, L: Array, factors: Array, W: Array, 
             y2, y3 = row(W, rows[np.uint64(q + 2)], lanes), row(W, rows[np.uint64(q + 3)], lanes)
             for c in range(width):
                 prefetch(L, at - 4 * c - _AHEAD)
-                x = row(W, first + c, lanes) - entry(L, at + c) * y0 - entry(L, at + width + c) * y1
-                put(W, first + c, x - entry(L, at + 2 * width + c) * y2 - entry(L, at + 3 * width + c) * y3)
+                x = row(W, first + c, lanes) - conjugated(L, at + c) * y0 - conjugated(L, at + width + c) * y1
+                put(W, first + c, x - conjugated(L, at + 2 * width + c) * y2 - conjugated(L, at + 3 * width + c) * y3)
         for r in range(q - starts[s] - 1, 0, -1):
             y0, at = row(W, rows[np.uint64(starts[s] + r)], lanes), at - width
             for c in range(min(r, width)):
-                put(W, first + c, row(W, first + c, lanes) - entry(L, at + c) * y0)
+                put(W, first + c, row(W, first + c, lanes) - conjugated(L, at + c) * y0)
 
 
 @kernel
@@ -98,11 +99,11 @@ def _absolute_energy(layout: tuple, L: Array, D: Array, W: Array, sums: Array, l
             y = abs(row(W, first + c, lanes))
             for r in range(c + 1, starts[s + 1] - starts[s]):
                 y += abs(entry(L, offsets[s] + r * width + c) * row(W, rows[starts[s] + r], lanes))
-            put(sums, 0, row(sums, 0, lanes) + abs(D[first + c]) * y * y)
+            put(sums, 0, row(sums, 0, lanes) + abs(D[first + c]) * inner(y, y))
 
 
 class Factor:
-    """``K[order][:, order] = L D Lᵀ``. Solves are computed in the precision of L, whatever that of the blocks."""
+    """``K[order][:, order] = L D Lᴴ``. Solves are computed in the precision of L, whatever that of the blocks."""
 
     def __init__(self, team: Team, pattern: Pattern, L: Array, D: Array) -> None:
         self._team, self._pattern, self._L, self.pivots, self._inverse = team, pattern, L, D, 1 / D
@@ -138,14 +139,14 @@ class Factor:
         self._finish(self._inverse, W, copies, X)
 
     def negative_directions(self, noise: Array) -> Array:
-        """``L⁻ᵀ |D|^-½ noise``, with the noise on the negative pivots alone. K is negative definite on their span."""
+        """``L⁻ᴴ |D|^-½ noise``, with the noise on the negative pivots alone. K is negative definite on their span."""
         weights, columns = np.abs(self._inverse) ** 0.5 * (self.pivots < 0), np.ascontiguousarray(noise.T)[:, :, None]
         for x in columns:
             self._finish(weights, *self._load(x), x)
         return columns[:, :, 0].T
 
     def rounding(self, U: Array) -> Array:
-        """``|u|ᵀ |L| |D| |Lᵀ| |u|`` for each vector of a block. Rounding changes ``uᵀ K u`` by about ε times this."""
+        """``|u|ᵀ |L| |D| |Lᴴ| |u|`` for each vector of a block. Rounding changes ``uᴴ K u`` by about ε times this."""
         sums = np.zeros(U.shape[1])
         _absolute_energy(self._pattern.layout, self._L, self.pivots, self._load(U)[0], sums, lanes_of(U))
         return sums
@@ -153,8 +154,9 @@ class Factor:
     def _load(self, B: Array) -> tuple[Array, Array]:
         """The work space with B in the order of L, and the threads' copies of the top within it."""
         (n, w), copies = B.shape, (len(self._shares) - 1, len(self._top_rows))
-        if self._work.shape[1] != w:
-            self._work = allocate((n + copies[0] * copies[1], w), self.dtype)
+        dtype = scalar_type(self.pivots.dtype, self._L, B)
+        if (self._work.shape[1], self._work.dtype) != (w, dtype):
+            self._work = allocate((n + copies[0] * copies[1], w), dtype)
         self._team.run(_permute, ranges(self._team, B, 2), self._pattern.order, B, self._work, lanes_of(B))
         return self._work, self._work[n:].reshape(*copies, w)
 

@@ -31,8 +31,8 @@ _DOUBT_AT = 5
 class Buckling:
     """On creation it finds the first shift. Pass it each step: it raises ValueError once too few loads are positive."""
 
-    def __init__(self, context: Context, precond: str, k: int, copies: int) -> None:
-        self._context, self._k, self._copies, self._largest = context, k, copies, 0.0
+    def __init__(self, context: Context, precond: str, k: int) -> None:
+        self._context, self._k, self._largest = context, k, 0.0
         pencil = context.pencil
         if not pencil.stored:
             return
@@ -42,7 +42,9 @@ class Buckling:
         P0, plan = chooser.build(replace(chooser.first(work_for(k)), single=False, rounded=False))
         traits, g = chooser.traits(plan.kind), np.random.default_rng(pencil.team.rank).random((pencil.rows, 1)) - 0.5
         if traits.from_entries:
-            lowest, highest = extreme_eigenvalues(pencil.team, pencil.A.apply, P0.apply, g, _LANCZOS_STEPS)
+            lowest, highest = extreme_eigenvalues(
+                pencil.team, pencil.A.apply, P0.apply, g.astype(pencil.dtype), _LANCZOS_STEPS
+            )
             self._largest = huge * max(abs(lowest), abs(highest)) or 1.0
             context.first_shift = min(_MARGIN[traits.exact] * huge * lowest, -1e-4 * self._largest)
 
@@ -56,7 +58,7 @@ class Buckling:
         ):
             shift = -_ZERO * self._largest
             if inverse := factor_near(context, shift, shift, 8, fine=False):
-                _check((inverse.below or 0) // self._copies, self._k)
+                _check(inverse.below or 0, self._k)
 
 
 def check_loads(result: EigenResult) -> None:

@@ -20,6 +20,7 @@ from qneig.krylov.minres import minres
 from qneig.linalg import blocks
 from qneig.linalg.operators import by_blocks
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import adjoint, as_real, squared
 from qneig.precond.base import Array, Preconditioner
 from qneig.precond.context import Context, IndefiniteFactor
 
@@ -59,7 +60,7 @@ class Inverse(Preconditioner):
         if not border.shape[1]:
             return
         solved = by_blocks(self._solve, border, width)
-        schur = self.team.sum(border.T @ solved)
+        schur = self.team.sum(adjoint(border) @ solved)
         self._border, self._solved = border, solved @ np.linalg.inv(schur)
         if self.below is not None:
             self.below -= int(np.count_nonzero(np.linalg.eigvalsh(schur) < 0))
@@ -67,7 +68,7 @@ class Inverse(Preconditioner):
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
         self._solve(G, Z)
         for _ in range(2 * bool(self._border.shape[1])):
-            Z -= self._solved @ self.team.sum(self._border.T @ Z)
+            Z -= self._solved @ self.team.sum(adjoint(self._border) @ Z)
 
     def _solve(self, B: Array, X: Array) -> None:
         raise NotImplementedError
@@ -89,17 +90,17 @@ class Direct(Inverse):
 
     def _test(self, width: int) -> tuple[float, float]:
         """About the spectral radius of ``I − P K``, and the backward error of a solve."""
-        team, pencil, (B, X, R) = self.team, self.pencil, blocks.allocate((3, self.pencil.rows, width))
+        team, pencil, (B, X, R) = self.team, self.pencil, self.pencil.allocate(3, self.pencil.rows, width)
         discs, mass = pencil.A.discs(), pencil.mass_discs()
         assert discs and mass
         # Norms are weighted so that they do not depend on how the unknowns are scaled.
         weights = mass_weights(discs[0], mass[0], pencil.typical_ratio)
 
         def norms(Y: Array) -> Array:
-            return np.sqrt(team.sum(weights @ np.square(Y)))
+            return np.sqrt(team.sum(weights @ squared(Y)))
 
-        np.random.default_rng(team.rank).random(out=B)
-        B -= 0.5
+        np.random.default_rng(team.rank).random(out=as_real(B))
+        as_real(B)[:] -= 0.5
         blocks.scale_rows(team, np.sqrt(weights), B, B)
         self._factor.solve(B, X)
         size, contraction = pencil.A.apply_and_size(X, R, np.ones(width, bool)), np.inf

@@ -18,6 +18,7 @@ from qneig.interior.inverse import Inverse
 from qneig.linalg import blocks
 from qneig.linalg.operators import Stored, by_blocks, times
 from qneig.linalg.pencil import Pencil, Transform
+from qneig.linalg.scalars import adjoint
 
 Array = np.ndarray
 
@@ -61,7 +62,7 @@ class Measures:
 
 
 class LockedPairs:
-    """In ascending order. The vectors are in the user's numbering, and complex if the problem is."""
+    """In ascending order. The vectors are in the user's numbering."""
 
     def __init__(
         self, pencil: Pencil, transform: Transform, criterion: Criterion, constraints: Array, width: int
@@ -73,9 +74,7 @@ class LockedPairs:
         self._vectors: list[Array] = []
 
     def vectors(self, chosen: Array) -> Array:
-        X = np.empty(
-            (len(chosen), self.pencil.rows // self.transform.copies), complex if self.transform.is_complex else float
-        )
+        X = np.empty((len(chosen), self.pencil.rows), self.pencil.dtype)
         for row, index in zip(X, chosen):
             row[:] = self._vectors[index]
         return X.T
@@ -121,7 +120,7 @@ class LockedPairs:
         return self.transform.outward(by_blocks(inverse.apply, self.transform.inward(X), self._width))
 
     def ritz_vectors(self, X: Array) -> Array:
-        """Those of the span of X. Two real vectors may stand for one complex one, so some may be dependent."""
+        """Those of the span of X, whose columns may be dependent."""
         if not X.shape[1]:
             return X
         measures, R, MX = self._measure(X)
@@ -136,8 +135,8 @@ class LockedPairs:
     def _measure(self, X: Array) -> tuple[Measures, Array, Array]:
         """The measures of M-normalised vectors, their residuals, and M times them."""
         X, w, parts = self.transform.inward(X), self._width, []
-        R, MX = np.empty(X.shape), X if self.pencil.M is None else np.empty(X.shape)
-        U, AU, MU = blocks.allocate((3, len(X), w))
+        R, MX = np.empty(X.shape, X.dtype), X if self.pencil.M is None else np.empty(X.shape, X.dtype)
+        U, AU, MU = self.pencil.allocate(3, len(X), w)
         for first in range(0, X.shape[1], w):
             count = min(w, X.shape[1] - first)
             U[:, :count], U[:, count:] = X[:, first : first + w], 0
@@ -151,10 +150,10 @@ class LockedPairs:
         pencil, team = self.pencil, self.team
         size = pencil.A.apply_and_size(U, R, active)
         MU, mass_size = (U, 0 * size) if pencil.M is None else (MU, pencil.M.apply_and_size(U, MU, active))
-        energy, norm = (gram.diagonal() for gram in blocks.grams(team, U[None], R, MU))
+        energy, norm = blocks.dots(team, U, R, MU)
         theta = energy / np.where(norm > 0, norm, 1)
         if self.border.shape[1]:  # What the constraints' multipliers take up is no residual.
-            R -= self.border @ team.sum(self._constraints.T @ R)
+            R -= self.border @ team.sum(adjoint(self._constraints) @ R)
         residual, mass = blocks.subtract(team, MU, theta, R)
         length, error, blur = (
             self._weighted_norms(U, R, mass_size) if self._weighted_norms else (mass, residual, 0 * mass)

@@ -64,7 +64,7 @@ class SlicingMonitor(Monitor):
         fix_phases(self.team, X)
         X *= transform.mass_unit**-0.5
         values, bounds = found.theta * transform.value_unit + 0.0, found.bounds * transform.value_unit
-        return Answer(values, X, found.residual * transform.residual_unit, bounds, True, notes)
+        return Answer(values, X, found.residual * transform.residual_unit, bounds, notes)
 
     def _what_ran(self) -> dict[str, Any]:
         shifts = self.solver.shifts

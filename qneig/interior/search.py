@@ -17,6 +17,7 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.interior.inverse import Inverse
 from qneig.linalg import blocks
 from qneig.linalg.operators import by_blocks, times
+from qneig.linalg.scalars import adjoint
 
 Array = np.ndarray
 
@@ -59,7 +60,7 @@ class Search:
         `expected` is about how many of them that will take.
         """
         w, rows = self.width, len(Z)
-        stack = blocks.allocate((-(-Z.shape[1] // w), rows, w))
+        stack = blocks.allocate((-(-Z.shape[1] // w), rows, w), Z.dtype)
         blocks.set_columns(stack, 0, Z)
         found, C, due = Findings(np.empty(0), 0.0, np.empty(0)), np.empty((w, 0)), 0
         for T, last in lanczos.steps(self.inverse, self.random, stack):
@@ -70,7 +71,7 @@ class Search:
                     found = replace(found, again=found.again or found.crowd < np.inf)
                     break
                 due = steps + (steps > 3) * max((expected - len(found.theta)) // w, steps // 12)
-        X = blocks.allocate((-(-C.shape[1] // w), rows, w))
+        X = blocks.allocate((-(-C.shape[1] // w), rows, w), Z.dtype)
         if C.size:
             lanczos.add_combinations(C, X, 0)
         return found, blocks.columns(self.inverse.team, X, C.shape[1])
@@ -104,11 +105,11 @@ class Search:
         Q = self.random.identity() if pencil.size <= 4 * rank else self.random.noise(rank + 10)
         Q = mass_orthonormal(pencil, Q / np.sqrt(weights)[:, None])
         MQ = times(pencil.M, Q)
-        MQ = MQ @ np.linalg.qr(team.sum(MQ.T @ Z), mode="complete")[0][:, Z.shape[1] :]
+        MQ = MQ @ np.linalg.qr(team.sum(adjoint(MQ) @ Z), mode="complete")[0][:, Z.shape[1] :]
         if not MQ.shape[1]:
             return Findings(np.empty(0), np.inf, np.empty(0)), MQ
         BQ = by_blocks(self.inverse.apply, MQ, self.width)
-        mu, Y, resolved = _by_size(team.sum(MQ.T @ BQ), _RESOLVED_IN_WHOLE)
+        mu, Y, resolved = _by_size(team.sum(adjoint(MQ) @ BQ), _RESOLVED_IN_WHOLE)
         resolved = min(resolved, most)
         theta, blur = shift + 1 / mu[:resolved], max(1e-10 * abs(mu[0]), 1e-300)
         radius = np.inf if resolved == len(mu) else 1 / (abs(mu[resolved]) + blur)

@@ -33,16 +33,10 @@ class BreakdownError(ArithmeticError):
 class Shifts:
     """`plan` names the P0 in use. After `move`, `inverse` is the inverse for a shift at or near the one asked for."""
 
-    def __init__(self, chooser: Chooser, centre: float, border: Array, copies: int, stop: Callable[[], object]) -> None:
+    def __init__(self, chooser: Chooser, centre: float, border: Array, stop: Callable[[], object]) -> None:
         watch, context = Stopwatch(), chooser.context
-        self.context, self.pencil, self._border, self._copies, self._stop = (
-            context,
-            chooser.pencil,
-            border,
-            copies,
-            stop,
-        )
-        self._everything = (self.pencil.size - border.shape[1]) // copies
+        self.context, self.pencil, self._border, self._stop = context, chooser.pencil, border, stop
+        self._everything = self.pencil.size - border.shape[1]
         self.inverse: Inverse | None = None
         self.coverage, self.fine, self.made, self._iterations = Coverage(), False, 0, 0
         wanted = chooser.name == "auto" or chooser.traits(chooser.name).exact
@@ -67,7 +61,7 @@ class Shifts:
     @property
     def width(self) -> int:
         """Of a block. Further vectors add little to a solve with a factor, but much to MINRES."""
-        return 4 * self._copies if self.obstacle else 8
+        return 4 if self.obstacle else 8
 
     @property
     def iterations(self) -> int:
@@ -89,7 +83,7 @@ class Shifts:
             raise BreakdownError
         inverse.constrain(self._border, self.width)
         if inverse.below is not None:
-            below = self.coverage.counts[float(inverse.shift)] = round(inverse.below / self._copies)
+            below = self.coverage.counts[float(inverse.shift)] = inverse.below
             if below in (0, self._everything):
                 self.coverage.counts[np.inf if below else -np.inf] = below
         self.inverse, self.made, self.description = inverse, self.made + 1, inverse.description
@@ -127,5 +121,5 @@ class Shifts:
         pencil, team = self.pencil, self.pencil.team
         if (discs := pencil.A.discs()) and (mass := pencil.mass_discs()):
             return _FAR * team.max((np.abs(discs[0]) + discs[1])[mass[0] > 0] / mass[0][mass[0] > 0]) or 1.0
-        x = np.random.default_rng(team.rank).choice([-1.0, 1.0], (pencil.rows, 1))
+        x = np.random.default_rng(team.rank).choice([-1.0, 1.0], (pencil.rows, 1)).astype(pencil.dtype)
         return _FAR * team.max(np.abs(times(pencil.A, x))) / (pencil.M.typical_size if pencil.M else 1.0) or 1.0

@@ -38,7 +38,7 @@ Array = np.ndarray
 # It follows no looser tolerance than the third figure, and needs no tighter one than the fourth.
 _AIM, _TIGHTER, _LOOSEST, _TIGHTEST = 0.05, 1e-2, 1e-8, 1e-15
 
-# A search is for at most this many eigenvalues of the pencil, since its cost grows with their square.
+# A search is for at most this many eigenvalues, since its cost grows with their square.
 _SLICE = 96
 
 # Its Krylov space has room for this many vectors for each of them, and for this many more blocks. However short
@@ -72,15 +72,15 @@ class SlicingSolver:
         self.random, self.constraints = RandomVectors(pencil, options.seed), mass_orthonormal(pencil, constraints)
         self.stop: Callable[[], object] = bool
         self.criterion = Criterion(options.k, options.tol, noise=_NOISE_FLOOR * pencil.noise)
-        self._room = _VECTORS_PER_PAIR * min(transform.copies * (target.count or _SLICE), _SLICE) + 8 * _SPARE_BLOCKS
-        self._rank = self._rank_of_mass(_WHOLE + self.constraints.shape[1] + transform.copies * (target.count or 0))
-        if (available := (self._rank - self.constraints.shape[1]) // transform.copies) < (target.count or 0):
+        self._room = _VECTORS_PER_PAIR * min(target.count or _SLICE, _SLICE) + 8 * _SPARE_BLOCKS
+        self._rank = self._rank_of_mass(_WHOLE + self.constraints.shape[1] + (target.count or 0))
+        if (available := self._rank - self.constraints.shape[1]) < (target.count or 0):
             raise ValueError(
                 f"k = {options.k} is too large: there are only {available} finite eigenvalues. Ask for fewer"
             )
         self.locked = LockedPairs(pencil, transform, self.criterion, self.constraints, 8)
-        self.shifts = Shifts(chooser, target.centre, self.locked.border, transform.copies, lambda: self.stop())
-        self._placement = Placement(self.shifts, 0.4 * _SLICE / transform.copies, _CLEAR * self._floor)
+        self.shifts = Shifts(chooser, target.centre, self.locked.border, lambda: self.stop())
+        self._placement = Placement(self.shifts, 0.4 * _SLICE, _CLEAR * self._floor)
         self.proved: Range | None = None  # the range in which the counts confirm the answer
         self.broken = False  # whether the run ended for lack of a usable factor
         self._aim = _AIM * min(options.tol, _LOOSEST)
@@ -154,7 +154,9 @@ class SlicingSolver:
 
     def _check_memory(self, count: int) -> None:
         rows = max(self.pencil.team.gather(self.pencil.rows))
-        if self.pencil.team.any((needed := 16 * count * rows) > 1.5 * memory.affordable_bytes()):
+        if self.pencil.team.any(
+            (needed := 2 * self.pencil.dtype.itemsize * count * rows) > 1.5 * memory.affordable_bytes()
+        ):
             raise memory.MemoryLimitError(
                 f"the interval holds {count:,} eigenvalues, and finding their vectors would take "
                 f"{needed / 1e9:,.1f} GB of memory. Split it into narrower intervals"
@@ -211,20 +213,22 @@ class SlicingSolver:
 
     def _start_vectors(self, search: Search, shift: float) -> tuple[Findings, Array, float]:
         """The findings, their vectors, and the distance from the shift within which none of them is locked already."""
-        pencil, copies, width, wanted = self.pencil, self.transform.copies, search.width, self.target.count
+        pencil, width, wanted = self.pencil, search.width, self.target.count
         nearby, reach = self._nearby(shift)
-        if (left := self._rank - self.constraints.shape[1] - copies * len(nearby)) < _WHOLE:
+        if (left := self._rank - self.constraints.shape[1] - len(nearby)) < _WHOLE:
             Z = np.hstack([self.constraints, self.transform.span(self.locked.vectors(np.arange(len(self.values))))])
-            return *search.in_whole_space(Z, self._rank, 2 * (copies * (wanted or pencil.size) + width)), np.inf
-        affordable = min(pencil.team.gather(memory.affordable_bytes() // (16 * max(pencil.rows, 1))))
+            return *search.in_whole_space(Z, self._rank, 2 * ((wanted or pencil.size) + width)), np.inf
+        affordable = min(
+            pencil.team.gather(memory.affordable_bytes() // (2 * pencil.dtype.itemsize * max(pencil.rows, 1)))
+        )
         steps = max(min(self._room, affordable, 2 * left // 3) // width, _LEAST_STEPS)
-        expected = min(copies * max((wanted or 0) - len(self.values), 0), _SLICE)
+        expected = min(max((wanted or 0) - len(self.values), 0), _SLICE)
         Z, lanczos = self.transform.span(self.locked.vectors(nearby)), BlockLanczos(pencil, width, steps, self.stop)
         return *search.by_lanczos(Z, lanczos, partial(self._is_enough, shift, reach), expected), reach
 
     def _is_enough(self, shift: float, reach: float, found: Findings) -> bool:
         """Whether a search can end: it has got as far as it may, or it covers all that is still needed."""
-        new, radius = np.sort(found.theta)[:: self.transform.copies], min(found.reach * (1 + 1e-12), reach)
+        new, radius = np.sort(found.theta), min(found.reach * (1 + 1e-12), reach)
         values = np.concatenate([self.values, new])
         slack, order = np.append(self.locked.measures.slack, 1e-13 * np.abs(new) + self._floor), np.argsort(values)
         needed = self.target.needed(values[order], slack[order])
@@ -235,7 +239,7 @@ class SlicingSolver:
     def _nearby(self, shift: float) -> tuple[Array, float]:
         """The locked pairs that a search at this shift deflates, and the distance within which that is all of them."""
         distances = np.abs(self.values - shift)
-        ascending = np.sort(distances)[_DEFLATED // self.transform.copies :]
+        ascending = np.sort(distances)[_DEFLATED:]
         covered = self._last.radius if self._last and self._last.again else 0.0
         radius = 1.5 * max(ascending[0], covered) if len(ascending) else np.inf
         return np.flatnonzero(distances <= radius), 0.99 * distances[distances > radius].min(initial=np.inf)

@@ -21,7 +21,7 @@ def minres(
     It ends when every residual has fallen by `tol` in the norm of P, after `most` iterations, or when `stop` says so.
     """
     # r and its predecessor are Lanczos vectors, and v = P r. The directions d make X the iterate of least residual.
-    r, previous, v, product, d, older = blocks.allocate((6, *B.shape))
+    r, previous, v, product, d, older = blocks.allocate((6, *B.shape), B.dtype)
     r[:], X[:] = B, 0
     P(r, v)
     beta = left = first = _norms(team, r, v)
@@ -33,7 +33,7 @@ def minres(
         blocks.scale(team, v, _reciprocal(beta), v)
         K(v, product)
         blocks.subtract(team, previous, beta, product)
-        alpha = blocks.grams(team, v[None], product)[0].diagonal()
+        alpha = blocks.dots(team, v, product)[0]
         blocks.subtract(team, r, alpha, product)
         previous, r, product = r, product, previous
         near, pivot = cosine * carried + sine * alpha, sine * carried - cosine * alpha
@@ -51,7 +51,7 @@ def minres(
 
 
 def _norms(team: Team, r: Array, Pr: Array) -> Array:
-    squares = blocks.grams(team, r[None], Pr)[0].diagonal()
+    squares = blocks.dots(team, r, Pr)[0]
     if (squares < 0).any():
         raise ValueError("precond has to be positive definite, also for eigenvalues inside the spectrum")
     return np.sqrt(squares)

@@ -17,12 +17,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg.blas import dnrm2
 
 from qneig.krylov.exits import Exit
 from qneig.linalg.blocks import allocate, dot, ranges
 from qneig.linalg.jit import streaming_kernel
 from qneig.linalg.operators import Operator
+from qneig.linalg.scalars import as_real
 from qneig.linalg.team import Team
 from qneig.precond.base import Preconditioner
 
@@ -49,7 +51,7 @@ def _advance(lo: int, hi: int, alpha: float, d: Array, v: Array, s: Array, g: Ar
 
 def norm(x: Array) -> float:
     """‖x‖ without overflow in the squares; infinite if an entry is not finite."""
-    return float(dnrm2(x.ravel())) if np.isfinite(x).all() else math.inf
+    return float(dnrm2(as_real(x.ravel()))) if np.isfinite(x).all() else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +65,9 @@ class Solution:
 class PlainPCG:
     """Owns the work space, for one system after another."""
 
-    def __init__(self, team: Team, rows: int) -> None:
+    def __init__(self, team: Team, rows: int, dtype: DTypeLike = float) -> None:
         self.team = team
-        self._blocks = [allocate((rows, 1)) for _ in range(4)]
+        self._blocks = [allocate((rows, 1), dtype) for _ in range(4)]
 
     def solve(
         self, J: Operator, P: Preconditioner, b: Array, forcing: float, most: int, stop: Callable[[float], object]
@@ -75,9 +77,9 @@ class PlainPCG:
         `stop` hears ``‖g‖ / ‖b‖`` after each iteration, and ends the solve by returning something true.
         """
         team, (_, G, D, Z), size = self.team, self._blocks, norm(b)
-        s, g, d, z = (block.ravel() for block in self._blocks)
-        bounds = ranges(team, G, 4)
-        np.divide(b, size, out=g)
+        s, g, d, z = (as_real(block.ravel()) for block in self._blocks)  # All the coefficients are real.
+        bounds = ranges(team, g, 4)
+        np.divide(b, size, out=G[:, 0])
         s.fill(0)
         d.fill(0)
         steps, reduction, rho, reason = 0, 1.0, math.inf, Exit.MAX_INNER
@@ -99,4 +101,4 @@ class PlainPCG:
             if stop(reduction) or reduction <= forcing:
                 reason = Exit.TOLERANCE if reduction <= forcing else Exit.INTERRUPTED
                 break
-        return Solution(size * s, reason, steps, reduction)
+        return Solution(size * s.view(G.dtype), reason, steps, reduction)

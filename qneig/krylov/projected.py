@@ -14,6 +14,7 @@ The next Newton iterate ``(u + s) / ‖u + s‖`` is then known at every step, w
 
 The second identity is exact for one vector and no M, and an estimate otherwise. Each lane is divided by its ‖r‖, which
 keeps it within the range of float32. An iteration makes three passes besides A and P, and three global sums.
+For complex vectors, each transpose is a conjugate transpose, and each scalar above is a real part.
 
 Lifting: where ``P ≈ (A − σM)⁻¹``, we add ``(η − σ) M U UᵀM`` to ``A − ηM`` in place of projecting. That reads U half as
 often. On the complement of U the operator is unchanged, and on U it becomes ``A − σM``, which P inverts.
@@ -28,10 +29,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qneig.krylov.exits import Exit
-from qneig.linalg.blocks import TILE, allocate, combine_tile, dot_tile, gram_tile, ranges
+from qneig.linalg.blocks import TILE, allocate, combine_tile, dot_tile, gram_tile, ranges, real_zero
 from qneig.linalg.jit import kernel, signed, streaming_kernel
-from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.lanes import Lanes, inner, lanes_of, put, row
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import squared
 from qneig.precond.base import Preconditioner
 
 Array = np.ndarray
@@ -57,11 +59,11 @@ def _products(lo: int, hi: int, U: Array, v: Array, d: Array, Md: Array, s: Arra
     step, m = TILE // len(lanes), U.shape[0] * len(lanes)
     for start in range(lo, hi, step):
         stop = min(start + step, hi)
-        dv = dMd = sMd = zero(d, lanes)
+        dv = dMd = sMd = real_zero(d, lanes)
         for i in range(start, stop):
-            dv += row(d, i, lanes) * row(v, i, lanes)
-            dMd += row(d, i, lanes) * row(Md, i, lanes)
-            sMd += row(s, i, lanes) * row(Md, i, lanes)
+            dv += inner(row(d, i, lanes), row(v, i, lanes))
+            dMd += inner(row(d, i, lanes), row(Md, i, lanes))
+            sMd += inner(row(s, i, lanes), row(Md, i, lanes))
         put(sums, m, row(sums, m, lanes) + dv)
         put(sums, m + 1, row(sums, m + 1, lanes) + dMd)
         put(sums, m + 2, row(sums, m + 2, lanes) + sMd)
@@ -72,7 +74,7 @@ def _products(lo: int, hi: int, U: Array, v: Array, d: Array, Md: Array, s: Arra
 def _direction(lo: int, hi: int, U: Array, C: Array, z: Array, table: Array, d: Array, lanes: Lanes) -> None:
     """``d = z + U C + (ρ / ρ_old) d``."""
     step = TILE // len(lanes)
-    ratio = zero(d, lanes) + row(table, _RATIO, lanes)
+    ratio = real_zero(d, lanes) + row(table, _RATIO, lanes)
     for start in range(lo, hi, step):
         stop = min(start + step, hi)
         for i in range(start, stop):
@@ -85,7 +87,7 @@ def _advance(lo: int, hi: int, MU: Array, C: Array, vectors: tuple, table: Array
     """``s += α d`` and ``g −= α (Ad − η Md) − MU C``, summing ‖g‖²."""
     d, Ad, Md, s, g = vectors
     step = TILE // len(lanes)
-    alpha, eta = zero(d, lanes) + row(table, _ALPHA, lanes), zero(d, lanes) + row(table, _ETA, lanes)
+    alpha, eta = real_zero(d, lanes) + row(table, _ALPHA, lanes), real_zero(d, lanes) + row(table, _ETA, lanes)
     for start in range(lo, hi, step):
         stop = min(start + step, hi)
         for i in range(start, stop):
@@ -98,7 +100,7 @@ def _advance(lo: int, hi: int, MU: Array, C: Array, vectors: tuple, table: Array
 @kernel
 def _ratios(sums: Array, table: Array, exits: Array) -> None:
     for j in range(len(exits)):
-        rho = sums[-3, j]
+        rho = sums[-3, j].real
         table[_RATIO, j] = rho / table[_RHO, j] if exits[j] == Exit.RUNNING and table[_STEPS, j] else 0.0
         table[_RHO, j] = rho
 
@@ -109,7 +111,7 @@ def _step_lengths(sums: Array, table: Array, exits: Array) -> None:
         table[_ALPHA, j] = 0.0
         if exits[j] != Exit.RUNNING:
             continue
-        dAd, dMd, sMd = sums[-3, j], sums[-2, j], sums[-1, j]
+        dAd, dMd, sMd = sums[-3, j].real, sums[-2, j].real, sums[-1, j].real
         rho, norm, curvature = table[_RHO, j], table[_NORM, j], dAd - table[_ETA, j] * dMd
         table[_STEPS, j] += 1
         if not math.isfinite(rho + curvature):
@@ -218,6 +220,7 @@ class ProjectedPCG:
         table[_BETA], table[_G] = equations.theta - equations.eta, equations.norm
         exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
         projected, inside = U if equations.lift is None else U[:0], np.zeros((m, w))
+        dtype = self.pencil.dtype
         s.fill(0)
 
         def waiting() -> bool:
@@ -227,7 +230,7 @@ class ProjectedPCG:
             running = exits == Exit.RUNNING
             P.apply(g, z, running)
             z[equations.held] = 0
-            sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes)
+            sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes, dtype=dtype)
             _ratios(sums, table, exits)
             inside = sums[:m] + table[_RATIO] * inside  # UᵀMd, unless that is projected out
             team.run(_direction, bounds, projected, -sums[:m], z, table, d, lanes)
@@ -236,10 +239,12 @@ class ProjectedPCG:
             if M is not None:
                 M.apply(d, Md, running)
                 Md[equations.held] = 0
-            sums = team.total(_products, bounds, (len(projected) * w + 3, w), projected, Ad, d, Md, s, lanes)
+            sums = team.total(
+                _products, bounds, (len(projected) * w + 3, w), projected, Ad, d, Md, s, lanes, dtype=dtype
+            )
             if equations.lift is not None:
                 sums = np.vstack([-equations.lift * inside, sums])
-                sums[m] += equations.lift * np.square(inside).sum(axis=0)
+                sums[m] += equations.lift * squared(inside).sum(axis=0)
             _step_lengths(sums, table, exits)
             if not np.isfinite(sums).all():
                 exits[equations.active] = Exit.OVERFLOW

@@ -19,6 +19,8 @@ GAIN = 1e6
 
 def _head(values: Array, largest: Array, bits: int) -> Array:
     """The values, rounded to that many bits below the leading bit of `largest`."""
+    if values.dtype.kind == "c":
+        return _head(values.real, largest, bits) + 1j * _head(values.imag, largest, bits)
     exponent = np.frexp(largest)[1] - bits
     return np.ldexp(np.rint(np.ldexp(values, -exponent)), exponent)
 
@@ -27,7 +29,7 @@ class AccurateProduct:
     def __init__(self, matrix: Csr) -> None:
         lengths = np.diff(matrix.indptr).astype(np.intp)
         # A sum of this many products of two heads has to fit in the 53 bits of a float64.
-        self._bits = (53 - int(lengths.max(initial=1)).bit_length()) // 2
+        self._bits = (53 - (int(lengths.max(initial=1)) * matrix.data.itemsize // 8).bit_length()) // 2
         largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][lengths > 0].astype(np.intp))
         head = _head(matrix.data, np.repeat(largest, lengths[lengths > 0]), self._bits)
         self._head, self._tail = matrix.with_data(head), matrix.with_data(matrix.data - head)

@@ -14,13 +14,25 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.linalg.jit import helper, signed, streaming_kernel
-from qneig.linalg.lanes import Lanes, entry, lanes_of, prefetch, put, row, zero
+from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, prefetch, put, row, zero
 from qneig.linalg.team import Team
 
 Array = np.ndarray
 
 # Numbers in one tile of one block. Small tiles let the loading of the next overlap with the work on this one.
 TILE = 256
+
+
+@helper
+def conjugated(X: Array, i: int) -> Any:
+    """``conj(X.flat[i])``."""
+    return entry(X, i).conjugate()
+
+
+@helper
+def real_zero(X: Array, lanes: Lanes) -> Any:
+    """A real row of zeros in the precision of X."""
+    return inner(zero(X, lanes), zero(X, lanes))
 
 
 @helper
@@ -63,7 +75,7 @@ def _gram_by_eight(lo: int, hi: int, X: Array, Y: Array, lanes: Lanes, sums: Arr
 
 @helper
 def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes, sums: Array) -> None:
-    """``sums += X[lo:hi]ᵀ Y[lo:hi]``, with four rows of the result held in registers."""
+    """``sums += X[lo:hi]ᴴ Y[lo:hi]``, with four rows of the result held in registers."""
     if len(x_lanes) == 8 and Y.itemsize == 4:
         _gram_by_eight(lo, hi, X, Y, lanes, sums)
         return
@@ -76,15 +88,15 @@ def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes
         for i in range(lo, hi):
             _fetch_ahead(X, x0, c, Y, i, w)
             y = row(Y, i, lanes)
-            s0 += entry(X, x0 + i * w) * y
-            s1 += entry(X, x1 + i * w) * y
-            s2 += entry(X, x2 + i * w) * y
-            s3 += entry(X, x3 + i * w) * y
+            s0 += conjugated(X, x0 + i * w) * y
+            s1 += conjugated(X, x1 + i * w) * y
+            s2 += conjugated(X, x2 + i * w) * y
+            s3 += conjugated(X, x3 + i * w) * y
         _add_four(sums, c, s0, s1, s2, s3, lanes)
     for c in range(columns - columns % 4, columns):
         x0, s0 = _column_start(X, c, w), zero(Y, lanes)
         for i in range(lo, hi):
-            s0 += entry(X, x0 + i * w) * row(Y, i, lanes)
+            s0 += conjugated(X, x0 + i * w) * row(Y, i, lanes)
         put(sums, c, row(sums, c, lanes) + s0)
 
 
@@ -111,10 +123,10 @@ def combine_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array,
 
 @helper
 def dot_tile(lo: int, hi: int, X: Array, Y: Array, lanes: Lanes, sums: Array, at: int) -> None:
-    """Add the lane-by-lane inner products of two tiles to ``sums[at]``."""
-    total = zero(X, lanes)
+    """Add the real parts of the lane-by-lane inner products of two tiles to ``sums[at]``."""
+    total = real_zero(X, lanes)
     for i in range(lo, hi):
-        total += row(X, i, lanes) * row(Y, i, lanes)
+        total += inner(row(X, i, lanes), row(Y, i, lanes))
     put(sums, at, row(sums, at, lanes) + total)
 
 
@@ -202,26 +214,32 @@ def ranges(team: Team, block: Array, passes: int) -> list[int]:
     return team.split(block.shape[0], passes * block.nbytes)
 
 
+def _double(X: Array) -> type:
+    return complex if X.dtype.kind == "c" else float
+
+
 def grams(team: Team, X: Array, *blocks: Array) -> Array:
-    """``Xᵀ Y`` for each block Y, in one pass over the stack X and one global sum."""
+    """``Xᴴ Y`` for each block Y, in one pass over the stack X and one global sum."""
     Y = blocks[0]
     shape = (len(blocks), X.shape[0] * X.shape[2], Y.shape[1])
     bounds = team.split(len(Y), X.nbytes + Y.nbytes)
-    return team.total(_grams, bounds, shape, X, lanes_of(X), blocks, lanes_of(Y))
+    return team.total(_grams, bounds, shape, X, lanes_of(X), blocks, lanes_of(Y), dtype=_double(Y))
 
 
 def combine(team: Team, X: Array, C: Array, Y: Array) -> None:
     """``Y += X C`` for a stack X."""
     bounds = team.split(len(Y), X.nbytes + Y.nbytes)
-    team.run(_combine, bounds, X, lanes_of(X), np.ascontiguousarray(C), Y, lanes_of(Y))
+    team.run(_combine, bounds, X, lanes_of(X), np.ascontiguousarray(C, _double(Y)), Y, lanes_of(Y))
 
 
 def rotate(team: Team, X: Array, C: Array) -> None:
     """Overwrite the first blocks of the stack X with ``X C``."""
     _, n, w = X.shape
-    panels = np.ascontiguousarray(C.reshape(len(C), -1, w).transpose(1, 0, 2))
+    panels: Array = np.ascontiguousarray(C.reshape(len(C), -1, w).transpose(1, 0, 2), _double(X))
     bounds = team.split(n, 2 * X.nbytes)
-    calls = [(lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE)) for lo, hi in pairwise(bounds)]
+    calls = [
+        (lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE, panels.dtype)) for lo, hi in pairwise(bounds)
+    ]
     team.map(_rotate, calls)
 
 
@@ -229,7 +247,7 @@ def add_product(team: Team, X: Array, C: Array, Y: Array, first: int = 0) -> Non
     """Add ``X C`` to the columns of the stack Y from `first` on."""
     (_, n, w), skipped = X.shape, first % X.shape[2]
     padded = np.pad(C, ((0, 0), (skipped, -(skipped + C.shape[1]) % w)))
-    panels = np.ascontiguousarray(padded.reshape(len(C), -1, w).transpose(1, 0, 2))
+    panels: Array = np.ascontiguousarray(padded.reshape(len(C), -1, w).transpose(1, 0, 2), _double(X))
     team.run(_add_product, team.split(n, 2 * X.nbytes), X, panels, Y[first // w :], lanes_of(X))
 
 
@@ -251,13 +269,13 @@ def subtract(team: Team, X: Array, factors: Array | float, Y: Array) -> Array:
 
 
 def dot(team: Team, x: Array, y: Array) -> float:
-    """The inner product of two blocks of width one."""
-    return float(grams(team, x[None], y)[0, 0, 0])
+    """The real part of the inner product of two blocks of width one."""
+    return float(grams(team, x[None], y)[0, 0, 0].real)
 
 
 def columns(team: Team, stack: Array, count: int) -> Array:
     """A copy of the first columns of a stack, as an (n, count) array with each column contiguous."""
-    out = np.empty((count, stack.shape[1]))
+    out: Array = np.empty((count, stack.shape[1]), _double(stack))
     team.run(_export, team.split(stack.shape[1], 2 * out.nbytes), stack, out)
     return out.T
 
@@ -270,3 +288,8 @@ def set_columns(stack: Array, first: int, values: Array) -> None:
         count = min(w - lane, values.shape[1] - done)
         stack[panel, :, lane : lane + count] = values[:, done : done + count]
         done += count
+
+
+def dots(team: Team, X: Array, *blocks: Array) -> Array:
+    """The real parts of the inner products of X with each block, lane by lane."""
+    return grams(team, X[None], *blocks).diagonal(axis1=1, axis2=2).real

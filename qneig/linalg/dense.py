@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qneig.linalg.jit import kernel
+from qneig.linalg.scalars import adjoint, hermitian_part, squared
 
 Array = np.ndarray
 
@@ -32,22 +33,22 @@ class NotDefiniteError(ArithmeticError):
 
 @kernel
 def _pivoted_cholesky(S: Array, L: Array, pivots: Array) -> int:
-    """``S ≈ L Lᵀ``, with the largest remaining diagonal entry as each pivot. S keeps the remaining diagonal."""
+    """``S ≈ L Lᴴ``, with the largest remaining diagonal entry as each pivot. S keeps the remaining diagonal."""
     m = len(S)
     for rank in range(m):
         best = 0
         for i in range(m):
-            if S[i, i] > S[best, best]:
+            if S[i, i].real > S[best, best].real:
                 best = i
-        if not S[best, best] > DEPENDENT:
+        if not S[best, best].real > DEPENDENT:
             return rank
-        pivots[rank], root = best, math.sqrt(S[best, best])
+        pivots[rank], root = best, math.sqrt(S[best, best].real)
         for i in range(m):
-            value = S[best, i] if i != best else root * root
+            value = S[best, i].conjugate() if i != best else root * root
             for j in range(rank if i != best else 0):
-                value -= L[i, j] * L[best, j]
-            L[i, rank] = value / root
-            S[i, i] -= L[i, rank] * L[i, rank]
+                value -= L[i, j] * L[best, j].conjugate()
+            L[i, rank] = value * (1 / root)
+            S[i, i] -= L[i, rank] * L[i, rank].conjugate()
     return m
 
 
@@ -62,42 +63,48 @@ def _jacobi(S: Array, Q: Array) -> None:
                 if abs(S[p, q]) <= 1e-16 * math.sqrt(abs(S[p, p])) * math.sqrt(abs(S[q, q])):
                     continue
                 rotations += 1
-                ratio = (S[q, q] - S[p, p]) / (2 * S[p, q])
+                if S[p, q].imag != 0:  # A change of phase makes this entry real.
+                    phase = S[p, q] * (1 / abs(S[p, q]))
+                    for j in range(m):
+                        S[q, j], Q[q, j] = S[q, j] * (phase if j != q else 1.0), Q[q, j] * phase.conjugate()
+                    S[p, q] = abs(S[p, q])
+                first, second, coupling = S[p, p].real, S[q, q].real, S[p, q].real
+                ratio = (second - first) / (2 * coupling)
                 t = math.copysign(1.0, ratio) / (abs(ratio) + math.hypot(1.0, ratio))
                 c = 1 / math.sqrt(1 + t * t)
-                s, first, second = c * t, S[p, p] - t * S[p, q], S[q, q] + t * S[p, q]
+                s, first, second = c * t, first - t * coupling, second + t * coupling
                 for j in range(m):
                     S[p, j], S[q, j] = c * S[p, j] - s * S[q, j], s * S[p, j] + c * S[q, j]
                     Q[p, j], Q[q, j] = c * Q[p, j] - s * Q[q, j], s * Q[p, j] + c * Q[q, j]
                 S[p, p], S[q, q], S[p, q], S[q, p] = first, second, 0.0, 0.0
                 for j in range(m):
-                    S[j, p], S[j, q] = S[p, j], S[q, j]
+                    S[j, p], S[j, q] = S[p, j].conjugate(), S[q, j].conjugate()
         if rotations == 0:
             return
 
 
 def _orthonormal(S: Array) -> Array:
-    """C with ``Cᵀ S C = I``, for a Gram matrix whose diagonal is at most 1, leaving out dependent columns."""
-    S, L, pivots = S.copy(), np.zeros(S.shape), np.empty(len(S), np.int64)
+    """C with ``Cᴴ S C = I``, for a Gram matrix whose diagonal is at most 1, leaving out dependent columns."""
+    S, L, pivots = S.copy(), np.zeros_like(S, order="C"), np.empty(len(S), np.int64)
     rank = _pivoted_cholesky(S, L, pivots)
-    if S.diagonal().min(initial=0) < -1e4 * DEPENDENT:
+    if S.diagonal().real.min(initial=0) < -1e4 * DEPENDENT:
         raise NotDefiniteError
-    C = np.zeros((len(S), rank))
-    C[pivots[:rank]] = np.linalg.inv(np.tril(L[pivots[:rank], :rank]).T)
+    C = np.zeros((len(S), rank), S.dtype)
+    C[pivots[:rank]] = np.linalg.inv(adjoint(np.tril(L[pivots[:rank], :rank])))
     return C
 
 
 def orthonormalise(B: Array, lead: int = 0) -> Array:
-    """C with ``Cᵀ B C = I``. Dependent columns are left out, but none of the first `lead` in favour of a later one."""
-    diagonal = B.diagonal()
+    """C with ``Cᴴ B C = I``. Dependent columns are left out, but none of the first `lead` in favour of a later one."""
+    diagonal = B.diagonal().real
     if (diagonal < 0).any():
         raise NotDefiniteError
     scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(B)), where=diagonal > 0)
     B = scale[:, None] * B * scale
     first = _orthonormal(B[:lead, :lead])
-    coupling = first.T @ B[:lead, lead:]
-    second = _orthonormal(B[lead:, lead:] - coupling.T @ coupling)
-    C = np.zeros((len(B), first.shape[1] + second.shape[1]))
+    coupling = adjoint(first) @ B[:lead, lead:]
+    second = _orthonormal(B[lead:, lead:] - adjoint(coupling) @ coupling)
+    C = np.zeros((len(B), first.shape[1] + second.shape[1]), B.dtype)
     C[:lead, : first.shape[1]] = first
     C[:lead, first.shape[1] :] = -first @ (coupling @ second)
     C[lead:, first.shape[1] :] = second
@@ -125,15 +132,15 @@ def ritz(H: Array, G: Array, lead: int, wanted: int, lowest: float, gap: float) 
             gap *= 8
     else:
         raise NotDefiniteError
-    S = C.T @ G @ C
+    S = adjoint(C) @ G @ C
     mu, Q = np.linalg.eigh(S)
     if len(mu) and mu[-min(wanted, len(mu))] < _GRADED * mu[-1]:
-        S, Q = (S + S.T) / 2, np.eye(len(S))
+        S, Q = np.ascontiguousarray(hermitian_part(S)), np.eye(len(S), dtype=S.dtype)
         _jacobi(S, Q)
-        mu, Q = S.diagonal(), Q.T
+        mu, Q = S.diagonal().real, Q.T
     order = np.argsort(-mu, kind="stable")
     Y, mu = C @ Q[:, order], mu[order]
-    massive = mu > 1e-2 * DEPENDENT * (np.abs(G.diagonal()) @ np.square(Y))
+    massive = mu > 1e-2 * DEPENDENT * (np.abs(G.diagonal()) @ squared(Y))
     finite = int(np.argmin([*massive, False]))
     k = min(wanted, finite)
     if lowest < -gap / 4 and (np.abs(lowest - gap + 1 / mu[:k]) < _BLURRED * gap).any():
@@ -143,7 +150,6 @@ def ritz(H: Array, G: Array, lead: int, wanted: int, lowest: float, gap: float) 
 
 def _sharpened(Y: Array, H: Array) -> Array:
     """Diagonalise H itself on these G-orthonormal columns: a σ far below zero blurs the θ that are near it."""
-    S, Q = Y.T @ H @ Y, np.eye(Y.shape[1])
-    S = (S + S.T) / 2
+    S, Q = np.ascontiguousarray(hermitian_part(adjoint(Y) @ H @ Y)), np.eye(Y.shape[1], dtype=Y.dtype)
     _jacobi(S, Q)
-    return Y @ Q[np.argsort(S.diagonal(), kind="stable")].T
+    return Y @ Q[np.argsort(S.diagonal().real, kind="stable")].T

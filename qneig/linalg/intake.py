@@ -14,6 +14,7 @@ from qneig.linalg.graph import BreadthFirst, renumber
 from qneig.linalg.nodal import node_layout
 from qneig.linalg.operators import MatrixFree, Operator, Stored, times, typical
 from qneig.linalg.pencil import Pencil, Transform
+from qneig.linalg.scalars import scalar_type, squared
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
@@ -70,15 +71,6 @@ def as_square(A: Any, name: str) -> Any:
     return sp.csr_array(A)
 
 
-def _real_form(A: sp.csr_array) -> sp.csr_array:
-    """Each entry a + ib becomes the block [[a, −b], [b, a]]."""
-    a, b = A.data.real, A.data.imag
-    entries = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
-    real = sp.csr_array(sp.bsr_array((entries, A.indices, A.indptr), shape=(2 * A.shape[0],) * 2))
-    real.eliminate_zeros()
-    return real
-
-
 def _cause_of_asymmetry(A: sp.csr_array, i: int, j: int) -> str:
     if sp.triu(A, 1).count_nonzero() == 0 or sp.tril(A, -1).count_nonzero() == 0:
         return ". It holds one triangle only: add the other"
@@ -123,16 +115,14 @@ def check_structure(A: sp.csr_array, name: str) -> None:
         raise ValueError(f"{name} is not a valid sparse matrix: its indices are out of range")
 
 
-def stored(team: Team, A: sp.csr_array, name: str, embed: bool = False) -> Stored:
+def stored(team: Team, A: sp.csr_array, name: str) -> Stored:
     """A checked matrix, which shares the user's memory if it needs no repair."""
     check_structure(A, name)
-    if not embed:
-        matrix = Csr.from_scipy(A)
-        summary = Summary.of(team, matrix)
-        if summary.canonical and summary.symmetric and summary.finite:
-            return Stored(team, matrix, summary)
-    A = repaired(A, name)
-    operator = Stored(team, Csr.from_scipy(_real_form(A) if embed else A))
+    matrix = Csr.from_scipy(A)
+    summary = Summary.of(team, matrix)
+    if summary.canonical and summary.symmetric and summary.finite:
+        return Stored(team, matrix, summary)
+    operator = Stored(team, Csr.from_scipy(repaired(A, name)))
     if not operator.summary.finite:
         raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
     return operator
@@ -156,7 +146,7 @@ def user_function(operator: Any, name: str, transform: Transform, unit: float = 
     takes_blocks = _takes_blocks(operator)
 
     def apply(X: Array) -> Array:
-        X = transform.outward(np.array(X, np.float64))
+        X = transform.outward(np.array(X, complex if transform.is_complex else float))
         vectors_only = X.shape[1] == 1 or not takes_blocks
         Y = np.stack([operator.matvec(x.copy()) for x in X.T], axis=1) if vectors_only else np.asarray(operator @ X)
         if Y.shape != X.shape:
@@ -191,7 +181,7 @@ def _on_unit_vectors(team: Team, action: Callable[[Array], Array]) -> Callable[[
     """The same action, on columns that are scaled to a norm of about 1 as finite differences expect."""
 
     def apply(X: Array) -> Array:
-        norms = np.exp2(np.frexp(np.sqrt(team.sum(np.square(X, dtype=float).sum(axis=0))))[1])
+        norms = np.exp2(np.frexp(np.sqrt(team.sum(squared(X.astype(scalar_type(np.float64, X))).sum(axis=0))))[1])
         return action(X / norms) * norms
 
     return apply
@@ -210,7 +200,7 @@ def matrix_free(team: Team, rows: int, action: Callable[[Array], Array], name: s
     size = typical(team, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
     unit = nearest_unit(size)
     Y, sizes = Y / unit, sizes / unit
-    sums = [X[:, 0] @ Y[:, 1], X[:, 1] @ Y[:, 0], np.square(Y).sum(), np.square(Y[:, 2] - Y[:, :2] @ mix).sum()]
+    sums = [X[:, 0] @ Y[:, 1], np.conj(X[:, 1] @ Y[:, 0]), squared(Y).sum(), squared(Y[:, 2] - Y[:, :2] @ mix).sum()]
     forward, backward, squares, errors = team.sum(np.array(sums))
     noise = float((1.5 * errors / squares) ** 0.5) if squares else 0.0
     if noise > _MOST_NOISE:
@@ -224,14 +214,15 @@ def matrix_free(team: Team, rows: int, action: Callable[[Array], Array], name: s
     product = _on_unit_vectors(team, action) if noisy else action
     operator = MatrixFree(team, rows, product if unit == 1 else lambda X: product(X) / unit, least)
     operator.products, operator.typical_size, operator.noise = X.shape[1], size / unit, noise * noisy
+    operator.dtype = Y.dtype
     return operator, unit
 
 
 def _operator(team: Team, A: Any, name: str, transform: Transform) -> tuple[Operator, float]:
     """The checked operator, and its unit. A stored one has yet to be divided by that."""
     if is_matrix_free(A):
-        return matrix_free(team, A.shape[0] * transform.copies, user_function(A, name, transform), name)
-    operator = stored(team, A, name, transform.is_complex)
+        return matrix_free(team, A.shape[0], user_function(A, name, transform), name)
+    operator = stored(team, A, name)
     return operator, nearest_unit(operator.typical_size)
 
 
@@ -286,7 +277,7 @@ def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False
     stiffness, unit = _operator(team, A, "A", transform)
     mass, mass_unit = (None, 1.0) if M is None else _operator(team, M, "M", transform)
     if (signs := signs_of_fixed_rows(stiffness, mass)) is not None:
-        stiffness, unit = _operator(team, sp.csr_array(A.multiply(signs[:: transform.copies, None])), "A", transform)
+        stiffness, unit = _operator(team, sp.csr_array(A.multiply(signs[:, None])), "A", transform)
     if not 1e-300 < unit / mass_unit < 1e300:
         raise ValueError("the eigenvalues are beyond the range of floating point: change the units of A or M")
     order = front = None
@@ -297,4 +288,5 @@ def make_pencil(team: Team, A: Any, M: Any = None, complex_vectors: bool = False
     ):
         front = stiffness.breadth_first.front
     stiffness, mass = _rearranged(stiffness, unit, order, front), mass and _rearranged(mass, mass_unit, order)
-    return Pencil(stiffness, mass, stiffness.rows), Transform(transform.is_complex, unit, mass_unit, order)
+    transform = Transform(transform.is_complex, unit, mass_unit, order)
+    return Pencil(stiffness, mass, stiffness.rows, transform.is_complex), transform

@@ -5,7 +5,8 @@ A block is a C-ordered array of shape (n, w): w vectors side by side, called its
 whatever vector instructions the processor has, or to scalar ones. For w = 1 it is a plain scalar, so that
 loops over rows are vectorised instead. Only a w that is a power of two is fast.
 
-Rows support ``+``, ``-``, ``*`` and ``abs``. A result has the precision of the leftmost row in it.
+Rows support ``+``, ``-``, ``*`` and ``abs``. A result has the precision of the leftmost row in it, and is complex if
+an operand is. For a complex row, ``abs`` acts on the real and imaginary parts apart, which spares a square root.
 """
 
 from __future__ import annotations
@@ -46,3 +47,8 @@ def prefetch(block: np.ndarray, i: int) -> None:
 @intrinsic
 def zero(block: np.ndarray, lanes: Lanes) -> Any:
     """A row of zeros in the block's precision."""
+
+
+@intrinsic
+def inner(x: Any, y: Any) -> Any:
+    """The real row ``Re(conj(x) y)``."""

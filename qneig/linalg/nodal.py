@@ -122,11 +122,11 @@ class Nodal:
 
     @classmethod
     def of(cls, team: Team, K: Csr, dtype: type, lower: bool = False) -> Nodal | None:
-        """K in blocks, or None if too many of their entries would be zero.
+        """K in blocks, or None if it is complex or too many of their entries would be zero.
 
         With `lower`, a node gets its diagonal block, and then those to the left of it within its thread's range.
         """
-        if K.rows % 3 or K.columns % 3:
+        if K.rows % 3 or K.columns % 3 or K.dtype.kind == "c":
             return None
         bounds, lengths = [bound // 3 for bound in K.bounds(team)], np.empty(K.rows // 3, INDEX)
 

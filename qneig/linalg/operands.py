@@ -41,6 +41,6 @@ def as_operator(team: Team, A: Any, name: str, rows: int, transform: Transform) 
     """A user's matrix or LinearOperator, once it has been found symmetric, finite and of the right size."""
     A = as_fitting(A, name, rows, transform)
     if not is_matrix_free(A):
-        return stored(team, A, name, transform.is_complex)
+        return stored(team, A, name)
     make_pencil(team, A)  # For its test of symmetry.
-    return MatrixFree(team, rows * transform.copies, user_function(A, name, transform))
+    return MatrixFree(team, rows, user_function(A, name, transform))

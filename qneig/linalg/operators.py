@@ -1,4 +1,4 @@
-"""Real symmetric operators, stored or matrix-free, behind the one interface that the solvers use."""
+"""Symmetric or Hermitian operators, stored or matrix-free, behind the one interface that the solvers use."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from qneig.linalg.accurate import AccurateProduct
 from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import Nodal, unknowns_per_node
+from qneig.linalg.scalars import is_single, scalar_type, squared
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
@@ -27,6 +28,7 @@ class Operator(ABC):
     """Acts on this process's `rows` of a block. `products` counts the vectors that it has been applied to."""
 
     noise = 0.0  # the relative error of a product, if that is well above rounding in float64
+    dtype: np.dtype = np.dtype(float)  # of its product with a real vector
 
     def __init__(self, team: Team, rows: int) -> None:
         self.team, self.rows, self.products = team, rows, 0
@@ -60,6 +62,7 @@ class Stored(Operator):
     ) -> None:
         super().__init__(team, matrix.rows)
         self.matrix, self.summary, self._breadth_first = matrix, summary or Summary.of(team, matrix), breadth_first
+        self.dtype = matrix.dtype
         self._accurate: AccurateProduct | None = None
 
     @cached_property
@@ -83,7 +86,7 @@ class Stored(Operator):
 
     def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
         self._count(X, active)
-        if self._accurate and X.dtype == np.float64:
+        if self._accurate and not is_single(X):
             self._accurate.multiply(self.team, self._with_ghosts(X), Y)
         else:
             self._multiply(X, Y)
@@ -102,14 +105,14 @@ class Stored(Operator):
         self._accurate = AccurateProduct(self._whole_rows)
 
     def squares_times(self, x: Array) -> Array:
-        """``Σ a_ij² x_j`` for each row i."""
-        y, squares = np.empty((self.rows, 1)), self._whole_rows.with_data(np.square(self._whole_rows.data))
+        """``Σ |a_ij|² x_j`` for each row i."""
+        y, squares = np.empty((self.rows, 1)), self._whole_rows.with_data(squared(self._whole_rows.data))
         squares.multiply(self.team, self._with_ghosts(np.ascontiguousarray(x)[:, None]), y)
         return y[:, 0]
 
     def magnitudes(self, X: Array) -> Array:
         """``|x|ᵀ |A| |x|`` for each column x."""
-        X, Y = np.abs(X), np.empty_like(X)
+        X, Y = np.abs(X), np.empty(X.shape)
         self._whole_rows.with_data(np.abs(self._whole_rows.data)).multiply(self.team, self._with_ghosts(X), Y)
         return self.team.sum(np.einsum("ij,ij->j", X, Y))
 
@@ -117,7 +120,7 @@ class Stored(Operator):
         return self.summary.diagonal, self.summary.radius
 
     def _multiply(self, X: Array, Y: Array) -> None:
-        (self.single if X.dtype == np.float32 else self.matrix).multiply(self.team, X, Y)
+        (self.single if is_single(X) else self.matrix).multiply(self.team, X, Y)
 
     @property
     def _whole_rows(self) -> Csr:
@@ -160,7 +163,7 @@ class MatrixFree(Operator):
 
 def by_blocks(action: Callable[[Array, Array], None], X: Array, width: int) -> Array:
     """The results of ``action(block, result)`` for the columns of X, taken this many at a time."""
-    Y, (block, result) = np.empty(X.shape), allocate((2, len(X), width))
+    Y, (block, result) = np.empty(X.shape, dtype := scalar_type(np.float64, X)), allocate((2, len(X), width), dtype)
     for first in range(0, X.shape[1], width):
         count = min(width, X.shape[1] - first)
         block[:, :count], block[:, count:] = X[:, first : first + width], 0
@@ -173,7 +176,7 @@ def times(operator: Operator | None, X: Array) -> Array:
     """The product with a few columns, one at a time. No operator means the identity."""
     if operator is None:
         return X
-    Y = np.empty((X.shape[1], len(X), 1))
+    Y = np.empty((X.shape[1], len(X), 1), scalar_type(np.float64, X, operator))
     for x, y in zip(X.T, Y):
-        operator.apply(np.ascontiguousarray(x)[:, None], y)
+        operator.apply(np.ascontiguousarray(x, y.dtype)[:, None], y)
     return Y[:, :, 0].T

@@ -1,4 +1,4 @@
-"""The eigenproblem as the solver sees it: real, of moderate units, and numbered for locality."""
+"""The eigenproblem as the solver sees it: of moderate units, and numbered for locality."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from qneig.linalg import blocks
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.operators import Operator, Stored
 from qneig.linalg.outliers import outlier_scale
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
 
@@ -23,6 +25,7 @@ class Pencil:
     A: Operator
     M: Operator | None
     size: int
+    is_complex: bool = False  # whether the vectors are. Either matrix may still be real.
 
     @property
     def team(self) -> Team:
@@ -31,6 +34,14 @@ class Pencil:
     @property
     def rows(self) -> int:
         return self.A.rows
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(complex if self.is_complex else float)
+
+    def allocate(self, *shape: int, precision: DTypeLike = np.float64) -> Array:
+        """Zeros of this pencil's kind of number."""
+        return blocks.allocate(shape, scalar_type(precision, self.dtype))
 
     @property
     def stored(self) -> bool:
@@ -78,20 +89,14 @@ class Pencil:
 class Transform:
     """The map between the user's problem and the pencil.
 
-    A complex Hermitian problem becomes a real symmetric one of twice the size, with real and imaginary parts
-    interleaved: an eigenvector u gives the two real eigenvectors u and iu. A and M are divided by `unit` and
-    `mass_unit`, both powers of four, which changes no digit. Row i of the pencil is the user's row ``order[i]``.
+    A and M are divided by `unit` and `mass_unit`, both powers of four, which changes no digit. Row i of the pencil is
+    the user's row ``order[i]``.
     """
 
     is_complex: bool = False
     unit: float = 1.0
     mass_unit: float = 1.0
     order: Array | None = None
-
-    @property
-    def copies(self) -> int:
-        """How often each of the user's eigenvalues occurs in the pencil."""
-        return 2 if self.is_complex else 1
 
     @property
     def value_unit(self) -> float:
@@ -109,17 +114,13 @@ class Transform:
     def inward(self, X: Array) -> Array:
         """The user's columns as columns of the pencil, one for one."""
         if self.is_complex:
-            X = np.stack([X.real, X.imag], axis=1).reshape(2 * len(X), X.shape[1])
+            X = X.astype(complex, copy=False)
         return X if self.order is None else X[self.order]
 
     def outward(self, X: Array) -> Array:
         """The inverse of `inward`."""
-        if self.order is not None:
-            X = np.take(X.T, self._position, axis=1).T
-        return X[0::2] + 1j * X[1::2] if self.is_complex else X
+        return X if self.order is None else np.take(X.T, self._position, axis=1).T
 
     def span(self, X: Array) -> Array:
-        """Real columns that span what the user's columns span."""
-        if self.is_complex:
-            return self.inward(np.stack([X, 1j * X], axis=2).reshape(len(X), 2 * X.shape[1]))
-        return self.inward(np.hstack([X.real, X.imag]) if np.iscomplexobj(X) else X)
+        """Columns of the pencil that span what the user's columns span, even if only those are complex."""
+        return self.inward(np.hstack([X.real, X.imag]) if np.iscomplexobj(X) and not self.is_complex else X)

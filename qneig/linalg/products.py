@@ -1,4 +1,4 @@
-"""Products and transposes of sparse matrices."""
+"""Products and adjoints of sparse matrices."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def _transpose(A: Arrays, T: Arrays) -> None:
     for i in range(len(indptr) - 1):
         for p in range(indptr[i], indptr[i + 1]):
             q = cursor[indices[p] + 1]
-            new_indices[q], new_data[q] = i, data[p]
+            new_indices[q], new_data[q] = i, data[p].conjugate()
             cursor[indices[p] + 1] = q + 1
 
 
@@ -81,13 +81,13 @@ def multiply(team: Team, A: Csr, B: Csr, run: int = 1) -> Csr:
     If the rows of B consist of whole runs of this many columns, each beginning at a multiple of it, then so do those
     of the product, and a run takes about the time of one entry.
     """
-    lengths = np.empty(A.rows, INDEX)
+    lengths, dtype = np.empty(A.rows, INDEX), np.result_type(np.float64, A.data, B.data)
 
     def rows(lo: int, hi: int) -> list[tuple[Array, Array]]:
-        pieces, seen, sums = [], np.zeros(B.columns, np.uint8), np.zeros(B.columns)
+        pieces, seen, sums = [], np.zeros(B.columns, np.uint8), np.zeros(B.columns, dtype)
         while lo < hi:
             room = min(int(A.indptr[hi]) - int(A.indptr[lo]), 1 << 24) + 2 * B.columns + 1
-            indices, data = np.empty(room, INDEX), np.empty(room)
+            indices, data = np.empty(room, INDEX), np.empty(room, dtype)
             lo, used = _multiply(lo, hi, A.arrays, B.arrays, seen, sums, (lengths, indices, data), (0,) * run)
             pieces.append((indices[:used], data[:used]))
         return pieces
@@ -98,6 +98,7 @@ def multiply(team: Team, A: Csr, B: Csr, run: int = 1) -> Csr:
 
 
 def transpose(A: Csr) -> Csr:
+    """The conjugate transpose."""
     cursor = np.zeros(A.columns + 2, A.indptr.dtype)
     indices, data = np.empty_like(A.indices), np.empty_like(A.data)
     _transpose(A.arrays, (cursor, indices, data))

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
+from qneig.linalg.blocks import real_zero
 from qneig.linalg.jit import kernel
-from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.lanes import Lanes, inner, lanes_of, put, row, zero
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.team import Team
 
 Array = np.ndarray
@@ -47,7 +49,7 @@ def _product(lo: int, hi: int, A: Arrays, X: Array, add: bool, Y: Array, lanes: 
 @kernel
 def _product_and_size(lo: int, hi: int, A: Arrays, X: Array, d: float, Y: Array, lanes: Lanes, sums: Array) -> None:
     indptr, indices, data = A
-    squares = zero(Y, lanes)
+    squares = real_zero(Y, lanes)
     for i in range(lo, hi):
         total, size = zero(Y, lanes), d * abs(row(X, i, lanes))
         for p in range(indptr[i], indptr[i + 1]):
@@ -55,7 +57,7 @@ def _product_and_size(lo: int, hi: int, A: Arrays, X: Array, d: float, Y: Array,
             total += term
             size += abs(term)
         put(Y, i, total)
-        squares += size * size
+        squares += inner(size, size)
     put(sums, 0, squares)
 
 
@@ -65,12 +67,12 @@ def _diagonal(A: Arrays, diagonal: Array) -> None:
     for i in range(len(diagonal)):
         for p in range(indptr[i], indptr[i + 1]):
             if indices[p] == i:
-                diagonal[i] = data[p]
+                diagonal[i] = data[p].real
 
 
 @dataclass(eq=False)
 class Csr:
-    """A real sparse matrix in the types that the kernels take. Columns need not be sorted within a row."""
+    """A sparse matrix in the types that the kernels take. Columns need not be sorted within a row."""
 
     indptr: Array
     indices: Array
@@ -85,7 +87,7 @@ class Csr:
         return cls(
             _unsigned(matrix.indptr, pointer_type(entries)),
             _unsigned(matrix.indices[:entries], INDEX),
-            np.require(matrix.data[:entries], np.float64, ["C", "W", "A"]),
+            np.require(matrix.data[:entries], scalar_type(np.float64, matrix), ["C", "W", "A"]),
             matrix.shape[matrix.format == "csr"],
         )
 
@@ -112,8 +114,12 @@ class Csr:
     def with_data(self, data: Array) -> Csr:
         return Csr(self.indptr, self.indices, data, self.columns)
 
-    def astype(self, dtype: type) -> Csr:
-        return self.with_data(self.data.astype(dtype, copy=False))
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    def astype(self, precision: type) -> Csr:
+        return self.with_data(self.data.astype(scalar_type(precision, self), copy=False))
 
     def bounds(self, team: Team, width: int = 1) -> list[int]:
         """Row ranges of about equal work, for a pass over the matrix with a block of this width."""
@@ -134,6 +140,7 @@ class Csr:
         return np.sqrt(team.total(_product_and_size, self.bounds(team, w), (w,), self.arrays, X, d, Y, lanes_of(X)))
 
     def diagonal(self) -> Array:
+        """Its real part."""
         diagonal = np.zeros(self.rows)
         _diagonal(self.arrays, diagonal)
         return diagonal

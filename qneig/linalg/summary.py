@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qneig.linalg.jit import kernel, signed
+from qneig.linalg.jit import helper, kernel, signed
 from qneig.linalg.sparse import Array, Arrays, Csr
 from qneig.linalg.team import Team
 
@@ -15,8 +15,13 @@ _MIX_POSITION, _MIX_VALUE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86
 _HALF = np.uint64(32)
 
 
+@helper
+def _bits(value: float) -> np.uint64:
+    return np.float64(value + 0.0).view(np.uint64)  # The sum turns −0 into 0.
+
+
 @kernel
-def _summarise(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius: Array) -> tuple:
+def _summarise(lo: int, hi: int, A: Arrays, diagonal: Array, radius: Array) -> tuple:
     # An entry above the diagonal adds its hash and one below subtracts it, so a symmetric matrix sums to zero.
     # That needs no transpose and no look-up out of order.
     indptr, indices, data = A
@@ -28,12 +33,15 @@ def _summarise(lo: int, hi: int, A: Arrays, bits: Array, diagonal: Array, radius
             disorder += (j <= previous) | (j >= len(diagonal))
             previous = j
             if j == i:
-                centre = value
+                centre = value.real
+                balance += np.uint64(value.imag != 0.0)
             elif value != 0.0:
                 size += abs(value)
-                total += value
+                total += value.real
                 distance += abs(i - j)
-                code = (np.uint64(min(i, j)) << _HALF | np.uint64(max(i, j))) * _MIX_POSITION ^ bits[p]
+                code = (np.uint64(min(i, j)) << _HALF | np.uint64(max(i, j))) * _MIX_POSITION ^ _bits(value.real)
+                if value.imag != 0.0:
+                    code = (code ^ code >> _HALF) * _MIX_POSITION ^ _bits(value.imag if j > i else -value.imag)
                 code = (code ^ code >> _HALF) * _MIX_VALUE
                 code ^= code >> _HALF
                 balance += code if j > i else -code
@@ -48,14 +56,14 @@ class Summary:
     diagonal: Array
     radius: Array  # Σ|a_ij| over j ≠ i: the radius of the row's Gershgorin disc
     canonical: bool  # columns in range, sorted, and without duplicates; if not, the rest is void
-    symmetric: bool  # bit for bit
+    symmetric: bool  # or Hermitian, bit for bit
     distance: float  # the mean of |i − j|
     positive: float  # the share of a row's radius that comes from positive entries, on average
 
     @classmethod
     def of(cls, team: Team, A: Csr) -> Summary:
         diagonal, radius = np.empty(A.rows), np.empty(A.rows)
-        parts = team.run(_summarise, A.bounds(team), A.arrays, A.data.view(np.uint64), diagonal, radius)
+        parts = team.run(_summarise, A.bounds(team), A.arrays, diagonal, radius)
         balance, disorder, distance, positive = map(sum, zip(*parts))
         coupled = max(1, int(np.count_nonzero(radius)))
         return cls(

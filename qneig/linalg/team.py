@@ -137,10 +137,15 @@ class Team:
         return self.map(kernel, [(lo, hi, *arguments) for lo, hi in pairwise(bounds)])
 
     def total(
-        self, kernel: Callable[..., Any], bounds: Sequence[int], shape: tuple[int, ...], *arguments: Any
+        self,
+        kernel: Callable[..., Any],
+        bounds: Sequence[int],
+        shape: tuple[int, ...],
+        *arguments: Any,
+        dtype: Any = float,
     ) -> np.ndarray:
         """The global sum of what ``kernel(lo, hi, *arguments, sums)`` adds to `sums`."""
-        partial = [np.zeros(shape) for _ in bounds[1:]]
+        partial = [np.zeros(shape, dtype) for _ in bounds[1:]]
         self.map(kernel, [(lo, hi, *arguments, sums) for lo, hi, sums in zip(bounds, bounds[1:], partial)])
         return self.sum(sum(partial[1:], partial[0]))
 

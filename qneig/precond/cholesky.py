@@ -17,6 +17,7 @@ from qneig.factor.analysis import Size
 from qneig.factor.solve import Factor
 from qneig.linalg import blocks, memory
 from qneig.linalg.dense import NotDefiniteError
+from qneig.linalg.scalars import as_real, is_single
 from qneig.precond.base import Array, Preconditioner
 from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
@@ -38,7 +39,7 @@ class Exact(Preconditioner):
     def __init__(self, factor: Factor, regularisation: float = 0.0) -> None:
         self._factor, self.entries = factor, factor.entries
         self.backward_error = regularisation + 50 * float(np.finfo(factor.dtype).eps)
-        precision = " in float32" if factor.dtype == np.float32 else ""
+        precision = " in float32" if is_single(factor) else ""
         self.description = f"a Cholesky factor with {factor.entries:,} entries{precision}"
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
@@ -49,7 +50,7 @@ def lanczos_cost(size: Size, pairs: int, slices: int, width: int, single: bool =
     """Of the factors and the block Lanczos steps that find this many pairs: see `qneig.eigen.lanczos_start`."""
     vectors = 2.8 * pairs / slices + 8 * width  # in the Krylov space of one slice
     steps, earlier = slices * vectors / width, vectors / 2 + pairs * (1 - 1 / slices) / 2
-    step = size.solve_cost(single) + size.rows * (14 * width + 0.9 * earlier) + 3e5
+    step = size.solve_cost(single) + size.rows * size.parts * (14 * width + 0.9 * size.parts * earlier) + 3e5
     return slices * (size.factor_cost(single) + 0.5 * vectors**3) + steps * step + 0.05 * size.rows * vectors * pairs
 
 
@@ -110,7 +111,7 @@ class CholeskyKind(Kind):
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         context, size = self.context, self.context.analysis.size
         if plan.rounded and not plan.passed and size.bytes(single=True) <= memory.affordable_bytes():
-            factor = context.factor(plan.shift, 0.0, definite=True, dtype=np.float32)
+            factor = context.factor(plan.shift, 0.0, definite=True, precision=np.float32)
             if factor and self._error(factor, plan.shift) < _MOST_ERROR:
                 return Exact(factor), plan
             del factor
@@ -127,7 +128,8 @@ class CholeskyKind(Kind):
 
     def _error(self, factor: Factor, shift: float) -> float:
         """``‖x − P0 K x‖ / ‖x‖``, for an x that two solves have drawn towards the lowest modes."""
-        team, x = self.pencil.team, np.random.default_rng(0).standard_normal((self.pencil.rows, 1))
+        team, x = self.pencil.team, self.pencil.allocate(self.pencil.rows, 1)
+        np.random.default_rng(0).standard_normal(out=as_real(x))
         for _ in range(2):
             factor.solve(x, x)
             x /= np.abs(x).max()

@@ -37,6 +37,8 @@ _SINGLE_RANGE = 1e12
 # it is a penalty, and all the others are zero.
 _TYPICAL_ROW = 1e4
 
+# A sweep in complex arithmetic takes this many times as long.
+_COMPLEX = 2.7
 
 # Inside the spectrum a factor is taken whenever it fits, unless it costs more than this: some hours.
 _HOURS = 1e13
@@ -150,12 +152,12 @@ class Context:
         size = self.factor_size(lambda size: size.factor_cost() / 2, budget)  # A guess may be twice too high.
         return size.factor_cost() if size and size.bytes() <= memory.affordable_bytes() else np.inf
 
-    def factor(self, shift: float, share: float, definite: bool, dtype: type = np.float64) -> Factor | None:
+    def factor(self, shift: float, share: float, definite: bool, precision: type = np.float64) -> Factor | None:
         """The factor of ``A − shift · M``, with this share of its diagonal added. See `Analysis.factor`."""
         mass, identity = self.pencil.mass_discs(), self.pencil.M is None
         empty = self.empty_rows(self.A.summary.diagonal - (shift * mass[0] if mass else 0))
         extra = np.where(empty, 1, share) * self.diagonal(shift) - shift * identity
-        return self.analysis.factor(0.0 if identity else shift, extra, definite, dtype)
+        return self.analysis.factor(0.0 if identity else shift, extra, definite, precision)
 
     def obstacle_to_counting(self, budget: float = _HOURS) -> str:
         """Why there can be no `indefinite_factor` at this cost, or nothing."""
@@ -181,7 +183,8 @@ class Context:
         M, blocks = self.pencil.M, -(-vectors // 8)
         entries = self.entries + preconditioner_entries + (self.entries if isinstance(M, Stored) else 0) / self.unknowns
         reading = entries * (0.5 * blocks + 0.05 * vectors) / min(self.unknowns, 3) ** 0.5
-        return reading + self.pencil.size * vectors * (2 + 0.06 * vectors) + 1e5 * blocks
+        work = reading + self.pencil.size * vectors * (2 + 0.06 * vectors)
+        return work * (_COMPLEX if self.pencil.is_complex else 1) + 1e5 * blocks
 
     def lower_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues. A negative one is a guess unless M is diagonally dominant."""

@@ -10,6 +10,7 @@ from qneig.linalg import blocks
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Operator, Stored
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.team import Team
 from qneig.precond.base import Array, Preconditioner, extreme_eigenvalues
 from qneig.precond.choice import Chooser
@@ -26,12 +27,14 @@ _SINGLE_SIZES = (1e-12, 1e12)
 class _Rounded(Preconditioner):
     """A P0 in float32. PCG itself stays in float64, where it can reach any tolerance."""
 
-    def __init__(self, team: Team, P0: Preconditioner, rows: int) -> None:
+    def __init__(self, team: Team, P0: Preconditioner) -> None:
         self._team, self._P0, self.entries = team, P0, P0.entries
-        self._G, self._Z = (blocks.allocate((rows, 1), np.float32) for _ in range(2))
+        self._G = self._Z = np.empty(0)
         self.description = f"{P0.description}, in float32"
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        if self._G.shape != G.shape:
+            self._G, self._Z = (blocks.allocate(G.shape, scalar_type(np.float32, G)) for _ in range(2))
         blocks.scale(self._team, G, 1.0, self._G)
         self._P0.apply(self._G, self._Z)
         blocks.scale(self._team, self._Z, 1.0, Z)
@@ -58,7 +61,7 @@ def initial_preconditioner(
             f"the preconditioner {kind!r} needs the entries of {name}, which is matrix-free: "
             "give a sparse matrix, or a LinearOperator as the preconditioner"
         )
-    chooser = Chooser(Context(Pencil(J, None, J.rows), drop_tol), kind)
+    chooser = Chooser(Context(Pencil(J, None, J.rows, J.dtype.kind == "c"), drop_tol), kind)
     plan = replace(chooser.first(Work()), shift=0.0)
     if sweeps and isinstance(J, Stored):
         budget = sweeps * chooser.context.sweep_cost(2 * J.matrix.entries, 1)
@@ -68,7 +71,7 @@ def initial_preconditioner(
     P0, plan = chooser.build(replace(plan, single=plan.single and single and plan.kind != "jacobi", rounded=False))
     if plan.shift:
         raise NotDefiniteError(f"{name} is not positive definite: building {plan.kind!r} met a negative pivot")
-    return (_Rounded(J.team, P0, J.rows) if plan.single else P0), plan, chooser.traits(plan.kind)
+    return (_Rounded(J.team, P0) if plan.single else P0), plan, chooser.traits(plan.kind)
 
 
 def safe_scale(J: Operator, P0: Preconditioner) -> float:

@@ -1,6 +1,6 @@
-"""The factorised sparse approximate inverse (FSAI) of Kolotilina and Yeremin: ``P = Gᵀ G``.
+"""The factorised sparse approximate inverse (FSAI) of Kolotilina and Yeremin: ``P = Gᴴ G``.
 
-G has the pattern of K's lower triangle. If J is the pattern of row i, with i last, and ``K[J, J] = L Lᵀ``, that row is
+G has the pattern of K's lower triangle. If J is the pattern of row i, with i last, and ``K[J, J] = L Lᴴ``, that row is
 the last one of L⁻¹. Rows are independent, and applying P takes two products, so threads and ranks share all of it.
 """
 
@@ -66,9 +66,9 @@ def _rows(lo: int, hi: int, K: Arrays, scale: Array, G: Arrays, L: Array) -> Non
                     left, right = (middle + 1, right) if indices[middle] < j else (left, middle)
                 value = scale[i] * data[left] * scale[j] if left < indptr[i + 1] and indices[left] == j else 0.0
                 for c in range(b):
-                    value -= L[a, c] * L[b, c]
-                L[a, b] = value / L[b, b]
-                pivot -= L[a, b] * L[a, b]
+                    value -= L[a, c] * L[b, c].conjugate()
+                L[a, b] = value * (1 / L[b, b].real)
+                pivot -= (L[a, b] * L[a, b].conjugate()).real
             L[a, a] = math.sqrt(pivot) if pivot > _LEAST_PIVOT else 1.0
             for b in range(0 if pivot > _LEAST_PIVOT else a):  # Its couplings are left out.
                 L[a, b] = 0.0
@@ -76,7 +76,7 @@ def _rows(lo: int, hi: int, K: Arrays, scale: Array, G: Arrays, L: Array) -> Non
             value = 1.0 if a == m - 1 else 0.0
             for b in range(a + 1, m):
                 value -= L[b, a] * g[start + b]
-            g[start + a] = value / L[a, a]
+            g[start + a] = value * (1 / L[a, a].real)
         for a in range(m):
             g[start + a] *= scale[columns[start + a]]
 
@@ -87,11 +87,11 @@ def inverse_factor(team: Team, K: Csr, diagonal: Array, first: int, stop: int) -
     rows = np.repeat(np.arange(K.rows, dtype=INDEX), np.diff(K.indptr))
     below = np.bincount(rows[K.indices < rows], minlength=K.rows)[first:stop]
     indptr = pointers(np.minimum(below, _MOST_COUPLINGS) + 1)
-    G = Csr(indptr, np.empty(indptr[-1], INDEX), np.empty(indptr[-1]), K.columns)
+    G = Csr(indptr, np.empty(indptr[-1], INDEX), np.empty(indptr[-1], K.dtype), K.columns)
     bounds = G.bounds(team, 16)
     team.run(_pattern, bounds, K.arrays, scale, first, G.arrays)
     square = (_MOST_COUPLINGS + 1,) * 2
-    team.map(_rows, [(lo, hi, K.arrays, scale, G.arrays, np.empty(square)) for lo, hi in pairwise(bounds)])
+    team.map(_rows, [(lo, hi, K.arrays, scale, G.arrays, np.empty(square, K.dtype)) for lo, hi in pairwise(bounds)])
     return G
 
 

@@ -60,15 +60,15 @@ def _factor(
         for p in range(k_indptr[j], k_indptr[j + 1]):
             i = k_indices[p]
             if i > j:
-                column[i], owner[i], pattern[count] = scale[i] * k_data[p] * scale[j], j + 1, i
+                column[i], owner[i], pattern[count] = scale[i] * k_data[p].conjugate() * scale[j], j + 1, i
                 norm += abs(column[i])
                 count += 1
         waiting = head[j]
         while waiting:
             k = waiting - 1
             waiting, first, stop = following[k], cursor[k] + 1, signed(indptr[k + 1])
-            factor = data[first - 1]
-            pivot -= factor * factor
+            factor = data[first - 1].conjugate()
+            pivot -= (factor * factor.conjugate()).real
             work += stop - first + 4
             for q in range(np.uint64(first), np.uint64(stop)):
                 i = indices[q]
@@ -98,7 +98,7 @@ def _factor(
         root = math.sqrt(pivot)
         indices[first - 1], data[first - 1], indptr[j + 1] = j, root, stop
         for p in range(first, stop):
-            data[p] = column[indices[p]] / root
+            data[p] = column[indices[p]] * (1 / root)
         if first < stop:
             cursor[j], following[j], head[indices[first]] = first, head[indices[first]], j + 1
     return n, _PAUSED
@@ -108,8 +108,8 @@ def _attempt(K: Csr, scale: Array, boost: float, tau: float, most: int) -> Csr |
     """L, or why there is none: `_FAILED`, or `_FULL` if it would have more than `most` entries."""
     n = K.rows
     room = min(most, K.entries + n) + n
-    L: Arrays = np.zeros(n + 1, pointer_type(most + n)), np.empty(room, INDEX), np.empty(room)
-    links, column, done = np.zeros((5, n), np.int64), np.empty(n), 0
+    L: Arrays = np.zeros(n + 1, pointer_type(most + n)), np.empty(room, INDEX), np.empty(room, K.dtype)
+    links, column, done = np.zeros((5, n), np.int64), np.empty(n, K.dtype), 0
     while done < n:
         done, status = _factor(done, K.arrays, scale, boost, tau, L, links, column)
         used = int(L[0][done])
@@ -119,7 +119,7 @@ def _attempt(K: Csr, scale: Array, boost: float, tau: float, most: int) -> Csr |
             return _FULL
         if status == _FULL:
             room = min(2 * room, most + n)
-            full, L = L, (L[0], np.empty(room, INDEX), np.empty(room))
+            full, L = L, (L[0], np.empty(room, INDEX), np.empty(room, K.dtype))
             L[1][:used], L[2][:used] = full[1][:used], full[2][:used]
     indices = L[1][:used].copy()
     return Csr(L[0].astype(pointer_type(used)), indices, L[2][:used] / scale[indices], n)

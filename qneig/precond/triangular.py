@@ -1,4 +1,4 @@
-"""The preconditioner ``(L Lᵀ)⁻¹`` for an incomplete factor."""
+"""The preconditioner ``(L Lᴴ)⁻¹`` for an incomplete factor."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ def _solve(L: Arrays, inverse_diagonal: Array, X: Array, lanes: Lanes) -> None:
         even, odd = row(X, j, lanes), zero(X, lanes)
         first, q = np.uint64(indptr[j]), np.uint64(indptr[j + 1]) - one
         while q > first + one:
-            odd -= data[q] * row(X, indices[q], lanes)
-            even -= data[q - one] * row(X, indices[q - one], lanes)
+            odd -= data[q].conjugate() * row(X, indices[q], lanes)
+            even -= data[q - one].conjugate() * row(X, indices[q - one], lanes)
             q -= np.uint64(2)
         if q > first:
-            even -= data[q] * row(X, indices[q], lanes)
+            even -= data[q].conjugate() * row(X, indices[q], lanes)
         put(X, j, inverse_diagonal[j] * (even + odd))
 
 
@@ -37,7 +37,7 @@ class Triangular(Preconditioner):
     """Row j of `L` holds column j of the factor, its diagonal entry first."""
 
     def __init__(self, L: Csr, dtype: type, description: str) -> None:
-        self._inverse_diagonal = (1 / L.data[L.indptr[:-1]]).astype(dtype)
+        self._inverse_diagonal = (1 / L.data[L.indptr[:-1]].real).astype(dtype)
         self._L, self.description, self.entries = L.astype(dtype), description, 2 * L.entries
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:

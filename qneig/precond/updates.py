@@ -3,13 +3,17 @@
 Each pair (s, y) with ``y ≈ J s`` makes the preconditioner exact in one more direction: ``P y = s``. A pair is
 written to the slot of the one that it replaces, and only the small matrices know the order, so the window slides
 without copying a vector. One application of a compact form takes one global sum, whatever the window holds.
+
+The formulas are the paper's. For complex vectors, read each transpose as a conjugate transpose.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from qneig.linalg import blocks
+from qneig.linalg.scalars import adjoint
 from qneig.linalg.team import Team
 from qneig.precond.base import Array, Preconditioner
 
@@ -32,7 +36,9 @@ class Update(Preconditioner):
     name = "none"
     vectors_per_pair = 0
 
-    def __init__(self, team: Team, P0: Preconditioner, rows: int, dtype: type, memory: int, scale: float = 1.0) -> None:
+    def __init__(
+        self, team: Team, P0: Preconditioner, rows: int, dtype: DTypeLike, memory: int, scale: float = 1.0
+    ) -> None:
         self.team, self.P0, self.scale = team, P0, scale
         self.memory = memory if self.vectors_per_pair else 0
         self.W = blocks.allocate((self.vectors_per_pair * memory, rows, 1), dtype)
@@ -78,7 +84,7 @@ class Update(Preconditioner):
         """One of the small matrices, less a pair that has to leave, with a new last row and column."""
         m = len(column)
         old = self.small[which, len(self.slots) - m :, len(self.slots) - m :]
-        return np.block([[old, column[:, None]], [column, corner]])
+        return np.block([[old, column[:, None]], [column.conj(), corner]])
 
     def _store(self, vectors: list[Array], factor: float, small: list[Array]) -> None:
         slot = self.slots.pop(0) if len(self.slots) == self.memory else len(self.slots)
@@ -109,8 +115,8 @@ class CompactBFGS(Update):
     vectors_per_pair = 2
 
     def _learn(self, s: Array, y: Array, z: Array) -> bool:
-        (ss,), (sy,) = blocks.grams(self.team, s[None], s, y)[:, 0]
-        (yy,), (zy,) = blocks.grams(self.team, y[None], y, z)[:, 0]
+        (ss,), (sy,) = blocks.dots(self.team, s, s, y)
+        (yy,), (zy,) = blocks.dots(self.team, y, y, z)
         if not (sy > LEAST_CURVATURE * ss**0.5 * yy**0.5 and np.isfinite(zy)):
             return False
         factor = sy**-0.5  # A pair may be scaled freely. With sᵀy = 1, R has a unit diagonal.
@@ -121,7 +127,7 @@ class CompactBFGS(Update):
     def _middle(self) -> Array:
         R, H = self.small
         inverse = np.linalg.inv(R)
-        return np.block([[inverse.T @ H @ inverse, -inverse.T], [-inverse, np.zeros_like(R)]])
+        return np.block([[adjoint(inverse) @ H @ inverse, -adjoint(inverse)], [-inverse, np.zeros_like(R)]])
 
 
 class CompactSR1(Update):
@@ -137,15 +143,15 @@ class CompactSR1(Update):
 
     def _learn(self, s: Array, y: Array, z: Array) -> bool:
         q = s - z
-        (yy,), (qy,) = blocks.grams(self.team, y[None], y, q)[:, 0]
+        (yy,), (qy,) = blocks.dots(self.team, y, y, q)
         staying = self._staying()
         Qy = blocks.grams(self.team, self.window, y)[0, staying, 0]
         M = self._bordered(0, Qy, qy)
         # The skip test, on s − P y for the P that the staying pairs make.
-        weights, error = np.zeros((len(self.slots), 1)), q.copy()
+        weights, error = np.zeros((len(self.slots), 1), M.dtype), q.copy()
         weights[staying, 0] = np.linalg.lstsq(M[:-1, :-1], Qy, rcond=None)[0] if staying else 0
         blocks.combine(self.team, self.window, -weights, error)
-        denominator = qy - Qy @ weights[staying, 0]
+        denominator = qy - np.vdot(Qy, weights[staying, 0]).real
         least = _SR1_SKIP * yy**0.5 * blocks.dot(self.team, error, error) ** 0.5
         if not (denominator if self.guarded else abs(denominator)) > least:
             return False

@@ -19,12 +19,14 @@ ENTRY = "entry"
 # What a translation leaves open: see `intrinsics.AnyWidth`. The names of types have to come before their use.
 _ROW = "%Row.{dtype}.AnyWidth{number} = type {row}\n"
 _WIDTH = "define i64 @value.AnyWidth{number}() alwaysinline {{ ret i64 {width} }}\n"
-_OPERATIONS = """
+_ABSOLUTE = """
 declare {row} @llvm.fabs.{suffix}({row})
 define {row} @absolute.Row.{dtype}.AnyWidth{number}({row} %x) alwaysinline {{
     %y = call {row} @llvm.fabs.{suffix}({row} %x)
     ret {row} %y
 }}
+"""
+_SPREAD = """
 define {row} @spread.Row.{dtype}.AnyWidth{number}({scalar} %x) alwaysinline {{
     %first = insertelement <{width} x {scalar}> undef, {scalar} %x, i32 0
     %all = shufflevector <{width} x {scalar}> %first, <{width} x {scalar}> undef, <{width} x i32> zeroinitializer
@@ -32,6 +34,28 @@ define {row} @spread.Row.{dtype}.AnyWidth{number}({scalar} %x) alwaysinline {{
     ret {row} %y
 }}
 """
+_SHUFFLE = """
+define {result} @{name}.Row.{dtype}.AnyWidth{number}({source} %a, {source} %b) alwaysinline {{
+    %first = bitcast {source} %a to <{length} x {scalar}>
+    %second = bitcast {source} %b to <{length} x {scalar}>
+    %all = shufflevector <{length} x {scalar}> %first, <{length} x {scalar}> %second, <{count} x i32> <{mask}>
+    %y = bitcast <{count} x {scalar}> %all to {result}
+    ret {result} %y
+}}
+"""
+
+# A complex row holds the real and imaginary parts in turn. All its arithmetic is made of these shuffles of two rows.
+# Each has the numbers per lane in its operands, and the places that a lane of the result is taken from.
+SHUFFLES: dict[str, tuple[int, Callable[[int, int], tuple[int, ...]]]] = {
+    "interleave": (1, lambda lane, width: (lane, width + lane)),
+    "swap": (2, lambda lane, width: (2 * lane + 1, 2 * lane)),
+    "real": (2, lambda lane, width: (2 * lane,)),
+    "imaginary": (2, lambda lane, width: (2 * lane + 1,)),
+}
+
+
+def shuffle_mask(name: str, width: int) -> list[int]:
+    return [place for lane in range(width) for place in SHUFFLES[name][1](lane, width)]
 
 
 class MachineCode(NamedTuple):
@@ -73,22 +97,35 @@ def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_target())  # It takes the target for itself.
 
 
-def _definitions(widths: tuple[int, ...]) -> tuple[str, list[str]]:
+def _vector(scalar: str, length: int) -> str:
+    return f"<{length} x {scalar}>" if length > 1 else scalar
+
+
+def _definitions(widths: tuple[int, ...], with_complex: bool) -> tuple[str, list[str]]:
     """The names of the types of rows, and modules with the functions that depend on a width."""
     names, modules = "", []
     for number, width in enumerate(widths):
         module = _WIDTH.format(number=number, width=width)
         for bits, scalar in ((32, "float"), (64, "double")):
-            row, suffix = (f"<{width} x {scalar}>", f"v{width}f{bits}") if width > 1 else (scalar, f"f{bits}")
-            blanks = {"number": number, "width": width, "dtype": f"float{bits}", "scalar": scalar, "row": row}
-            names += _ROW.format(**blanks)
-            module += _OPERATIONS.format(**blanks, suffix=suffix)
+            blanks = {"number": number, "width": width, "scalar": scalar}
+            for dtype, length in [(f"float{bits}", width), (f"complex{2 * bits}", 2 * width)][: 1 + with_complex]:
+                row, suffix = _vector(scalar, length), f"v{length}f{bits}" if length > 1 else f"f{bits}"
+                names += _ROW.format(**blanks, dtype=dtype, row=row)
+                module += _ABSOLUTE.format(**blanks, dtype=dtype, row=row, suffix=suffix)
+            blanks["dtype"] = f"float{bits}"
+            module += _SPREAD.format(**blanks, row=_vector(scalar, width))
+            for name in SHUFFLES if with_complex else ():
+                length, mask = SHUFFLES[name][0] * width, shuffle_mask(name, width)
+                module += _SHUFFLE.format(
+                    **blanks, name=name, length=length, count=len(mask), source=_vector(scalar, length),
+                    result=_vector(scalar, len(mask)), mask=", ".join(f"i32 {place}" for place in mask),
+                )  # fmt: skip
         modules.append(module)
     return names, modules
 
 
 def _linked(translation: list[str], widths: tuple[int, ...]) -> Any:
-    names, definitions = _definitions(widths)
+    names, definitions = _definitions(widths, any("Row.complex" in text for text in translation))
     parts = [text.partition("\n\n") for text in translation]  # The lines about the target have to stay first.
     texts = [header + blank + names + body for header, blank, body in parts]
     module, *others = map(llvm.parse_assembly, texts + [f"{parts[0][0]}\n{text}" for text in definitions])

@@ -13,6 +13,7 @@ import numpy as np
 from qneig.factor.nodes import same_pattern
 from qneig.linalg.jit import kernel, signed
 from qneig.linalg.products import multiply, pointers
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
 
@@ -54,7 +55,7 @@ def _smoother(
                 S[p] = data[p]
                 strong += abs(data[p])
             else:
-                centre += data[p]
+                centre += data[p].real
         step = omega / max(abs(centre) + strong, diagonal[i])
         for p in range(indptr[i], indptr[i + 1]):
             S[p] *= -step
@@ -96,7 +97,7 @@ def _aggregate(S: Arrays, node: Array, first_rows: Array, labels: Array) -> int:
 
 def smoothing(team: Team, K: Csr, diagonal: Array, unknowns: int, omega: float = _OMEGA) -> tuple[Csr, Array]:
     """``I − ω D⁻¹ K``, and a mask of the isolated rows. `diagonal` has an entry for each column of K."""
-    data, isolated = np.empty(K.entries), np.empty(K.rows, bool)
+    data, isolated = np.empty(K.entries, scalar_type(np.float64, K)), np.empty(K.rows, bool)
     share = _STRONG if unknowns == 1 else 0.0  # Single entries say little about the coupling of two nodes.
     team.run(_smoother, K.bounds(team, 8), K.arrays, diagonal, diagonal**-0.5, share, omega, data, isolated)
     return K.with_data(data), isolated
@@ -108,17 +109,18 @@ def _orthonormalise(aggregate: Array, Q: Array, R: Array) -> None:
     for c in range(Q.shape[1]):
         for before in range(c + 1):
             for i in range(len(Q)):
-                R[aggregate[i], before, c] += Q[i, before] * Q[i, c]
+                R[aggregate[i], before, c] += Q[i, before].conjugate() * Q[i, c]
             if before < c:
                 for i in range(len(Q)):
                     Q[i, c] -= R[aggregate[i], before, c] * Q[i, before]
         for a in range(len(R)):
-            whole = R[a, c, c]
+            whole = new = R[a, c, c].real
             for before in range(c):
-                whole += R[a, before, c] ** 2
-            R[a, c, c] = R[a, c, c] ** 0.5 if R[a, c, c] > _DEPENDENT * whole else 0.0
+                whole += abs(R[a, before, c]) ** 2
+            R[a, c, c] = new**0.5 if new > _DEPENDENT * whole else 0.0
         for i in range(len(Q)):
-            Q[i, c] = Q[i, c] / R[aggregate[i], c, c] if R[aggregate[i], c, c] else 0.0
+            length = R[aggregate[i], c, c].real
+            Q[i, c] *= 1 / length if length else 0.0
 
 
 def tentative(S: Csr, isolated: Array, unknowns: int) -> Csr:
@@ -138,7 +140,11 @@ def tentative_for(S: Csr, isolated: Array, node: Array, modes: Array) -> tuple[C
     labels[node[~isolated]] = _FREE
     count = _aggregate(S.arrays, node, first_rows, labels)
     member = (labels[node] >= 0) & ~isolated
-    aggregate, Q, R = labels[node[member]].view(INDEX), np.ascontiguousarray(modes[member]), np.zeros((count, m, m))
+    aggregate, Q, R = (
+        labels[node[member]].view(INDEX),
+        np.ascontiguousarray(modes[member]),
+        np.zeros((count, m, m), modes.dtype),
+    )
     _orthonormalise(aggregate, Q, R)
     columns = aggregate[:, None] * INDEX(m) + np.arange(m, dtype=INDEX)
     return Csr(pointers(m * member), columns.ravel(), Q.ravel(), count * m), R.reshape(-1, m)

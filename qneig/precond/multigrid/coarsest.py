@@ -10,6 +10,7 @@ from qneig.factor.superlu import SmallFactor
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.graph import BreadthFirst, inverse_permutation
 from qneig.linalg.products import transpose
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
 from qneig.precond.base import Preconditioner
@@ -35,7 +36,7 @@ class _SmallExact(Preconditioner):
         self._triangular = Triangular(Csr.from_scipy(factor.cholesky()), np.float64, "")
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        X = G.take(self._order, axis=0).astype(np.float64, copy=False)
+        X = G.take(self._order, axis=0).astype(scalar_type(np.float64, G), copy=False)
         self._triangular.apply(X, X)
         with np.errstate(over="ignore"):  # The solver sees the infinity, and changes to float64.
             Z[:] = X.take(self._position, axis=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 from qneig.linalg import blocks
+from qneig.linalg.scalars import scalar_type
 from qneig.precond.base import Array, Preconditioner
 
 
@@ -20,7 +21,7 @@ class Transfer(Protocol):
     coarse_rows: int
 
     def restrict(self, fine: Array, coarse: Array) -> None:
-        """``coarse = Pᵀ fine``."""
+        """``coarse = Pᴴ fine``."""
 
     def prolong(self, coarse: Array, fine: Array) -> None:
         """``fine += P coarse``."""
@@ -37,10 +38,10 @@ class VCycle(Preconditioner):
         self._work: dict[int, list[Array]] = {}
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        w = G.shape[1]
+        w, dtype = G.shape[1], scalar_type(self._dtype, G)
         if w not in self._work:
-            self._work[w] = [blocks.allocate((len(G), w), self._dtype)]
-            self._work[w] += [blocks.allocate((3, each.coarse_rows, w), self._dtype) for each in self.transfers]
+            self._work[w] = [blocks.allocate((len(G), w), dtype)]
+            self._work[w] += [blocks.allocate((3, each.coarse_rows, w), dtype) for each in self.transfers]
         self._cycle(0, G, Z, self._work[w][0])
 
     def _cycle(self, depth: int, B: Array, X: Array, T: Array) -> None:

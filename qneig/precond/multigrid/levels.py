@@ -6,6 +6,7 @@ import numpy as np
 
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.products import multiply, transpose
+from qneig.linalg.scalars import squared
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
 from qneig.precond.multigrid.aggregation import prolongator
@@ -72,9 +73,9 @@ def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
 
 
 def _coarse_weights(team: Team, R: Csr, weight: Array) -> Array:
-    """The diagonal of ``R diag(weight) Rᵀ``. An empty row of R gets 1."""
+    """The diagonal of ``R diag(weight) Rᴴ``. An empty row of R gets 1."""
     coarse = np.empty((R.rows, 1))
-    R.with_data(np.square(R.data)).multiply(team, np.ascontiguousarray(weight)[:, None], coarse)
+    R.with_data(squared(R.data)).multiply(team, np.ascontiguousarray(weight)[:, None], coarse)
     return np.where(coarse > 0, coarse, 1)[:, 0]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from qneig.linalg.jit import kernel, signed
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
 from qneig.linalg.products import empty_rows
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import Array, Arrays, Csr
 from qneig.linalg.team import Team
 
@@ -47,10 +48,10 @@ def _forward(
             p += one
         x, p = (-inverse[i] * near[i]) * x + inverse[i] * total, np.uint64(indptr[i])
         put(X, i, x)
-        put(T, before, -near[i] * x)
+        put(T, before, -near[i].conjugate() * x)
         before = np.uint64(i)
         while p < stop:
-            put(T, indices[p], row(T, indices[p], lanes) - data[p] * x)
+            put(T, indices[p], row(T, indices[p], lanes) - data[p].conjugate() * x)
             p += one
     if hi > lo:
         put(T, before, zero(T, lanes))
@@ -75,7 +76,7 @@ def _backward(
         while p > stop:
             p -= one
             new -= upper_data[p] * row(X, upper_indices[p], lanes)
-        x = (-inverse[i] * near[i + one]) * x + inverse[i] * (old + new)
+        x = (-inverse[i] * near[i + one].conjugate()) * x + inverse[i] * (old + new)
         put(X, i, x)
 
 
@@ -88,8 +89,9 @@ class RowSweeps:
 
     def __init__(self, team: Team, K: Csr, lengths: Array, inverse: Array) -> None:
         self._team, self._bounds, self._inverse = team, K.bounds(team), inverse
-        self._lower, self._upper = (empty_rows(each, inverse.dtype) for each in lengths)
-        self._near = np.zeros(K.rows + 1, inverse.dtype)
+        dtype = scalar_type(inverse.dtype, K)
+        self._lower, self._upper = (empty_rows(each, dtype) for each in lengths)
+        self._near = np.zeros(K.rows + 1, dtype)
         team.run(_split, self._bounds, K.arrays, self._near, self._lower, self._upper)
 
     def forward(self, B: Array, X: Array, T: Array) -> None:

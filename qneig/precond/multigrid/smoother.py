@@ -11,6 +11,7 @@ from qneig.linalg.jit import kernel, signed
 from qneig.linalg.lanes import Lanes, lanes_of, put, row
 from qneig.linalg.nodal import Nodal
 from qneig.linalg.products import empty_rows
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
 from qneig.precond.multigrid.node_sweeps import NodeSweeps
@@ -76,7 +77,7 @@ class GaussSeidel:
         team.run(_count_parts, bounds, K.arrays, diagonal, pivots, lengths)
         inverse: Array = (1 / pivots).astype(dtype)
         self._sweeps = NodeSweeps(team, nodal, inverse) if nodal else RowSweeps(team, K, lengths[:2], inverse)
-        border = empty_rows(lengths[2], dtype)
+        border = empty_rows(lengths[2], scalar_type(dtype, K))
         team.run(_fill_border, bounds, K.arrays, pivots - diagonal, border)
         self._rows = np.flatnonzero(lengths[2])
         self._border = (border[0][np.append(self._rows, n)], *border[1:])

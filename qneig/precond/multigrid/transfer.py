@@ -16,19 +16,19 @@ from qneig.precond.multigrid.cycle import Transfer
 
 @kernel
 def _scatter(lo: int, hi: int, first: int, stop: int, R: Arrays, X: Array, Y: Array, lanes: Lanes) -> None:
-    """``Y[lo:hi] += R[first:stop, lo:hi]ᵀ X[first:stop]``."""
+    """``Y[lo:hi] += R[first:stop, lo:hi]ᴴ X[first:stop]``."""
     indptr, indices, data = R
     for i in range(first, stop):
         x, p, end = row(X, i, lanes), np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while p < end:
             j = indices[p]
             if np.uint64(j - lo) < np.uint64(hi - lo):
-                put(Y, j, row(Y, j, lanes) + data[p] * x)
+                put(Y, j, row(Y, j, lanes) + data[p].conjugate() * x)
             p += np.uint64(1)
 
 
 class ByRestriction:
-    """Stores only ``R = Pᵀ``. The rows of P are so short and uneven that a loop over them mostly waits for branches."""
+    """Stores only ``R = Pᴴ``. The rows of P are so short and uneven that a loop over them mostly waits for branches."""
 
     def __init__(self, team: Team, P: Csr, R: Csr, dtype: type) -> None:
         self._team, self._R, self.coarse_rows = team, R.astype(dtype), R.rows
