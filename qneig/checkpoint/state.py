@@ -70,6 +70,7 @@ def restore(solver: Solver, state: State) -> None:
     record, space, verifier, saved = state.record, solver.space, solver.verifier, state.record["check"]
     solver.random.draws = record["draws"]
     _restore_preconditioner(solver, state)
+    solver.choose_start(bool)
     origin = Origin.GUESS if saved["hinted"] else Origin.LANCZOS if saved.get("narrow") else Origin.RANDOM
     if origin is Origin.LANCZOS and record["width"] < space.width:  # It may lack copies that this width would find.
         origin = Origin.GUESS

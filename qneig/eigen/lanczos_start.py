@@ -44,6 +44,10 @@ class LanczosStart(Start):
     criterion: Criterion
     stop: Callable[[], object]
 
+    @property
+    def description(self) -> str:
+        return ", and a block Lanczos start"
+
     def fill(self, space: SearchSpace, count: int) -> Origin:
         context, wanted = self.preconditioner.context, self.criterion.wanted
         movable = self.preconditioner.traits.counts_inertia and space.pencil.stored

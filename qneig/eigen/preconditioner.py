@@ -16,6 +16,7 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Iterations
+from qneig.linalg import memory
 from qneig.linalg.jit.clock import Stopwatch
 from qneig.linalg.operators import times
 from qneig.linalg.scalars import scalar_type
@@ -74,7 +75,9 @@ class AdaptivePreconditioner:
         P0, self.plan = self.chooser.build(plan)
         self.traits, update = self.chooser.traits(self.plan.kind), options.update
         if update == "auto":
-            update = "bfgs" if self.traits.gains_from_updates or options.method == "newton" else "none"
+            # Without a P0 the pairs would be most of the solve's memory.
+            affordable = not self.traits.identity or 2 * options.memory <= memory.spare_vectors(pencil)
+            update = "bfgs" if (self.traits.gains_from_updates and affordable) or options.method == "newton" else "none"
         self.P: Update = UPDATES[update](
             pencil.team, P0, pencil.rows, scalar_type(self.plan.dtype, pencil), options.memory
         )

@@ -24,10 +24,12 @@ import numpy as np
 
 from qneig.eigen.block import size_block, work_for
 from qneig.eigen.correction import CorrectionEquation, Corrections
+from qneig.eigen.filter_start import FilterStart
 from qneig.eigen.lanczos_start import LanczosStart
 from qneig.eigen.mass import mass_orthonormal
 from qneig.eigen.noise import NoiseWatch
 from qneig.eigen.options import Options
+from qneig.eigen.plain_lanczos_start import PlainLanczosStart
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.refinement import Refinement
@@ -60,16 +62,18 @@ class Solver:
         self.criterion = Criterion(wanted, options.tol)
         self.random = RandomVectors(pencil, options.seed)
         self.constraints = constraints = mass_orthonormal(pencil, constraints)
-        watch, work = Stopwatch(), work_for(wanted, options.method == "auto" and not constraints.shape[1])
+        freely = options.method == "auto" and not constraints.shape[1]  # The start is the solver's choice.
+        watch, work = Stopwatch(), work_for(wanted, freely, options.precond == options.update == "auto")
         plan = chooser.first(work)
-        choosing, self.random.reach = watch.seconds, max(0.0, -plan.shift)
-        block = size_block(self.random, options, constraints.shape[1], chooser.kind(plan.kind).block_width(work))
+        choosing, self.random.reach, self._work = watch.seconds, max(0.0, -plan.shift), work
+        block = size_block(self.random, options, constraints.shape[1], chooser.kind(plan.kind), work)
         self.space = SearchSpace(pencil, block, constraints)
         self.preconditioner = AdaptivePreconditioner(chooser, plan, options, self.random, Work(wanted, block.count))
         self.preconditioner.setup_seconds = choosing
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
+        self._start: Start = RandomStart(self.random)
         self.too_slow: Callable[[], bool] = bool  # asked before each step, to see whether to give up
         self.noise = NoiseWatch(pencil.noise)
         self.refinement = Refinement(self.space, self.preconditioner, options.tol)
@@ -81,19 +85,26 @@ class Solver:
         """
         self.preconditioner.build(self.preconditioner.first_plan)
         self.random.reach = max(0.0, -self.preconditioner.plan.shift)
-        self.verifier.search.origin = self._choose_start(guess, stop).fill(self.space, self.space.block.count)
+        start = self.choose_start(stop)
+        if guess is not None and not (self.space.block.whole or start.improves_on(self.space, guess)):
+            start = GuessStart(self.random, guess, self.criterion.wanted)
+        self.verifier.search.origin = start.fill(self.space, self.space.block.count)
 
-    def _choose_start(self, guess: Array | None, stop: Callable[[], object]) -> Start:
-        traits = self.preconditioner.traits
+    def choose_start(self, stop: Callable[[], object]) -> Start:
+        """The one that suits P0, once that is built."""
+        traits, self._start = self.preconditioner.traits, RandomStart(self.random)
         if self.space.block.whole:
-            return RandomStart(self.random)
-        if guess is not None:
-            return GuessStart(self.random, guess, self.criterion.wanted)
-        if traits.multilevel:
-            return SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
-        if traits.exact and self.options.method == "auto":
-            return LanczosStart(self.random, self.preconditioner, self.criterion, stop)
-        return RandomStart(self.random)
+            pass
+        elif traits.multilevel:
+            self._start = SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
+        elif traits.exact and self.options.method == "auto":
+            self._start = LanczosStart(self.random, self.preconditioner, self.criterion, stop)
+        elif traits.identity and self._work.plain and self.pencil.M is None:
+            if self.space.width == 1:
+                self._start = PlainLanczosStart(self.random, self.criterion, stop)
+            elif self.preconditioner.first_traits.identity:
+                self._start = FilterStart(self.random, self.preconditioner, stop)
+        return self._start
 
     def run(self, observer: Observer) -> tuple[RitzPairs, bool]:
         """The last Ritz pairs, and whether they are the answer."""
@@ -101,14 +112,16 @@ class Solver:
         while True:
             pairs = space.ritz_pairs(self.criterion)
             converged, awaited = verifier.converged(pairs), verifier.awaited(pairs)
-            event = preconditioner.review(pairs, awaited, step) if step and not converged else ""
+            event = preconditioner.review(pairs, awaited, step) if step and self.control.steps and not converged else ""
             observer(pairs, step, event)
+            if converged:
+                self._start.release()
             if converged and self.refinement.is_due(pairs):
                 if not self._refine(pairs, observer):
                     return space.ritz_pairs(self.criterion), False
                 step = None
                 continue
-            if converged and verifier.accepts(pairs):
+            if converged and verifier.accepts(pairs, observer.stop):
                 return self.refinement.sharpened(pairs), True
             if observer.stop() or preconditioner.stalled or verifier.failed or self.too_slow():
                 return pairs, False
@@ -117,6 +130,8 @@ class Solver:
                 self.control.restart()
                 preconditioner.forget_progress()
                 step = None
+                continue
+            if self._is_starting and (step := self._start.advance(space, pairs, observer.stop)):
                 continue
             self.criterion = self.noise.review(pairs, awaited, self.criterion)
             control = self.control.next(pairs, awaited, preconditioner)
@@ -137,13 +152,18 @@ class Solver:
         return True
 
     @property
+    def _is_starting(self) -> bool:
+        return not (self.control.steps or self.verifier.search.running or self.refinement.begun)
+
+    @property
     def phase(self) -> str:
         return "check" if self.verifier.search.running else "start" if self.control.starting else self.control.method
 
     @property
     def description(self) -> str:
-        return self.preconditioner.description + self.verifier.search.origin.description
+        return self.preconditioner.description + self._start.description
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
+        self._start.release()
         self.correction = CorrectionEquation(self.space)

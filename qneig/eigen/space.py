@@ -115,7 +115,7 @@ class SearchSpace:
 
     def adopt(self, theta: Array) -> None:
         """Take the vectors that a start has written as they are: M-orthonormal Ritz vectors, with these values."""
-        self.live, self.size = len(theta), self._panels(len(theta))
+        self.live, self.size, self._last = len(theta), self._panels(len(theta)), None
         self.H[: self.live, : self.live] = np.diag(theta)
 
     def absorb(self, X: Array, keep: int, pairs: RitzPairs | None = None) -> None:

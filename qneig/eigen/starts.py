@@ -1,19 +1,23 @@
 """The starts: each fills the search space with first Ritz vectors, from which Newton's steps go on.
 
-The block Lanczos start is in `lanczos_start.py`.
+Three have files of their own: block Lanczos over an exact factor, and two that need products alone, plain Lanczos and
+a Chebyshev filter. Those two may take long, so they go on in outer steps, between which the solve can be saved.
 """
 
 from __future__ import annotations
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
+from qneig.eigen.correction import Corrections
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
+from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace, UnboundedError
 from qneig.linalg import blocks
 from qneig.linalg.operators import times
@@ -31,10 +35,6 @@ class Origin(Enum):
     GUESS = "guess"  # any
     LANCZOS = "lanczos"  # the copies of an eigenvalue beyond the width of the Lanczos block
 
-    @property
-    def description(self) -> str:
-        return ", and a block Lanczos start" if self is Origin.LANCZOS else ""
-
 
 @dataclass
 class Start(ABC):
@@ -43,6 +43,22 @@ class Start(ABC):
     @abstractmethod
     def fill(self, space: SearchSpace, count: int) -> Origin:
         """Leave `count` Ritz vectors in the space."""
+
+    @property
+    def description(self) -> str:
+        """To follow that of P0."""
+        return ""
+
+    def improves_on(self, space: SearchSpace, guess: Array) -> bool:
+        """Whether `fill` would lead to the answer sooner than this guess and its check."""
+        return False
+
+    def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
+        """Take one more outer step, or return None to let Newton's steps go on from these pairs."""
+        return None
+
+    def release(self) -> None:  # noqa: B027
+        """Give up any work space."""
 
     def rayleigh_ritz(self, space: SearchSpace, written: int, count: int) -> None:
         """Turn the vectors that have been written into Ritz vectors, and make up any that are missing or dependent."""

@@ -63,7 +63,9 @@ class StepControl:
         self.starting, self.steps, self.previous, self.best, self.newton_steps = True, 0, [], np.inf, 0
 
     def next(self, pairs: RitzPairs, awaited: Array, preconditioner: AdaptivePreconditioner) -> StepSettings:
-        theta, bound = pairs.theta, min(preconditioner.plan.shift, pairs.theta[0])
+        theta, bound = pairs.theta, preconditioner.plan.shift
+        if bound > theta[0]:  # P0 tells nothing of where the spectrum ends, so the spread of θ has to set the scale.
+            bound = theta[0] - (pairs.highest - theta[0]) * preconditioner.traits.identity
         fall = np.abs(self.previous - theta) if len(self.previous) == len(theta) else np.full(len(theta), np.inf)
         still = fall <= pairs.rounding
         settled = still | (fall <= _SETTLED * (theta - bound))

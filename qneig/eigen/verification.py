@@ -3,21 +3,25 @@
 Descent from a random start finds the leftmost pairs. There is doubt in five cases:
 
 - The start was a user's guess, which may be orthogonal to a lower eigenvector.
-- The start was block Lanczos, and a cluster of eigenvalues is as large as its block.
+- The start was Lanczos, and a cluster of eigenvalues is as large as its block.
 - P0 is far from uniform. An incomplete factor is exact on a decoupled row or a soft inclusion. It may magnify that mode
   so much more than a lower mode of the stiff part that the lower one's share falls under the tolerance.
 - One part of A is so stiff that P0's rounding errors there exceed the eigenvalues of a soft part.
 - The user asked for a certificate.
 
-The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, random searches stand in for the
-count (`random_search.py`).
+After a guess or plain Lanczos, one solve by PCG usually removes the doubt (`curvature_test.py`). Otherwise the
+eigenvalues are counted by inertia (`inertia.py`). Where that is too dear, random searches stand in for the count
+(`random_search.py`).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qneig.eigen.bounds import LOOSE, eigenvalue_scale
+from qneig.eigen.curvature_test import nothing_lower
 from qneig.eigen.inertia import Count, certificate_of, count_below
 from qneig.eigen.lanczos import crowded
 from qneig.eigen.preconditioner import AdaptivePreconditioner
@@ -90,7 +94,7 @@ class Verifier:
     def converged(self, pairs: RitzPairs) -> bool:
         return pairs.converged and self.search.settled(pairs)
 
-    def accepts(self, pairs: RitzPairs) -> bool:
+    def accepts(self, pairs: RitzPairs, stop: Callable[[], object]) -> bool:
         """Whether these converged pairs are the answer. If not, call `add_vectors` and iterate further."""
         search, k, self._count = self.search, pairs.wanted, None
         search.end(pairs)
@@ -98,8 +102,10 @@ class Verifier:
             return False
         shift, width = self.preconditioner.first_plan.shift, self.space.width
         clustered = search.origin is Origin.LANCZOS and crowded(pairs.theta[:k], pairs.resolution[:k], shift, width)
-        in_doubt = self.certify or clustered or self._far_from_uniform(pairs)
-        if not (in_doubt or search.origin is Origin.GUESS):
+        in_doubt = self.certify or (clustered and width > 1) or self._far_from_uniform(pairs)
+        if not (in_doubt or clustered or search.origin is Origin.GUESS):
+            return True
+        if not (in_doubt or search.empty) and nothing_lower(self.space, self.preconditioner, self.random, pairs, stop):
             return True
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
         self._obstacle = self._obstacle or self._try_to_count(pairs, budget)

@@ -72,8 +72,8 @@ class Size:
         return self.parts * (self.parts * self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows + _CALLS
 
     def solve_cost(self, single: bool = False) -> float:
-        """For a block of up to eight vectors."""
-        return 0.9 * self.parts**2 * self.entries / (1 + single) + 35 * self.parts * self.rows
+        """For a block of up to eight real vectors, or four complex ones."""
+        return 0.9 * self.parts * self.entries / (1 + single) + 35 * self.parts * self.rows
 
     @property
     def cost(self) -> float:

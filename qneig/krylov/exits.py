@@ -15,6 +15,8 @@ class Exit(IntEnum):
     OVERFLOW = 8
     INTERRUPTED = 9
     IDLE = 10  # the lane had no equation
+    DEGREE = 11  # not PCG but a Chebyshev filter ran, to the degree that was planned
+    LANCZOS = 12  # not PCG but Lanczos steps ran
 
     @property
     def label(self) -> str:

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qneig.linalg.jit import kernel
+from qneig.linalg.lanes import prefetch
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
+
+# The search asks for the rows of the vertices this far ahead in its queue.
+_AHEAD = 16
 
 
 @kernel
@@ -21,6 +25,10 @@ def _breadth_first(indptr: Array, indices: Array, seen: Array, order: Array) -> 
             seen[seed], order[tail] = 1, seed
             tail += 1
         i = order[head]
+        if head + _AHEAD < tail:  # The queue leads through memory in an order that the hardware cannot foresee.
+            prefetch(indptr, order[head + _AHEAD])
+            prefetch(indices, indptr[order[head + _AHEAD // 2]])
+            prefetch(indices, indptr[order[head + _AHEAD // 2]] + 16)
         for p in range(indptr[i], indptr[i + 1]):
             # Free of branches, which would be mispredicted: the slot after the queue is written in any case.
             j = indices[p]

@@ -143,19 +143,23 @@ def _takes_blocks(operator: Any) -> bool:
 
 def user_function(operator: Any, name: str, transform: Transform, unit: float = 1.0) -> Any:
     """The action of a user's LinearOperator in the pencil's transform, divided by `unit`, with its output checked."""
-    takes_blocks = _takes_blocks(operator)
+    takes_blocks, dtype = _takes_blocks(operator), complex if transform.is_complex else float
 
     def apply(X: Array) -> Array:
-        X = transform.outward(np.array(X, complex if transform.is_complex else float))
-        vectors_only = X.shape[1] == 1 or not takes_blocks
-        Y = np.stack([operator.matvec(x.copy()) for x in X.T], axis=1) if vectors_only else np.asarray(operator @ X)
+        X = transform.outward(X)
+        if X.shape[1] == 1:  # The operator always gets a copy, which it may overwrite.
+            Y = np.asarray(operator.matvec(X[:, 0].astype(dtype)))[:, None]
+        elif takes_blocks:
+            Y = np.asarray(operator @ X.astype(dtype))
+        else:
+            Y = np.stack([operator.matvec(x.astype(dtype)) for x in X.T], axis=1)
         if Y.shape != X.shape:
             raise ValueError(f"{name} returned the shape {Y.shape} for an input of shape {X.shape}")
         if not np.isfinite(Y).all():
             raise ValueError(f"{name} returned NaN or infinity for a finite vector")
         if np.iscomplexobj(Y) and not transform.is_complex:
             raise ValueError(f"{name} returned complex numbers for a real problem: give A a complex dtype")
-        return transform.inward(Y) / unit
+        return transform.inward(Y if unit == 1 else Y / unit)
 
     return apply
 
@@ -192,29 +196,33 @@ def matrix_free(team: Team, rows: int, action: Callable[[Array], Array], name: s
 
     The third vector is a combination of the other two, so its product shows the noise.
     """
-    X, mix = np.random.default_rng(team.rank).uniform(-0.5, 0.5, (rows, 3)), np.array([0.7, 0.6])
-    X += np.copysign(0.5, X)  # No entry is small, so none hides a row's size.
-    X[:, 2] = X[:, :2] @ mix
-    Y = _on_unit_vectors(team, action)(X)
-    sizes = np.abs(Y).max(axis=1)
+    random, probe = np.random.default_rng(team.rank), _on_unit_vectors(team, action)
+    x, y = (random.uniform(-0.5, 0.5, (rows, 1)) for _ in range(2))  # One at a time, to need little memory.
+    for each in (x, y):
+        each += np.copysign(0.5, each)  # No entry is small, so none hides a row's size.
+    Ax, Ay, Az = probe(x), probe(y), probe(0.7 * x + 0.6 * y)
+    sizes = np.maximum(np.maximum(np.abs(Ax), np.abs(Ay)), np.abs(Az))[:, 0]
     size = typical(team, float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0)
     unit = nearest_unit(size)
-    Y, sizes = Y / unit, sizes / unit
-    sums = [X[:, 0] @ Y[:, 1], np.conj(X[:, 1] @ Y[:, 0]), squared(Y).sum(), squared(Y[:, 2] - Y[:, :2] @ mix).sum()]
-    forward, backward, squares, errors = team.sum(np.array(sums))
+    for each in (Ax, Ay, Az, sizes):
+        each /= unit
+    squares = sum(np.vdot(each, each) for each in (Ax, Ay, Az))
+    Az -= 0.7 * Ax + 0.6 * Ay
+    forward, backward, *norms = team.sum(np.array([np.vdot(x, Ay), np.vdot(Ax, y), squares, np.vdot(Az, Az)]))
+    squares, errors = np.real(norms)
     noise = float((1.5 * errors / squares) ** 0.5) if squares else 0.0
     if noise > _MOST_NOISE:
         raise ValueError(f"{name} is not linear: {name}(x + y) differs from {name}x + {name}y by {noise:.0%}")
     if abs(forward - backward) > max(_OPERATOR_ASYMMETRY, 5 * noise) * squares**0.5:
         raise ValueError(
             f"{name} is not symmetric: for random x and y, xᴴ{name}y = {forward * unit:.9g} "
-            f"but yᴴ{name}x = {backward * unit:.9g}"
+            f"but yᴴ{name}x = {np.conj(backward) * unit:.9g}"
         )
     least, noisy = min(team.min(sizes[sizes > 0]), team.max(sizes)), noise > _LEAST_NOISE
-    product = _on_unit_vectors(team, action) if noisy else action
+    product = probe if noisy else action
     operator = MatrixFree(team, rows, product if unit == 1 else lambda X: product(X) / unit, least)
-    operator.products, operator.typical_size, operator.noise = X.shape[1], size / unit, noise * noisy
-    operator.dtype = Y.dtype
+    operator.products, operator.typical_size, operator.noise = 3, size / unit, noise * noisy
+    operator.dtype = Ax.dtype
     return operator, unit
 
 

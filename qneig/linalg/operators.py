@@ -17,6 +17,9 @@ from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.summary import Summary
 from qneig.linalg.team import Team
 
+# NumPy works on this many rows at a time where a whole temporary vector would count.
+_CHUNK = 1 << 16
+
 
 def typical(team: Team, size: float) -> float:
     """The median of the ranks' nonzero sizes."""
@@ -141,22 +144,24 @@ class MatrixFree(Operator):
 
     @cached_property
     def _signs(self) -> Array:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (self.rows, 1))
+        return 2 * np.random.default_rng(0).integers(2, size=(self.rows, 1), dtype=np.int8) - 1
 
     def apply(self, X: Array, Y: Array, active: Array | None = None) -> None:
         self._count(X, active)
         if active is None or active.all():
             Y[:] = self._function(X)
         else:
-            Y[:] = 0
             if active.any():
                 Y[:, active] = self._function(X[:, active])
+            Y[:, ~active] = 0
 
     def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
         # Random signs undo the cancellation in A x: entry i then has the size of √Σ(a_ij x_j)², just under (|A||x|)_i.
         # Unlike ‖A‖ this is not swamped by a penalty on a row where x vanishes.
-        self.apply(self._signs * X, Y, active)
-        size = np.sqrt(self.team.sum(np.square(np.abs(Y) + self.least_diagonal * np.abs(X)).sum(axis=0)))
+        self.apply(np.multiply(self._signs, X, out=Y), Y, active)
+        parts = (slice(first, first + _CHUNK) for first in range(0, max(self.rows, 1), _CHUNK))
+        squares = sum(np.square(np.abs(Y[part]) + self.least_diagonal * np.abs(X[part])).sum(axis=0) for part in parts)
+        size = np.sqrt(self.team.sum(np.asarray(squares)))
         self.apply(X, Y, active)
         return size
 

@@ -1,17 +1,20 @@
-"""What a preconditioner is, the two that wrap something else, and an estimate of how good one is."""
+"""What a preconditioner is, those that wrap something else, and an estimate of how good one is."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from itertools import islice
 
 import numpy as np
 
 from qneig.linalg import blocks
 from qneig.linalg.operators import Operator
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.team import Team
 
 Array = np.ndarray
+Action = Callable[[Array, Array], None]
 
 
 class Preconditioner(ABC):
@@ -43,28 +46,45 @@ class External(Preconditioner):
         self._operator.apply(G, Z, active)
 
 
-def extreme_eigenvalues(
-    team: Team, J: Callable[[Array, Array], None], P: Callable[[Array, Array], None], g: Array, steps: int
-) -> tuple[float, float]:
-    """The smallest and largest eigenvalue of ``P J``, from inside, by Lanczos steps from the vector g.
+class Rounded(Preconditioner):
+    """A P0 in float32, for vectors in float64. PCG can then reach any tolerance."""
 
-    g has shape (n, 1) and is overwritten.
+    def __init__(self, team: Team, P0: Preconditioner) -> None:
+        self._team, self._P0, self.entries = team, P0, P0.entries
+        self._G = self._Z = np.empty(0)
+        self.description = f"{P0.description}, in float32"
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        if self._G.shape != G.shape:
+            self._G, self._Z = (blocks.allocate(G.shape, scalar_type(np.float32, G)) for _ in range(2))
+        blocks.scale(self._team, G, 1.0, self._G)
+        self._P0.apply(self._G, self._Z)
+        blocks.scale(self._team, self._Z, 1.0, Z)
+
+
+def lanczos_coefficients(team: Team, J: Action, P: Action, g: Array) -> Generator[tuple[float, float], None, None]:
+    """The diagonal entry and the one below it, for each column of the Lanczos matrix of ``P J``.
+
+    g has shape (n, 1) and is overwritten. It ends when the Krylov space is exhausted.
     """
-    z, v, previous = np.empty_like(g), np.empty_like(g), np.zeros_like(g)
-    alphas: list[float] = []
-    betas: list[float] = []
-    for _ in range(steps):
-        P(g, z)
-        rho = blocks.dot(team, g, z)
-        if not rho > (1e-10 * max(np.square(alphas)) if alphas else 0):  # The Krylov space is exhausted.
-            break
-        betas.append(rho**0.5)
-        blocks.scale(team, g, 1 / betas[-1], g)
-        blocks.scale(team, z, 1 / betas[-1], z)
+    z, v, previous, largest = np.empty_like(g), np.empty_like(g), np.zeros_like(g), 0.0
+    P(g, z)
+    beta = max(blocks.dot(team, g, z), 0.0) ** 0.5
+    while 1e-5 * largest < beta < np.inf:
+        blocks.scale(team, g, 1 / beta, g)
+        blocks.scale(team, z, 1 / beta, z)
         J(z, v)
-        alphas.append(blocks.dot(team, z, v))
-        blocks.subtract(team, g, alphas[-1], v)
-        blocks.subtract(team, previous, betas[-1], v)
+        alpha = blocks.dot(team, z, v)
+        blocks.subtract(team, g, alpha, v)
+        blocks.subtract(team, previous, beta, v)
         previous, g, v = g, v, previous
-    values = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[1:], -1)) if alphas else np.ones(1)
+        P(g, z)
+        beta, largest = max(blocks.dot(team, g, z), 0.0) ** 0.5, max(largest, abs(alpha))
+        yield alpha, beta
+
+
+def extreme_eigenvalues(team: Team, J: Action, P: Action, g: Array, steps: int) -> tuple[float, float]:
+    """The smallest and largest eigenvalue of ``P J``, from inside, by Lanczos steps from the vector g."""
+    alphas, betas = np.array([*islice(lanczos_coefficients(team, J, P, g), steps)] or [(1.0, 0.0)]).T
+    values = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[:-1], -1))
     return float(values[0]), float(values[-1])

@@ -49,13 +49,16 @@ class Chooser:
         return self._kinds[name]
 
     def traits(self, name: str) -> Traits:
-        return self.kind(name).traits
+        traits = self.kind(name).traits
+        if traits.identity and self.name == "auto" and self.context.stored:  # It was a choice, and can be revised.
+            return replace(traits, from_entries=True, single=True)
+        return traits
 
     def cheapest(self, names: Iterable[str], work: Work, budget: float = np.inf) -> tuple[str, str] | None:
         """The kind with the lowest forecast within `budget` and memory, and the reason for it."""
         best = None
-        for name in names:
-            forecast = name in self._kinds and self._kinds[name].forecast(work, budget)
+        for name in sorted(filter(self._kinds.__contains__, names), key=lambda name: self._kinds[name].forecast_effort):
+            forecast = self._kinds[name].forecast(work, budget)
             if forecast and forecast.cost < budget and forecast.memory <= memory.affordable_bytes():
                 best, budget = (name, forecast.reason), forecast.cost
         return best
@@ -100,7 +103,7 @@ class Chooser:
     def can_build(self, name: str) -> bool:
         """Whether a kind that an earlier run chose can be built in this one."""
         if name in (USER, IDENTITY):
-            return name == self.first(Work()).kind
+            return name == self.name or (name == IDENTITY and self.name == "auto")
         return name in self._kinds and self._kinds[name].available()
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:

@@ -13,12 +13,13 @@ from itertools import product
 
 import numpy as np
 
-from qneig.factor.analysis import Size
+from qneig.factor.analysis import Size, ordering_cost
 from qneig.factor.solve import Factor
 from qneig.linalg import blocks, memory
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.scalars import as_real, is_single
 from qneig.precond.base import Array, Preconditioner
+from qneig.precond.context import Context
 from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
 
@@ -55,13 +56,27 @@ def lanczos_cost(size: Size, pairs: int, slices: int, width: int, single: bool =
 
 
 def best_lanczos(size: Size, pairs: int, single: bool = False) -> tuple[int, int]:
-    """The cheapest number of slices, each with a factor of its own, and width of a block."""
-    choices = product(range(1, 2 if single else 2 + pairs // 32), (8, 4))
+    """The cheapest number of slices, each with a factor of its own, and width of a block.
+
+    Eight complex lanes do not fit the registers, and cost twice as much as four.
+    """
+    choices = product(range(1, 2 if single else 2 + pairs // 32), (8, 4) if size.parts == 1 else (4,))
     return min(choices, key=lambda choice: lanczos_cost(size, pairs, choice[0], choice[1], single))
+
+
+def guessed_cost(context: Context, work: Work) -> float:
+    """Of a solve by block Lanczos over a factor, guessed before any order has been found."""
+    size = context.guessed_factor
+    if size.bytes() > memory.affordable_bytes():
+        return np.inf
+    return ordering_cost(size.rows, context.entries, size) + lanczos_cost(
+        size, work.pairs, *best_lanczos(size, work.pairs)
+    )
 
 
 class CholeskyKind(Kind):
     retreats = (1e-5, 3e-3, 0.1, 1.001, 10, 1e2, 1e3, 1e4, 1e6, 1e8, 1e10, 1e12)
+    forecast_effort = 2
 
     @cached_property
     def traits(self) -> Traits:

@@ -18,6 +18,7 @@ from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.sparse import Array
 from qneig.precond.base import Preconditioner
+from qneig.precond.density import Density
 from qneig.precond.plan import Plan
 from qneig.precond.table import KINDS
 
@@ -121,6 +122,10 @@ class Context:
             for B in (self.pencil.A, self.pencil.M)
             if isinstance(B, Stored)
         )
+
+    @cached_property
+    def density(self) -> Density:
+        return Density(self.pencil)
 
     @cached_property
     def guessed_factor(self) -> Size:

@@ -6,13 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qneig.linalg import blocks
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Operator, Stored
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.scalars import scalar_type
-from qneig.linalg.team import Team
-from qneig.precond.base import Array, Preconditioner, extreme_eigenvalues
+from qneig.precond.base import Preconditioner, Rounded, extreme_eigenvalues
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
 from qneig.precond.kind import Traits, Work
@@ -22,22 +19,6 @@ from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS
 
 # With rows of a size in this range, P0 applied to a residual between 1e-16 and 1 stays within float32.
 _SINGLE_SIZES = (1e-12, 1e12)
-
-
-class _Rounded(Preconditioner):
-    """A P0 in float32. PCG itself stays in float64, where it can reach any tolerance."""
-
-    def __init__(self, team: Team, P0: Preconditioner) -> None:
-        self._team, self._P0, self.entries = team, P0, P0.entries
-        self._G = self._Z = np.empty(0)
-        self.description = f"{P0.description}, in float32"
-
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        if self._G.shape != G.shape:
-            self._G, self._Z = (blocks.allocate(G.shape, scalar_type(np.float32, G)) for _ in range(2))
-        blocks.scale(self._team, G, 1.0, self._G)
-        self._P0.apply(self._G, self._Z)
-        blocks.scale(self._team, self._Z, 1.0, Z)
 
 
 def check_diagonal(J: Operator, name: str) -> None:
@@ -71,7 +52,7 @@ def initial_preconditioner(
     P0, plan = chooser.build(replace(plan, single=plan.single and single and plan.kind != "jacobi", rounded=False))
     if plan.shift:
         raise NotDefiniteError(f"{name} is not positive definite: building {plan.kind!r} met a negative pivot")
-    return (_Rounded(J.team, P0) if plan.single else P0), plan, chooser.traits(plan.kind)
+    return (Rounded(J.team, P0) if plan.single else P0), plan, chooser.traits(plan.kind)
 
 
 def safe_scale(J: Operator, P0: Preconditioner) -> float:

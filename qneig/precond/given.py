@@ -2,24 +2,80 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 from functools import cached_property
 
 from qneig.precond.base import Identity, Preconditioner
-from qneig.precond.kind import Kind, Traits
+from qneig.precond.cholesky import guessed_cost
+from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
 
+# A forecast rests on the first number of Lanczos steps. It takes the second if it is within this factor of the budget,
+# either way, or if the filter needs a safe bound on the spectrum.
+_FEW_STEPS, _MORE_STEPS, _UNDECIDED = 10, 20, 4
 
-class IdentityKind(Kind):
+# A solve shrinks the unwanted part of a random vector by about e to this power.
+_FOLDINGS = 20
+
+# However wide the gap, a solve takes this many products for each vector, and this many for each step across the graph.
+_LEAST_PRODUCTS, _PER_DEPTH = 60, 2
+
+# The filter takes about this many Rayleigh-Ritz steps.
+_OUTER_STEPS = 7
+
+
+class UserKind(Kind):
     @cached_property
     def traits(self) -> Traits:
-        return Traits(from_entries=False, uniform=True, gains_from_updates=True)
+        return Traits(from_entries=False, gains_from_updates=True)
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         return self.context.user or Identity(), plan
 
 
-class UserKind(IdentityKind):
+class IdentityKind(UserKind):
+    """Where the solve may begin with products alone, that start does most of the work, and this forecast is for it."""
+
+    forecast_effort = 1
+
     @cached_property
     def traits(self) -> Traits:
-        return replace(super().traits, uniform=False)
+        return Traits(from_entries=False, uniform=True, gains_from_updates=True, identity=True)
+
+    def block_width(self, work: Work) -> int | None:
+        """Each lane costs a whole product unless A is stored."""
+        if not self._has_start(work):
+            return None
+        return 8 if self.context.stored and work.pairs > 1 else 1
+
+    def guards(self, work: Work) -> int:
+        """The filter converges at a rate that the gap up to the last guard sets."""
+        return max(3, work.pairs // 5) if self.block_width(work) == 8 else 0
+
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        context, rows = self.context, self.pencil.size
+        if not self._has_start(work) or self.pencil.team.ranks > 1:
+            return None
+        vectors = 1 if work.pairs == 1 else -(-(work.pairs + self.guards(work)) // 8) * 8
+        parts = self.pencil.dtype.itemsize // 8
+        # One vector is in float64, and a row of a block in float32 costs little more until it fills a cache line.
+        sweep = (0.45 * context.entries + 2 * rows) * max(1, vectors * parts / 12) + 3e4
+        outer = 4 * sweep + rows * parts * vectors * (12 + 0.25 * parts * vectors) + 5e5
+        setup = _OUTER_STEPS * outer * (vectors > 1)
+        depth = rows / max(context.A.breadth_first.front, 1)
+        least = max(_LEAST_PRODUCTS, _PER_DEPTH * depth)
+        budget = min(budget, 2 * guessed_cost(context, work))
+        if setup + least * sweep > budget:
+            return None
+        for steps in (_FEW_STEPS, _MORE_STEPS):
+            context.density.refine(steps)
+            gap = context.density.gap(work.pairs, max(vectors, 2))
+            sweeps = max(least, _FOLDINGS / (2 * math.sqrt(gap))) if gap > 0 else math.inf
+            forecast = Forecast(setup, 0, sweep, sweeps, "the wanted eigenvalues stand well apart from the rest")
+            if forecast.cost > _UNDECIDED * budget or (vectors == 1 and forecast.cost < budget / _UNDECIDED):
+                break
+        context.density.finish()
+        return forecast
+
+    def _has_start(self, work: Work) -> bool:
+        return work.plain and self.pencil.M is None

@@ -24,6 +24,7 @@ class Traits:
     gains_from_updates: bool = False  # L-BFGS saves more iterations than it costs in the eigensolver
     liftable: bool = False  # it is so near K⁻¹ on the low modes that PCG need not project: see `qneig.krylov.projected`
     single: bool = False  # float32 is accurate enough for it
+    identity: bool = False  # it does nothing, so a start can work with products alone
     setup_sweeps: int = 15  # building it costs about as much as this many PCG iterations on one vector
 
 
@@ -34,6 +35,7 @@ class Work:
     pairs: int = 1
     vectors: int = 1  # that are iterated together
     lanczos: bool = False  # an exact factor would be used for a block Lanczos start
+    plain: bool = False  # the start may work with products alone, if there is no P0
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,9 @@ class Kind(ABC):
     # Whether all ranks build it together. If not, each builds it on its diagonal block.
     collective = False
 
+    # Forecasts are made in this order, so that a dear one can be spared when a cheap one has set a low budget.
+    forecast_effort = 0
+
     def __init__(self, context: Context) -> None:
         self.context, self.pencil = context, context.pencil
 
@@ -89,6 +94,10 @@ class Kind(ABC):
     def block_width(self, work: Work) -> int | None:
         """The width of a block, if reading this P0 takes so long that further vectors cost little."""
         return None
+
+    def guards(self, work: Work) -> int:
+        """The least number of Ritz vectors beyond the wanted ones."""
+        return 0
 
     def complete(self, plan: Plan, work: Work) -> Plan:
         """Fill in the fields of a new plan that belong to this kind."""

@@ -1,0 +1,117 @@
+"""The start from products alone for one pair, or for a matrix-free operator: Lanczos steps on A itself.
+
+No method takes fewer products. But it finds only one copy of each eigenvalue, so for several pairs the verification has
+to look for the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qneig.eigen.correction import Corrections
+from qneig.eigen.ritz import Criterion, RitzPairs
+from qneig.eigen.space import SearchSpace
+from qneig.eigen.starts import Origin, Start
+from qneig.krylov.exits import Exit
+from qneig.krylov.thick_restart import ThickRestartLanczos
+from qneig.linalg import blocks, memory
+
+Array = np.ndarray
+
+# The basis has room for three vectors for each pair and 4 more, or for up to 36 more where that costs little memory.
+_PER_PAIR, _LEAST_SPARE, _MOST_SPARE = 3, 4, 36
+
+# The estimate of a residual aims at this share of its target.
+_AIM = 0.5
+
+# One outer step takes about this many products, and this many more for each pair. It is then measured and can be saved.
+_STRETCH, _STRETCH_PER_PAIR = 150, 30
+
+# Each restart loses a little of the Krylov space. After this many, PCG on the correction equation is the faster.
+_MOST_RESTARTS = 60
+
+# For one pair, checking a guess takes about the products that it saves, unless its residual is below this share of a
+# typical row.
+_GOOD_GUESS = 1e-5
+
+
+@dataclass
+class PlainLanczosStart(Start):
+    criterion: Criterion
+    stop: Callable[[], object]
+
+    def __post_init__(self) -> None:
+        self._lanczos: ThickRestartLanczos | None = None
+        self._ended = False
+
+    @property
+    def description(self) -> str:
+        return ", and a Lanczos start"
+
+    def fill(self, space: SearchSpace, count: int) -> Origin:
+        lanczos = self._new_lanczos(space)
+        self.random.fill_balanced(lanczos.Q[0])
+        lanczos.begin()
+        self._run(space, lanczos, None, self.stop)
+        return Origin.LANCZOS
+
+    def improves_on(self, space: SearchSpace, guess: Array) -> bool:
+        if self.criterion.wanted > 1 or guess.shape[1] != 1:
+            return False
+        A, (x, y) = space.pencil.A, space.room_for(2)
+        x[:] = guess
+        A.apply(x, y)
+        length, energy = blocks.dots(space.team, x, x, y)[:, 0]
+        residual, length = blocks.subtract(space.team, x, energy / (length or 1), y)[:, 0]
+        return not residual < _GOOD_GUESS * A.typical_size * length
+
+    def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
+        if self._ended or pairs.live < pairs.wanted:
+            return None
+        if (lanczos := self._lanczos) is None:  # The space holds a guess, or the vectors of a checkpoint.
+            lanczos, U = self._new_lanczos(space), space.room_for(pairs.wanted)
+            blocks.combine(space.team, U, np.ones((len(U), 1)), lanczos.Q[0])
+            lanczos.begin()
+        elif lanczos.restarts > _MOST_RESTARTS or (self._estimates <= _AIM * pairs.target[: pairs.wanted]).all():
+            self.release()
+            return None
+        steps = np.zeros(len(pairs.theta), int)
+        steps[0] = self._run(space, lanczos, pairs.target[: pairs.wanted], stop)
+        return Corrections(np.full(len(steps), Exit.LANCZOS), steps, steps < 0, False, False)
+
+    def release(self) -> None:
+        self._ended, self._lanczos = self._ended or self._lanczos is not None, None
+
+    def _new_lanczos(self, space: SearchSpace) -> ThickRestartLanczos:
+        pencil, k = space.pencil, self.criterion.wanted
+        spare = np.clip(memory.spare_vectors(pencil) - _PER_PAIR * k, _LEAST_SPARE, _MOST_SPARE)
+        room = min(_PER_PAIR * k + int(spare), pencil.size - 1)
+        self._lanczos = ThickRestartLanczos(pencil, room, k + (room - k) // 3, k > 1, self.random.fill_balanced)
+        return self._lanczos
+
+    def _run(
+        self, space: SearchSpace, lanczos: ThickRestartLanczos, target: Array | None, stop: Callable[[], object]
+    ) -> int:
+        """Take the products of one outer step, and put the Ritz vectors into the space. Returns their number."""
+        k, products, A = self.criterion.wanted, 0, space.pencil.A
+        while True:
+            products += lanczos.extend(max(k - lanczos.size, 6 + k // 2))
+            theta, residuals, Y = lanczos.ritz_pairs()
+            if len(theta) < k:
+                continue
+            # Until the pairs have been measured, the rounding floor is taken to be that of a typical row.
+            aim = self.criterion.target(theta[:k], np.ones(k), np.maximum(np.abs(theta[:k]), A.typical_size))
+            self._estimates = residuals[:k]
+            converged = (self._estimates <= _AIM * (aim if target is None else np.minimum(aim, target))).all()
+            if converged or products >= _STRETCH + _STRETCH_PER_PAIR * k or stop():
+                break
+        U = space.room_for(k)
+        U.fill(0)
+        blocks.add_product(space.team, lanczos.Q[: len(Y)], Y[:, :k], U)
+        if k == 1:  # Its basis is not quite orthonormal.
+            blocks.scale(space.team, U[0], blocks.dot(space.team, U[0], U[0]) ** -0.5, U[0])
+        space.adopt(theta[:k])
+        return products

@@ -1,0 +1,77 @@
+"""Chebyshev iteration on all lanes of a block. It takes no inner product, so it runs at the speed of the product.
+
+Let p be the Chebyshev polynomial that is small on an interval of unwanted eigenvalues, scaled so that ``p(θ) = 1``.
+With the centre c and the half-width e of that interval, and ``t = (θ − c) / e``::
+
+    ρ = 1 / (2t − ρ_old)
+    y_next = ρ ((2 / e) ((A − c) y + r) − ρ_old y_old)
+
+From ``y = x`` and ``r = 0`` this gives ``p(A) x``. From ``y = 0`` and the residual r of a Ritz pair (θ, u) it gives
+``s = p(A) u − u``, which approximately solves ``(A − θ) s = −r``. The rounding errors in s are relative to r, so
+float32 serves for any tolerance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qneig.linalg.blocks import real_zero
+from qneig.linalg.jit import kernel
+from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.sparse import Arrays, Csr
+from qneig.linalg.team import Team
+
+Array = np.ndarray
+
+
+@kernel
+def _step(lo: int, hi: int, A: Arrays, y: Array, r: Array, factors: Array, old: Array, lanes: Lanes) -> None:
+    """``old ← a (Ay + r) − b y − c old``, for the three rows of `factors`. Ay never leaves the registers."""
+    indptr, indices, data = A
+    one, nothing = np.uint64(1), real_zero(y, lanes)
+    a, b, c = nothing + row(factors, 0, lanes), nothing + row(factors, 1, lanes), nothing + row(factors, 2, lanes)
+    for i in range(lo, hi):
+        even, odd, p, stop = row(r, i, lanes), zero(y, lanes), np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        while p + one < stop:
+            even += data[p] * row(y, indices[p], lanes)
+            odd += data[p + one] * row(y, indices[p + one], lanes)
+            p += np.uint64(2)
+        if p < stop:
+            even += data[p] * row(y, indices[p], lanes)
+        put(old, i, a * (even + odd) - b * row(y, i, lanes) - c * row(old, i, lanes))
+
+
+def growth(theta: Array | float, interval: tuple[float, float]) -> Array:
+    """The logarithm of the factor by which each further degree favours an eigenvalue θ over those in the interval."""
+    low, high = interval
+    return np.arccosh(1 + 2 * np.maximum(low - theta, 0) / (high - low))
+
+
+def chebyshev(
+    team: Team,
+    A: Csr,
+    work: Array,
+    theta: Array,
+    interval: tuple[float, float],
+    degree: int,
+    stop: Callable[[], object],
+) -> tuple[Array, int]:
+    """`work` has three blocks: y, r and one more. Each θ is at or below the interval.
+
+    Returns the block that holds the result, and the degree that was reached before `stop` returned something true.
+    """
+    (y, r, old), (low, high) = work, interval
+    centre, half, bounds, lanes = (high + low) / 2, (high - low) / 2, A.bounds(team, y.shape[1]), lanes_of(y)
+    t, factors = (theta - centre) / half, np.empty((3, len(theta)))
+    old.fill(0)
+    before, rho = 0 * t, 1 / t
+    for step in range(degree):
+        factors[0] = rho * (2 if step else 1) / half
+        factors[1], factors[2] = centre * factors[0], rho * before
+        team.run(_step, bounds, A.arrays, y, r, factors, old, lanes)
+        y, old, before, rho = old, y, rho, 1 / (2 * t - rho)
+        if stop():
+            return y, step + 1
+    return y, degree
