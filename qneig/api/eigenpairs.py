@@ -197,6 +197,7 @@ def solve_on(
             if tell:
                 tell(result.history[0])
             return mirrored(which, result)
+        backend.make_sparse()
         guess, fixed, modes = (_scaled(team, X) for X in (guess, fixed, modes))
         with (
             _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
@@ -233,7 +234,7 @@ def _if_small(backend: Backend, options: Options, watch: Stopwatch) -> EigenResu
         return None
     limit = math.inf if options.max_time is None else options.max_time
     with backend.limit_blas():
-        found = small_start(backend.A, backend.M, options, lambda: watch.seconds >= limit)
+        found = small_start(backend.A, backend.M, options, lambda: watch.seconds >= limit, backend.team.threads)
         return small_result(found, options, backend.team, watch) if found else None
 
 
@@ -295,7 +296,7 @@ def _scaled(team: Team, X: np.ndarray) -> np.ndarray:
 def auto_choice(A: Any, M: Any = None, k: int = 1) -> tuple[str, str]:
     """The P0 that "auto" would begin with, and why."""
     with team_of(None) as team:
-        if choice := first_choice(as_square(A, "A"), None if M is None else as_square(M, "M"), k):
+        if choice := first_choice(as_square(A, "A", True), None if M is None else as_square(M, "M", True), k):
             return choice
         pencil = make_pencil(team, A, M)[0]
         plan = Chooser(Context(pencil), "auto").first(work_for(k))

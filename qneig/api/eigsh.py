@@ -66,11 +66,12 @@ def eigsh(
         With the pairs that did converge.
     """
     failure = None
-    if _is_valid(A, k, M, sigma, which, mode):
+    checked = as_square(A, "A", keep_dense=True), None if M is None else as_square(M, "M", keep_dense=True)
+    if _is_valid(*checked, k, sigma, which, mode):
         # One of ARPACK's iterations solves with a whole basis, where a step of qneig may solve once.
         steps = None if maxiter is None else int(maxiter) * (1 if sigma is None else ncv or max(2 * k + 1, 20))
         options = {"tol": min(max(tol, 0), _LOOSEST), "x0": v0, "max_outer": steps, "seed": _seed(rng)}
-        problem = Problem(as_square(A, "A"), None if M is None else as_square(M, "M"), options)
+        problem = Problem(*checked, options)
         try:
             found = _solve(problem, k, which, None if sigma is None else float(sigma), mode, OPinv)
         except ConvergenceError as error:
@@ -106,10 +107,9 @@ def _seed(rng: Any) -> int:
     return int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
 
 
-def _is_valid(A: Any, k: Any, M: Any, sigma: Any, which: str, mode: str) -> bool:
+def _is_valid(A: Any, M: Any, k: Any, sigma: Any, which: str, mode: str) -> bool:
     """False for a call that SciPy refuses, or answers in a way of its own."""
-    shape = as_square(A, "A").shape
-    sizes = isinstance(k, Integral) and 0 < int(k) <= shape[0] and (M is None or as_square(M, "M").shape == shape)
+    sizes = isinstance(k, Integral) and 0 < int(k) <= A.shape[0] and (M is None or M.shape == A.shape)
     shift = sigma is None or (np.isrealobj(sigma) and (mode == "normal" or (mode in ("buckling", "cayley") and sigma)))
     return bool(sizes and shift and which in ("LM", "SM", "LA", "SA", "BE"))
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from qneig.backend.serial import Backend
 from qneig.eigen.mirror import MIRRORED, mirrored
-from qneig.linalg.intake import repaired
+from qneig.linalg.intake import is_matrix_free, repaired
 from qneig.results import ConvergenceError
 
 
@@ -33,8 +33,8 @@ def _negating(backend: Backend, which: str) -> Iterator[None]:
         error.result = error.result and mirrored(which, error.result)
         raise
     except ValueError as error:
-        if str(error).startswith("A is not") and sp.issparse(A) and not backend.distributed:
-            repaired(A, "A")  # The same error, with the user's own signs.
+        if str(error).startswith("A is not") and not (is_matrix_free(A) or backend.distributed):
+            repaired(sp.csr_array(A), "A")  # The same error, with the user's own signs.
         raise
 
 
@@ -52,7 +52,7 @@ def _naming_k_and_g() -> Iterator[None]:
 
 
 def _negated(A: Any) -> Any:
-    """−A, for a CSR array or a LinearOperator. It shares the indices of A."""
+    """−A, for a matrix or a LinearOperator. A sparse one shares the indices of A."""
     if not sp.issparse(A):
         return -A
     data = A.data if A.dtype.kind in "fc" else A.data.astype(float)

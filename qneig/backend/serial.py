@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from pkgutil import resolve_name
 from typing import Any
 
+import numpy as np
+
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, make_pencil, user_function
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Pencil, Transform
@@ -67,16 +69,23 @@ class Backend:
         raise NotImplementedError
 
     def take(self, A: Any, M: Any, threads: int | None) -> None:
-        """Check the matrices of a solve. A and M are then this rank's `rows` of them, out of `size`."""
+        """Check the matrices of a solve. A and M are then this rank's `rows` of them, out of `size`.
+
+        A dense array stays one until `make_sparse`.
+        """
         if getattr(M, "_is_preconditioner", False):
             raise ValueError("M is the mass matrix here, unlike in lobpcg and cg: pass a preconditioner as precond")
-        self.A, self.M = as_square(A, "A"), None if M is None else as_square(M, "M")
+        self.A, self.M = as_square(A, "A", True), None if M is None else as_square(M, "M", True)
         self.rows = self.size = self.A.shape[0]
         self.team.threads = threads or default_threads()
 
+    def make_sparse(self) -> None:
+        self.A, self.M = (as_square(B, "A") if isinstance(B, np.ndarray) else B for B in (self.A, self.M))
+
     def limit_blas(self) -> contextlib.AbstractContextManager[None]:
         """Keep BLAS to one thread, unless a matrix-free operator may need more."""
-        return contextlib.nullcontext() if is_matrix_free(self.A) or is_matrix_free(self.M) else quiet_blas()
+        needed = is_matrix_free(self.A) or is_matrix_free(self.M)
+        return contextlib.nullcontext() if needed else quiet_blas()
 
     def prepare(self, drop_tol: Any, precond: Any, complex_vectors: bool) -> tuple[Context, Transform]:
         """Turn the matrices into the solver's pencil. `precond` is the user's own operator, or None."""

@@ -128,7 +128,8 @@ class Checkpointer:
         solver, ritz_vectors = self.solver, saved.basis[:, : saved.solver["live"]]
         if saved.units == self._units and isinstance(solver, SlicingSolver) == ("slices" in saved.solver):
             restore = slices.restore if isinstance(solver, SlicingSolver) else state.restore
-            restore(solver, state.State(transform.inward(saved.basis), transform.inward(saved.window), saved.solver))
+            basis, window, work = map(transform.inward, (saved.basis, saved.window, saved.work))
+            restore(solver, state.State(basis, window, work, saved.solver))
         elif isinstance(solver, SlicingSolver):
             solver.start(ritz_vectors)
         else:
@@ -175,9 +176,12 @@ class Checkpointer:
     def stop(self) -> str:
         return self.monitor.stop()
 
+    def must_pause(self) -> bool:
+        return self.monitor.must_pause()
+
     def _rescue(self, mid_step: bool) -> None:
         """Save on the way out with an exception, which no failure here may replace."""
-        if self._unsaved and not self.team.any(self.monitor.interrupts.forced):
+        if (self._unsaved or (mid_step and self.monitor.history)) and not self.team.any(self.monitor.interrupts.forced):
             with suppress(Exception):
                 self.save(guards_in_doubt=mid_step and self.monitor.verifying)
 
@@ -212,10 +216,18 @@ class Checkpointer:
 
     def _write(self, result: EigenResult, now: state.State) -> None:
         options = schema.dump(schema.OPTIONS, self.solver.options) | {"checkpoint_every": self.every}
-        basis, window = self.transform.outward(now.basis), self.transform.outward(now.window)
+        basis, window, work = map(self.transform.outward, (now.basis, now.window, now.work))
         provenance, fingerprints = self._provenance or Provenance(), self._identity.fingerprints
         own = Checkpoint(
-            mirrored(result.which, result), provenance, options, fingerprints, self._units, basis, window, now.record
+            mirrored(result.which, result),
+            provenance,
+            options,
+            fingerprints,
+            self._units,
+            basis,
+            window,
+            work,
+            now.record,
         )
         self.backend.gather(own.arrays, lambda *whole: write_checkpoint(self._path, own.with_arrays(whole)))
 

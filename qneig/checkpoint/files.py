@@ -68,21 +68,23 @@ class Checkpoint:
     provenance: Provenance
     options: dict[str, Any]
     fingerprints: dict[str, Fingerprint]  # of "A", and of "M" and "constraints" if the problem has them
-    units: dict[str, Any]  # the units of `basis`, `window` and `solver`
+    units: dict[str, Any]  # the units of `basis`, `window`, `work` and `solver`
     basis: np.ndarray
     window: np.ndarray
+    work: np.ndarray
     solver: dict[str, Any]
 
     @property
     def arrays(self) -> list[np.ndarray]:
         """All that has a row for each unknown."""
-        return [self.result.eigenvectors, self.basis, self.window, *(f.probe for f in self.fingerprints.values())]
+        probes = (fingerprint.probe for fingerprint in self.fingerprints.values())
+        return [self.result.eigenvectors, self.basis, self.window, self.work, *probes]
 
     def with_arrays(self, arrays: Iterable[Any]) -> Checkpoint:
-        vectors, basis, window, *probes = arrays
+        vectors, basis, window, work, *probes = arrays
         prints = {name: replace(f, probe=probe) for (name, f), probe in zip(self.fingerprints.items(), probes)}
         result = replace(self.result, eigenvectors=vectors)
-        return replace(self, result=result, basis=basis, window=window, fingerprints=prints)
+        return replace(self, result=result, basis=basis, window=window, work=work, fingerprints=prints)
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,8 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     """Save atomically and durably."""
     provenance, fingerprints = checkpoint.provenance, checkpoint.fingerprints
     arrays = {"basis": checkpoint.basis, "window": checkpoint.window}
+    if checkpoint.work.shape[1]:
+        arrays["work"] = checkpoint.work
     arrays |= {f"probe_{name}": fingerprint.probe for name, fingerprint in fingerprints.items()}
     if provenance.kept is not None:
         arrays["kept"] = provenance.kept.astype(np.uint8)[:, None]
@@ -155,6 +159,7 @@ def read_checkpoint(path: PathLike, mapped: bool = False) -> Checkpoint:
             state["frame"],
             arrays["basis"],
             arrays["window"],
+            arrays["work"] if "work" in arrays else np.empty((len(arrays["basis"]), 0)),
             _with_infinities(state["solver"]),
         )
 

@@ -17,7 +17,9 @@ def capture(solver: SlicingSolver) -> State:
         solver.transform.inward(solver.locked.vectors(np.arange(len(solver.values)))),
     )
     slices = {"searched": coverage.searched, "counts": list(coverage.counts.items())}
-    return State(basis, basis[:, :0], {"live": basis.shape[1], "draws": solver.random.draws, "slices": slices})
+    return State(
+        basis, basis[:, :0], basis[:, :0], {"live": basis.shape[1], "draws": solver.random.draws, "slices": slices}
+    )
 
 
 def restore(solver: SlicingSolver, state: State) -> None:

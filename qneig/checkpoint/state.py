@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qneig.checkpoint import schema
+from qneig.eigen.plain_lanczos_start import PlainLanczosStart
 from qneig.eigen.solver import Solver
 from qneig.eigen.starts import GuessStart, Origin
 from qneig.linalg.scalars import as_real
@@ -25,6 +26,7 @@ class State:
 
     basis: Array  # the Ritz vectors, locked ones included, and then the rest of the search space
     window: Array  # the vectors of the update pairs
+    work: Array  # the basis of a Lanczos start that is under way, or the residual of an interrupted curvature test
     record: dict[str, Any]  # numbers, strings and lists; an infinite number stands for "not yet known"
 
 
@@ -40,10 +42,11 @@ def capture(solver: Solver, guards_in_doubt: bool = False) -> State:
         solver.verifier.search,
     )
     origin = {"hinted": search.origin is Origin.GUESS, "narrow": search.origin is Origin.LANCZOS}
+    lanczos, residual = getattr(solver.starter, "lanczos", None), solver.verifier.curvature_test.residual
     record = {
         "wanted": solver.criterion.wanted,
         "tol": solver.options.tol,
-        "guards_in_doubt": guards_in_doubt,
+        "guards_in_doubt": guards_in_doubt and residual is None,
         "width": space.width,
         "live": space.live,
         "draws": solver.random.draws,
@@ -62,7 +65,10 @@ def capture(solver: Solver, guards_in_doubt: bool = False) -> State:
         },
     }
     size = min(space.size, len(space.V) - space.panels)  # Within a step, corrections fill the room for residuals.
-    return State(space.vectors(size * space.width), P.window[:, :, 0].T, record)
+    work = np.empty((space.pencil.rows, 0)) if residual is None else residual
+    if lanczos:
+        work, record["lanczos"] = lanczos.saved()
+    return State(space.vectors(size * space.width), P.window[:, :, 0].T, work, record)
 
 
 def restore(solver: Solver, state: State) -> None:
@@ -78,6 +84,10 @@ def restore(solver: Solver, state: State) -> None:
     same_shape = (record["wanted"], record["width"]) == (solver.criterion.wanted, space.width)
     if same_shape and not record["guards_in_doubt"] and space.resume(state.basis, record["live"]):
         solver.control = schema.load(schema.STEP_CONTROL, solver.control, record["pace"])
+        if "lanczos" in record and isinstance(solver.starter, PlainLanczosStart):
+            solver.starter.resume(space, state.work, record["lanczos"])
+        elif "lanczos" not in record and state.work.size and record["tol"] == solver.options.tol:
+            verifier.curvature_test.residual = state.work
         return
     # After a user's guess only the wanted pairs were checked, and a guard may stand above an eigenvalue that it missed.
     verifier.search = replace(search, needed=max(search.needed, int(origin is Origin.GUESS)), empty=0, before=[])

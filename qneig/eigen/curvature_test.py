@@ -14,6 +14,7 @@ further eigenpair takes ten. The lanes of a block are independent trials, so wit
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from qneig.eigen.space import SearchSpace
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Equations, ProjectedPCG
 from qneig.linalg import blocks
-from qneig.precond.base import Preconditioner, Rounded
+from qneig.precond.base import Rounded
 
 Array = np.ndarray
 
@@ -47,32 +48,42 @@ _MOST_ITERATIONS = 3000
 _TINY = 1e-60
 
 
-def nothing_lower(
-    space: SearchSpace,
-    preconditioner: AdaptivePreconditioner,
-    random: RandomVectors,
-    pairs: RitzPairs,
-    stop: Callable[[], object],
-) -> bool:
-    """Whether the test shows that these converged pairs are the leftmost. False says only that it has not."""
-    pencil, w, k = space.pencil, space.width, pairs.wanted
-    tau, deflated, single = _plan(pairs, preconditioner.plan.single)
-    precision, P0 = np.float32 if single else np.float64, preconditioner.P.P0
-    P: Preconditioner = Rounded(space.team, P0) if preconditioner.plan.single and not single else P0
-    U, MU = space.deflation
-    if single or not deflated[k : pairs.live].all():
-        mask = np.append(np.ones(space.fixed * w), deflated).reshape(-1, w)
-        U = _masked(space, U, mask, precision)
-        MU = U if pencil.M is None else _masked(space, MU, mask, precision)
-    pcg = ProjectedPCG(pencil, space.scratch(precision))
-    random.draw(pcg.g)
-    blocks.combine(space.team, MU, -blocks.grams(space.team, U, pcg.g)[0], pcg.g)
-    length = (pencil.size * pencil.dtype.itemsize / 8 / 12) ** 0.5
-    blocks.scale(space.team, pcg.g, 1 / length, pcg.g)
-    ones, everyone, small = np.ones(w), np.ones(w, bool), _CHANCE ** (1 / w) / (2 * _DENSITY) / length
-    scalars = tau * ones, tau * ones, _TINY * ones, ones, _TINY * small * ones
-    equations = Equations(everyone, everyone, *scalars, np.empty(0, np.intp), 0.0, np.inf)
-    return bool((pcg.solve(U, MU, P, equations, _MOST_ITERATIONS, stop).exits == Exit.TOLERANCE).all())
+@dataclass
+class CurvatureTest:
+    """A test that was interrupted leaves its `residual`. The bound holds across restarts, so it can go on from that."""
+
+    space: SearchSpace
+    preconditioner: AdaptivePreconditioner
+    random: RandomVectors
+    residual: Array | None = None
+
+    def passes(self, pairs: RitzPairs, stop: Callable[[], object]) -> bool:
+        """Whether it shows that these converged pairs are the leftmost. False says only that it has not."""
+        space, team, w, plan = self.space, self.space.team, self.space.width, self.preconditioner.plan
+        tau, deflated, single = _plan(pairs, plan.single)
+        precision, P0 = np.float32 if single else np.float64, self.preconditioner.P.P0
+        P = Rounded(team, P0) if plan.single and not (single or self.preconditioner.traits.identity) else P0
+        U, MU = space.deflation
+        if single or not deflated[pairs.wanted : pairs.live].all():
+            mask = np.append(np.ones(space.fixed * w), deflated).reshape(-1, w)
+            U = _masked(space, U, mask, precision)
+            MU = U if space.pencil.M is None else _masked(space, MU, mask, precision)
+        pcg, length = ProjectedPCG(space.pencil, space.scratch(precision)), (space.pencil.size / 12) ** 0.5
+        if self.residual is None:
+            blocks.scale(team, self.random.draw(pcg.g), 1 / length, pcg.g)
+        else:
+            pcg.g[:] = self.residual
+        blocks.combine(team, MU, -blocks.grams(team, U, pcg.g)[0], pcg.g)
+        ones, everyone, small = np.ones(w), np.ones(w, bool), _CHANCE ** (1 / w) / (2 * _DENSITY) / length
+        scalars = tau * ones, tau * ones, _TINY * ones, ones, _TINY * small * ones
+        equations = Equations(everyone, everyone, *scalars, np.empty(0, np.intp), 0.0, np.inf)
+        try:
+            exits = pcg.solve(U, MU, P, equations, _MOST_ITERATIONS, lambda: pcg.met_trouble or stop()).exits
+        except BaseException:
+            self.residual = None if pcg.met_trouble else pcg.g.copy()
+            raise
+        self.residual = pcg.g.copy() if Exit.INTERRUPTED in exits and not pcg.met_trouble else None
+        return bool((exits == Exit.TOLERANCE).all())
 
 
 def _plan(pairs: RitzPairs, single: bool) -> tuple[float, Array, bool]:

@@ -133,6 +133,9 @@ class Monitor(ABC):
             return f"max_outer = {options.max_outer} was reached"
         return f"max_time = {options.max_time:g} s was reached" if self.out_of_time() else ""
 
+    def must_pause(self) -> bool:
+        return self.interrupted or self.out_of_time()
+
     def out_of_time(self) -> bool:
         limit = self.solver.options.max_time
         return limit is not None and self.team.heard("time", self.watch.seconds >= limit)

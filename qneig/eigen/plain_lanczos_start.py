@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,8 @@ from qneig.linalg import blocks, memory
 
 Array = np.ndarray
 
-# The basis has room for three vectors for each pair and 4 more, or for up to 36 more where that costs little memory.
-_PER_PAIR, _LEAST_SPARE, _MOST_SPARE = 3, 4, 36
+# The basis has room for three vectors for each pair and 4 more, or for up to 27 more where that costs little memory.
+_PER_PAIR, _LEAST_SPARE, _MOST_SPARE = 3, 4, 27
 
 # The estimate of a residual aims at this share of its target.
 _AIM = 0.5
@@ -41,11 +42,10 @@ _GOOD_GUESS = 1e-5
 @dataclass
 class PlainLanczosStart(Start):
     criterion: Criterion
-    stop: Callable[[], object]
 
     def __post_init__(self) -> None:
-        self._lanczos: ThickRestartLanczos | None = None
-        self._ended = False
+        self.lanczos: ThickRestartLanczos | None = None
+        self._ended, self._estimates = False, np.full(self.criterion.wanted, np.inf)
 
     @property
     def description(self) -> str:
@@ -55,7 +55,7 @@ class PlainLanczosStart(Start):
         lanczos = self._new_lanczos(space)
         self.random.fill_balanced(lanczos.Q[0])
         lanczos.begin()
-        self._run(space, lanczos, None, self.stop)
+        self._run(space, lanczos, np.zeros(count), lambda: True)  # The rest is done in outer steps.
         return Origin.LANCZOS
 
     def improves_on(self, space: SearchSpace, guess: Array) -> bool:
@@ -71,7 +71,7 @@ class PlainLanczosStart(Start):
     def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
         if self._ended or pairs.live < pairs.wanted:
             return None
-        if (lanczos := self._lanczos) is None:  # The space holds a guess, or the vectors of a checkpoint.
+        if (lanczos := self.lanczos) is None:  # The space holds a guess, or the vectors of a checkpoint.
             lanczos, U = self._new_lanczos(space), space.room_for(pairs.wanted)
             blocks.combine(space.team, U, np.ones((len(U), 1)), lanczos.Q[0])
             lanczos.begin()
@@ -79,35 +79,41 @@ class PlainLanczosStart(Start):
             self.release()
             return None
         steps = np.zeros(len(pairs.theta), int)
-        steps[0] = self._run(space, lanczos, pairs.target[: pairs.wanted], stop)
+        steps[0] = self._run(space, lanczos, pairs.size[: pairs.wanted], stop)
         return Corrections(np.full(len(steps), Exit.LANCZOS), steps, steps < 0, False, False)
 
+    def resume(self, space: SearchSpace, basis: Array, state: dict[str, Any]) -> None:
+        if not self._new_lanczos(space).resume(basis, state):
+            self.lanczos = None
+
     def release(self) -> None:
-        self._ended, self._lanczos = self._ended or self._lanczos is not None, None
+        self._ended, self.lanczos = self._ended or self.lanczos is not None, None
 
     def _new_lanczos(self, space: SearchSpace) -> ThickRestartLanczos:
         pencil, k = space.pencil, self.criterion.wanted
         spare = np.clip(memory.spare_vectors(pencil) - _PER_PAIR * k, _LEAST_SPARE, _MOST_SPARE)
         room = min(_PER_PAIR * k + int(spare), pencil.size - 1)
-        self._lanczos = ThickRestartLanczos(pencil, room, k + (room - k) // 3, k > 1, self.random.fill_balanced)
-        return self._lanczos
+        self.lanczos = ThickRestartLanczos(pencil, room, k + (room - k) // 3, k > 1, self.random.fill_balanced)
+        return self.lanczos
 
-    def _run(
-        self, space: SearchSpace, lanczos: ThickRestartLanczos, target: Array | None, stop: Callable[[], object]
-    ) -> int:
-        """Take the products of one outer step, and put the Ritz vectors into the space. Returns their number."""
-        k, products, A = self.criterion.wanted, 0, space.pencil.A
+    def _run(self, space: SearchSpace, lanczos: ThickRestartLanczos, size: Array, stop: Callable[[], object]) -> int:
+        """Take the products of one outer step, and put the Ritz vectors into the space. Returns their number.
+
+        `size` sets the rounding floor of each pair, as it was last measured.
+        """
+        k, products, steps, distance = self.criterion.wanted, 0, 0, np.inf
+        while lanczos.size < k:
+            products += lanczos.extend(k - lanczos.size, bool)
         while True:
-            products += lanczos.extend(max(k - lanczos.size, 6 + k // 2))
             theta, residuals, Y = lanczos.ritz_pairs()
-            if len(theta) < k:
-                continue
-            # Until the pairs have been measured, the rounding floor is taken to be that of a typical row.
-            aim = self.criterion.target(theta[:k], np.ones(k), np.maximum(np.abs(theta[:k]), A.typical_size))
-            self._estimates = residuals[:k]
-            converged = (self._estimates <= _AIM * (aim if target is None else np.minimum(aim, target))).all()
-            if converged or products >= _STRETCH + _STRETCH_PER_PAIR * k or stop():
+            self._estimates, aim = residuals[:k], _AIM * self.criterion.target(theta[:k], np.ones(k), size)
+            before, distance = distance, float(np.log(np.max(self._estimates / aim.clip(1e-200), initial=1)))
+            if not distance or products >= _STRETCH + _STRETCH_PER_PAIR * k or stop():
                 break
+            # The small eigenproblem is dear, so it is next solved when the last rate would have reached the aim.
+            needed = distance * steps / (before - distance) if distance < before < np.inf else np.inf
+            steps = lanczos.extend(int(min(needed + 2, _STRETCH + _STRETCH_PER_PAIR * k)), stop)
+            products += steps
         U = space.room_for(k)
         U.fill(0)
         blocks.add_product(space.team, lanczos.Q[: len(Y)], Y[:, :k], U)

@@ -52,6 +52,9 @@ class Observer(Protocol):
     def stop(self) -> str:
         """Why the solve should stop now, or nothing. Asked before every outer step and every inner iteration."""
 
+    def must_pause(self) -> bool:
+        """The same for work that is no outer step, and so is not held to their number."""
+
 
 class Solver:
     """Call `start`, or restore a checkpoint, and then `run`."""
@@ -73,7 +76,7 @@ class Solver:
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
-        self._start: Start = RandomStart(self.random)
+        self.starter: Start = RandomStart(self.random)
         self.too_slow: Callable[[], bool] = bool  # asked before each step, to see whether to give up
         self.noise = NoiseWatch(pencil.noise)
         self.refinement = Refinement(self.space, self.preconditioner, options.tol)
@@ -92,19 +95,19 @@ class Solver:
 
     def choose_start(self, stop: Callable[[], object]) -> Start:
         """The one that suits P0, once that is built."""
-        traits, self._start = self.preconditioner.traits, RandomStart(self.random)
+        traits, self.starter = self.preconditioner.traits, RandomStart(self.random)
         if self.space.block.whole:
             pass
         elif traits.multilevel:
-            self._start = SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
+            self.starter = SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
         elif traits.exact and self.options.method == "auto":
-            self._start = LanczosStart(self.random, self.preconditioner, self.criterion, stop)
+            self.starter = LanczosStart(self.random, self.preconditioner, self.criterion, stop)
         elif traits.identity and self._work.plain and self.pencil.M is None:
             if self.space.width == 1:
-                self._start = PlainLanczosStart(self.random, self.criterion, stop)
+                self.starter = PlainLanczosStart(self.random, self.criterion)
             elif self.preconditioner.first_traits.identity:
-                self._start = FilterStart(self.random, self.preconditioner, stop)
-        return self._start
+                self.starter = FilterStart(self.random, self.preconditioner, stop)
+        return self.starter
 
     def run(self, observer: Observer) -> tuple[RitzPairs, bool]:
         """The last Ritz pairs, and whether they are the answer."""
@@ -115,13 +118,13 @@ class Solver:
             event = preconditioner.review(pairs, awaited, step) if step and self.control.steps and not converged else ""
             observer(pairs, step, event)
             if converged:
-                self._start.release()
+                self.starter.release()
             if converged and self.refinement.is_due(pairs):
                 if not self._refine(pairs, observer):
                     return space.ritz_pairs(self.criterion), False
                 step = None
                 continue
-            if converged and verifier.accepts(pairs, observer.stop):
+            if converged and verifier.accepts(pairs, observer.must_pause):
                 return self.refinement.sharpened(pairs), True
             if observer.stop() or preconditioner.stalled or verifier.failed or self.too_slow():
                 return pairs, False
@@ -131,7 +134,8 @@ class Solver:
                 preconditioner.forget_progress()
                 step = None
                 continue
-            if self._is_starting and (step := self._start.advance(space, pairs, observer.stop)):
+            verifier.curvature_test.residual = None  # It belongs to pairs that are about to change.
+            if self._is_starting and (step := self.starter.advance(space, pairs, observer.stop)):
                 continue
             self.criterion = self.noise.review(pairs, awaited, self.criterion)
             control = self.control.next(pairs, awaited, preconditioner)
@@ -161,9 +165,8 @@ class Solver:
 
     @property
     def description(self) -> str:
-        return self.preconditioner.description + self._start.description
+        return self.preconditioner.description + self.starter.description
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
-        self._start.release()
         self.correction = CorrectionEquation(self.space)

@@ -92,7 +92,7 @@ class GuessStart(Start):
 
     def fill(self, space: SearchSpace, count: int) -> Origin:
         space.absorb(self.guess, self.keep)
-        RandomStart(self.random).fill(space, count)
+        self.rayleigh_ritz(space, 0, count)
         return Origin.GUESS
 
 

@@ -21,7 +21,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qneig.eigen.bounds import LOOSE, eigenvalue_scale
-from qneig.eigen.curvature_test import nothing_lower
+from qneig.eigen.curvature_test import CurvatureTest
 from qneig.eigen.inertia import Count, certificate_of, count_below
 from qneig.eigen.lanczos import crowded
 from qneig.eigen.preconditioner import AdaptivePreconditioner
@@ -67,7 +67,7 @@ class Verifier:
         self, space: SearchSpace, preconditioner: AdaptivePreconditioner, random: RandomVectors, certify: bool
     ) -> None:
         self.space, self.preconditioner, self.random, self.certify = space, preconditioner, random, certify
-        self.search = RandomSearch()
+        self.search, self.curvature_test = RandomSearch(), CurvatureTest(space, preconditioner, random)
         self._count: Count | None = None
         self._obstacle = ""  # why there is no count
         self._fruitless, self._last_sum = 0, np.inf
@@ -105,8 +105,8 @@ class Verifier:
         in_doubt = self.certify or (clustered and width > 1) or self._far_from_uniform(pairs)
         if not (in_doubt or clustered or search.origin is Origin.GUESS):
             return True
-        if not (in_doubt or search.empty) and nothing_lower(self.space, self.preconditioner, self.random, pairs, stop):
-            return True
+        if not (in_doubt or search.empty) and ((passed := self.curvature_test.passes(pairs, stop)) or stop()):
+            return passed
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
         self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
         if self._count is None:

@@ -7,5 +7,5 @@
 - `numeric.py`: the entries of L and D, by level-3 BLAS
 - `solve.py`: solves with blocks of vectors, and the inertia
 
-`superlu.py` stands in for all of these on a small matrix.
+`superlu.py` stands in for all of these on a small matrix, and `lapack.py` on a dense one.
 """

@@ -206,6 +206,12 @@ class ProjectedPCG:
         own = [allocate(lent.shape[1:], lent.dtype) for _ in range(4 - len(lent))]
         self.g, self.z, self.s, self.d = list(lent) + own
         self.Md = self.d if pencil.M is None else allocate(self.d.shape, lent.dtype)
+        self._exits = np.empty(0)
+
+    @property
+    def met_trouble(self) -> bool:
+        """Whether a lane of the running solve has met negative curvature, or broken down."""
+        return any(Exit.CURVATURE <= reason <= Exit.OVERFLOW for reason in self._exits.tolist())
 
     def solve(
         self, U: Array, MU: Array, P: Preconditioner, equations: Equations, most: int, stop: Callable[[], object]
@@ -218,7 +224,7 @@ class ProjectedPCG:
         table[:_FORCING] = equations.eta, equations.norm, equations.mass, equations.target
         table[_FORCING], table[_RISE] = equations.forcing, equations.rise
         table[_BETA], table[_G] = equations.theta - equations.eta, equations.norm
-        exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
+        exits = self._exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
         projected, inside = U if equations.lift is None else U[:0], np.zeros((m, w))
         dtype = self.pencil.dtype
         s.fill(0)

@@ -7,6 +7,7 @@ by its lowest Ritz vectors and its last vector.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -67,27 +68,48 @@ class ThickRestartLanczos:
         self._bounds = blocks.ranges(self._team, self._parts[0], 3)
         self.size = self.restarts = self._kept = 0
         self._largest = 0.0
+        self._last: tuple[Array, Array, Array] | None = None  # the Ritz pairs, if they are known
 
     def begin(self) -> None:
         """Take ``Q[0]`` as the first vector."""
         self._normalise(0, blocks.dot(self._team, self.Q[0], self.Q[0]) ** 0.5)
 
-    def extend(self, steps: int) -> int:
-        """Take this many steps, or as many as there is room for. Returns their number. Call `ritz_pairs` next."""
+    def extend(self, steps: int, stop: Callable[[], object]) -> int:
+        """Take this many steps, or as many as there is room for, unless `stop` says so. Returns their number."""
         if self.size == self._room:
             self._restart()
-        steps = min(steps, self._room - self.size)
-        for _ in range(steps):
+        first = self.size
+        while self.size < min(first + steps, self._room):
             self._step(self.size)
-            self.size += 1
-        return steps
+            self.size, self._last = self.size + 1, None
+            if stop():
+                break
+        return self.size - first
 
     def ritz_pairs(self) -> tuple[Array, Array, Array]:
         """The Ritz values, the norms of their residuals, and the coefficients of their vectors in Q."""
         j = self.size
         theta, Y = np.linalg.eigh(self._T[:j, :j])
-        self._last = theta, Y
-        return theta, np.abs(self._T[j, j - 1] * Y[-1]), Y
+        self._last = theta, np.abs(self._T[j, j - 1] * Y[-1]), Y
+        return self._last
+
+    def saved(self) -> tuple[Array, dict[str, Any]]:
+        """The basis as columns, and the rest of the state as plain data. It holds even if a product has just failed."""
+        j, T = self.size, self._T
+        state = {"kept": self._kept, "restarts": self.restarts, "arrow": T[self._kept, : self._kept].tolist()}
+        return self.Q[: j + 1, :, 0].T, state | {
+            "diagonal": T.diagonal()[:j].tolist(),
+            "below": T.diagonal(-1)[:j].tolist(),
+        }
+
+    def resume(self, basis: Array, state: dict[str, Any]) -> bool:
+        """Go on from what `saved` returned, if there is room for it."""
+        if (j := basis.shape[1] - 1) > self._room:
+            return False
+        self.Q[: j + 1, :, 0], self.size, self._kept, self.restarts = basis.T, j, state["kept"], state["restarts"]
+        self._T[range(j), range(j)], self._T[range(1, j + 1), range(j)] = state["diagonal"], state["below"]
+        self._T[self._kept, : self._kept] = state["arrow"]
+        return True
 
     def _step(self, j: int) -> None:
         team, Q, q, T, bounds = self._team, self.Q, self._parts, self._T, self._bounds
@@ -122,7 +144,7 @@ class ThickRestartLanczos:
         return found
 
     def _restart(self) -> None:
-        (theta, Y), j, keep, T = self._last, self.size, self._keep, self._T
+        (theta, _, Y), j, keep, T = self._last or self.ritz_pairs(), self.size, self._keep, self._T
         couplings = T[j, j - 1] * Y[-1, :keep]
         blocks.rotate(self._team, self.Q[:j], Y[:, :keep])
         self.Q[keep] = self.Q[j]

@@ -28,6 +28,9 @@ _OPERATOR_ASYMMETRY = 1e-6
 # The relative error of a product is plain rounding below the first figure. Above the second it is no linear map at all.
 _LEAST_NOISE, _MOST_NOISE = 1e-14, 1e-2
 
+# With more than this share of nonzero entries, a sparse factor would be all but full.
+_DENSE = 0.2
+
 # Below this many rows the vectors stay in cache in any numbering.
 _RENUMBER_FROM = 20_000
 
@@ -43,8 +46,18 @@ def is_complex(A: Any) -> bool:
     return np.dtype(getattr(A, "dtype", None) or float).kind == "c"
 
 
-def as_square(A: Any, name: str) -> Any:
-    """A CSR array or a LinearOperator, of a numeric type and a square shape."""
+def _is_dense(A: Any) -> bool:
+    if not (isinstance(A, np.ndarray) and A.dtype.char in "fdFD"):
+        return False
+    sample = A[:: max(1, len(A) // 50)]
+    return bool(np.count_nonzero(sample) > _DENSE * sample.size)
+
+
+def as_square(A: Any, name: str, keep_dense: bool = False) -> Any:
+    """A CSR array or a LinearOperator, of a numeric type and a square shape.
+
+    With `keep_dense`, an array of floating-point numbers stays one unless most of its entries are zero.
+    """
     if is_matrix_free(A):
         from scipy.sparse.linalg import aslinearoperator
 
@@ -64,7 +77,7 @@ def as_square(A: Any, name: str) -> Any:
         raise ValueError(f"{name} is not square: its shape is {tuple(map(int, A.shape))}{hint}")
     if not 0 < A.shape[0] < 2**31:
         raise ValueError(f"{name} has {A.shape[0]} rows; it needs at least one, and fewer than 2³¹")
-    if is_matrix_free(A):
+    if is_matrix_free(A) or type(A) is sp.csr_array or (keep_dense and _is_dense(A)):
         return A
     if sp.issparse(A) and A.format == "coo" and A.dtype.kind in "iu":
         A = A.astype(np.float64)  # Duplicates are summed, which could overflow.

@@ -145,6 +145,9 @@ class Team:
         dtype: Any = float,
     ) -> np.ndarray:
         """The global sum of what ``kernel(lo, hi, *arguments, sums)`` adds to `sums`."""
+        if len(bounds) == 2:
+            kernel(*bounds, *arguments, sums := np.zeros(shape, dtype))
+            return self.sum(sums)
         partial = [np.zeros(shape, dtype) for _ in bounds[1:]]
         self.map(kernel, [(lo, hi, *arguments, sums) for lo, hi, sums in zip(bounds, bounds[1:], partial)])
         return self.sum(sum(partial[1:], partial[0]))
@@ -166,15 +169,17 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextlib.contextmanager
-def quiet_blas() -> Iterator[None]:
-    """Keep BLAS to one thread: its idle threads spin on the cores that the kernels need.
-
-    The limit is process-wide, so limits are lifted newest first, whichever solve ends first.
-    """
+def blas_threads(count: int) -> Iterator[None]:
+    """The limit is process-wide, so limits are lifted newest first, whichever solve ends first."""
     with _holders_lock:
-        _holders.append(blas_libraries().limit(limits=1))
+        _holders.append(blas_libraries().limit(limits=count))
     try:
         yield
     finally:
         with _holders_lock:
             _holders.pop().restore_original_limits()
+
+
+def quiet_blas() -> contextlib.AbstractContextManager[None]:
+    """Keep BLAS to one thread: its idle threads spin on the cores that the kernels need."""
+    return blas_threads(1)

@@ -14,8 +14,9 @@ from qneig.precond.plan import Plan
 # either way, or if the filter needs a safe bound on the spectrum.
 _FEW_STEPS, _MORE_STEPS, _UNDECIDED = 10, 20, 4
 
-# A solve shrinks the unwanted part of a random vector by about e to this power.
-_FOLDINGS = 20
+# A solve shrinks the unwanted part of a random vector by about e²⁰. The gap is only an estimate, and a wrong one costs
+# more than a preconditioner would have, so the forecast is made for this power.
+_FOLDINGS = 25
 
 # However wide the gap, a solve takes this many products for each vector, and this many for each step across the graph.
 _LEAST_PRODUCTS, _PER_DEPTH = 60, 2
@@ -59,9 +60,9 @@ class IdentityKind(UserKind):
         vectors = 1 if work.pairs == 1 else -(-(work.pairs + self.guards(work)) // 8) * 8
         parts = self.pencil.dtype.itemsize // 8
         # One vector is in float64, and a row of a block in float32 costs little more until it fills a cache line.
-        sweep = (0.45 * context.entries + 2 * rows) * max(1, vectors * parts / 12) + 3e4
-        outer = 4 * sweep + rows * parts * vectors * (12 + 0.25 * parts * vectors) + 5e5
-        setup = _OUTER_STEPS * outer * (vectors > 1)
+        sweep = (0.45 * context.entries + 2 * rows) * max(1, vectors * parts / 12) + 5e4
+        outer = 4 * sweep + rows * parts * vectors * (12 + 0.25 * parts * vectors) + 1e6
+        setup = outer * (_OUTER_STEPS if vectors > 1 else 2)
         depth = rows / max(context.A.breadth_first.front, 1)
         least = max(_LEAST_PRODUCTS, _PER_DEPTH * depth)
         budget = min(budget, 2 * guessed_cost(context, work))

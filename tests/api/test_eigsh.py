@@ -160,16 +160,18 @@ def test_opinv_preconditions_a_matrix_free_operator(delegated):
 
 
 def test_running_out_of_steps_raises_scipys_error_with_only_converged_pairs():
-    matrix, values = diagonal([1, 2, 3, *np.linspace(50, 100, 300)])  # The first three converge well before the rest.
+    matrix, values = diagonal(
+        [1, 2, 3, *50 + 50 * np.linspace(0, 1, 3000) ** 1.5]
+    )  # The first three converge well before the rest.
     counts = set()
-    for maxiter in range(1, 100):
+    for maxiter in range(100):
         try:
             qneig.eigsh(sla.aslinearoperator(matrix), 10, which="SA", maxiter=maxiter, tol=1e-8)
             break
         except sla.ArpackNoConvergence as error:
             assert f"maxiter = {maxiter} was reached" in str(error)
             counts.add(count := len(error.eigenvalues))
-            assert error.eigenvectors.shape == (303, count)
+            assert error.eigenvectors.shape == (3003, count)
             assert not count or fault(matrix, None, error.eigenvalues, error.eigenvectors, values[:count]) is None
     assert min(counts) == 0 < max(counts) < 10
 

@@ -253,7 +253,7 @@ def test_the_same_matrix_in_another_form_resumes(path, same):
 
 
 def test_an_operator_may_round_differently(path):
-    stopped(Counted(A), checkpoint=path)
+    stopped(Counted(A), steps=0, checkpoint=path)
     assert_right(newton_grassmann(Counted(A * (1 + 4e-16)), checkpoint=path), A, VALUES, 1)
 
 
@@ -286,7 +286,7 @@ def test_files_that_cannot_be_resumed_are_refused(path):
     ]:
         path.write_bytes(whole)
         with h5py.File(path, "r+") as file:
-            file[name][...] = 3 if name.endswith("format_version") else file[name][()] + 1
+            file[name][...] = 4 if name.endswith("format_version") else file[name][()] + 1
         assert_refused(path, match, A)
     path.write_bytes(whole.replace(b'"draws": ', b'"draws":1'))
     assert_refused(path, "damaged", A)

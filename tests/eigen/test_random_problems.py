@@ -16,7 +16,7 @@ def test_a_start_that_smoothing_collapses_onto_a_null_space_is_drawn_again():
     assert random_case(40799, rows=400).fault() is None
 
 
-def test_complex_vectors_that_miss_the_test_are_iterated_further():
+def test_a_complex_problem_with_clusters():
     case = random_case(60625, 1200, (8, 10, 10, 17))
     case.options = {"seed": 60625, "threads": 1}
     assert case.fault() is None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qneig.eigen.small.lanczos import usual_steps
 from qneig.factor.analysis import Size
+from qneig.linalg import memory
 from qneig.linalg.intake import check_structure, is_complex, is_matrix_free
 from qneig.linalg.sparse import Csr
 
@@ -18,6 +20,9 @@ BUDGET = 3e8
 
 # On more rows than this the kernels are several times as fast, which soon repays their loading.
 MOST_ROWS = 5000
+
+# A dense matrix has no such limits, since nothing beats LAPACK on it. It has to fit in memory this many times.
+_DENSE_COPIES = 4
 
 # The calls from Python that a Lanczos start takes, however small.
 _CALLS = 2e6
@@ -35,20 +40,25 @@ class Method:
     cost: float
 
 
-def methods(A: sp.csr_array, M: sp.csr_array | None, k: int) -> list[Method]:
-    """Those within the budget, cheapest first."""
+def methods(A: Any, M: Any, k: int) -> list[Method]:
+    """Those within the budget, cheapest first. The matrices are as `as_square` returns them."""
     rows, given = A.shape[0], {"A": A} if M is None else {"A": A, "M": M}
-    if rows > MOST_ROWS or any(is_matrix_free(B) or B.shape != A.shape for B in given.values()):
+    if any(is_matrix_free(B) or B.shape != A.shape for B in given.values()):
+        return []
+    dense = isinstance(A, np.ndarray)
+    if not (MOST_ROWS and _DENSE_COPIES * A.nbytes <= memory.affordable_bytes() if dense else rows <= MOST_ROWS):
         return []
     for name, B in given.items():
-        check_structure(B, name)
+        if sp.issparse(B):
+            check_structure(B, name)
     costs = {0: _dense_cost(rows, k, M is not None)}
     # Where LAPACK is sure to be cheaper, a closer guess at the factor is not worth its time.
-    size = _factor_size(A, M) if costs[0] > _CALLS and A.nnz else Size(rows, rows**2 / 2, rows**3 / 3)
-    costs |= {width: _lanczos_cost(size, k, width) for width in (min(k, each) for each in (*_WIDTHS, k))}
+    sparse = costs[0] > _CALLS and all(map(sp.issparse, given.values())) and A.nnz
+    size = _factor_size(A, M) if sparse else Size(rows, rows**2 / 2, rows**3 / 3)
+    costs |= {width: _lanczos_cost(size, k, width, dense) for width in (min(k, each) for each in (*_WIDTHS, k))}
     factor = _COMPLEX if is_complex(A) or is_complex(M) else 1
     ranked = sorted((Method(width, factor * cost) for width, cost in costs.items()), key=lambda method: method.cost)
-    return [method for method in ranked if method.cost <= BUDGET]
+    return [method for method in ranked if dense or method.cost <= BUDGET]
 
 
 def _dense_cost(rows: int, k: int, generalised: bool) -> float:
@@ -68,8 +78,9 @@ def _factor_size(A: sp.csr_array, M: sp.csr_array | None) -> Size:
     return Size.estimate(Csr(K.indptr, K.indices, K.data[: K.nnz], len(rows)), float(front))
 
 
-def _lanczos_cost(size: Size, k: int, width: int) -> float:
-    """Of a run, its factor, and the factor that counts the eigenvalues."""
-    steps, factor = min(1.3 * usual_steps(k, width), size.rows), 0.5 * size.flops + 40 * size.entries + 300 * size.rows
-    step = 2 * size.entries + size.rows * (20 + 0.4 * steps) + 2e4
-    return _CALLS + 2 * factor + (steps + k) * step + 0.5 * steps**3
+def _lanczos_cost(size: Size, k: int, width: int, dense: bool) -> float:
+    """Of a run and its factor, and of the count that one problem in three needs."""
+    steps = min(1.3 * usual_steps(k, width), size.rows)
+    factor = size.flops / 50 + 10 * size.entries if dense else 0.5 * size.flops + 40 * size.entries + 300 * size.rows
+    step = (0.7 if dense else 2) * size.entries + size.rows * (20 + 0.4 * steps) + 2e4
+    return _CALLS + 1.3 * factor + (steps + k) * step + 0.5 * steps**3

@@ -13,8 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from qneig.eigen.bounds import EPS
-from qneig.eigen.small.pencil import SmallPencil
-from qneig.factor.superlu import SmallFactor
+from qneig.eigen.small.pencil import Definite, SmallPencil
 
 Array = np.ndarray
 
@@ -86,7 +85,7 @@ class _Basis:
 
 def lanczos(
     pencil: SmallPencil,
-    factor: SmallFactor,
+    factor: Definite,
     shift: float,
     k: int,
     tol: float,
@@ -121,7 +120,7 @@ def lanczos(
         done, steps = steps, min(steps + max(4 * width, steps // 6), last)
 
 
-def _purified(pencil: SmallPencil, factor: SmallFactor, rows: Array) -> Array:
+def _purified(pencil: SmallPencil, factor: Definite, rows: Array) -> Array:
     """The Ritz vectors of the pencil in the span of ``S y``, given ``M y / μ`` as rows.
 
     A small residual for S can be a large one for A, in the stiff directions. This further product removes those.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,10 +12,13 @@ import scipy.sparse as sp
 
 from qneig.eigen import bounds
 from qneig.eigen.ritz import Criterion
+from qneig.factor.lapack import DenseCholesky, DenseInertia
 from qneig.factor.superlu import SmallFactor
 from qneig.linalg.intake import repaired
+from qneig.linalg.team import blas_threads
 
 Array = np.ndarray
+Definite = SmallFactor | DenseCholesky
 
 # Rows whose sizes differ by more than this factor are penalties or outliers, which need the compiled solver.
 _MOST_GRADED = 1e12
@@ -25,17 +29,37 @@ _MOST_EXTREME = 1e50
 # With its diagonal scaled to 1, M has to have no eigenvalue below this. Those of finite elements are above 1e-2.
 _LEAST_MASS = 1e-4
 
+# Idle threads of a BLAS spin for about a tenth of a second. A factor of fewer rows than this is done sooner than that.
+_FEW_ROWS = 2500
+
 # The vectors are M-orthonormal to this, as in `qneig.eigen.space`.
 _ORTHONORMAL = 1e-10
+
+
+def _is_finite_and_hermitian(B: Any) -> bool:
+    """Bit for bit. False may also mean that a sparse matrix is not in its canonical form."""
+    if sp.issparse(B):
+        other = B.tocsc()
+        same_pattern = np.array_equal(B.indptr, other.indptr) and np.array_equal(B.indices, other.indices)
+        return bool(
+            same_pattern
+            and B.has_canonical_format
+            and np.isfinite(B.data).all()
+            and np.array_equal(B.data, other.data.conj())
+        )
+    # Strip by strip, so that the transpose is read from the cache. A sum is finite only if all its terms are.
+    strips = ((B[first : first + 64, first:], B[first:, first : first + 64]) for first in range(0, len(B), 64))
+    return all(np.array_equal(rows, columns.conj().T) and np.isfinite(rows.sum()) for rows, columns in strips)
 
 
 class _Matrix:
     """A checked matrix, whose `entries` are a dense array or a sparse one. Raises ValueError for a bad matrix."""
 
-    def __init__(self, given: sp.csr_array, name: str, dense: bool) -> None:
-        entries = given.toarray() if dense and given.dtype in (np.float64, np.complex128) else None
-        if entries is None or not (np.isfinite(given.data).all() and np.array_equal(entries, entries.conj().T)):
-            entries = repaired(given, name).toarray() if dense else repaired(given, name)
+    def __init__(self, given: Any, name: str, dense: bool) -> None:
+        entries = given.toarray() if dense and sp.issparse(given) else given
+        if not (entries.dtype.char in "dD" and _is_finite_and_hermitian(entries)):
+            entries = repaired(sp.csr_array(given), name)
+            entries = entries.toarray() if dense else entries
         self.entries, self.magnitudes = entries, abs(entries)
         self.diagonal: Array = entries.diagonal().real
         self.sizes: Array = self.magnitudes @ np.ones(len(self.diagonal))  # of the rows
@@ -53,7 +77,8 @@ class _Matrix:
     @cached_property
     def coupled(self) -> Array:
         """Marks the rows that have something off the diagonal."""
-        return (self.entries != 0).sum(axis=1) > (self.diagonal != 0)
+        surely = self.sizes > np.abs(self.diagonal)
+        return surely if surely.all() else (self.entries != 0).sum(axis=1) > (self.diagonal != 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +100,10 @@ class Pairs:
 class SmallPencil:
     """``A u = λ M u``, where no M means the identity. `products` counts the vectors that A has been applied to."""
 
-    def __init__(self, A: sp.csr_array, M: sp.csr_array | None, dense: bool) -> None:
+    def __init__(self, A: Any, M: Any, dense: bool, threads: int = 1) -> None:
+        self.is_dense, self._threads = isinstance(A, np.ndarray), threads
+        dense = dense or self.is_dense
+        M = sp.csr_array(M) if isinstance(M, np.ndarray) and not dense else M
         self.A, self.M = _Matrix(A, "A", dense), None if M is None else _Matrix(M, "M", dense)
         self.rows, self.products = A.shape[0], 0
         self.dtype = np.result_type(self.A.entries.dtype, self.M.entries.dtype if self.M else float)
@@ -91,8 +119,7 @@ class SmallPencil:
             return False
         if self.M is None or (self.M.sizes < (2 - _LEAST_MASS) * self.mass).all():  # It is diagonally dominant.
             return True
-        factor = SmallFactor.of(self._plus_diagonal(self.M.entries, -_LEAST_MASS * self.mass))
-        return factor is not None and not factor.negative
+        return self._if_definite(self._plus_diagonal(self.M.entries, -_LEAST_MASS * self.mass)) is not None
 
     @cached_property
     def _scaled_sizes(self) -> Array:
@@ -111,6 +138,12 @@ class SmallPencil:
         return float((centres + np.abs(centres) - self._scaled_sizes).min())
 
     @property
+    def like_a_graph(self) -> bool:
+        """Whether no entry off the diagonal of A is positive, as in a graph's Laplacian, normalised or not."""
+        A = self.A
+        return bool(np.allclose(2 * A.diagonal - (A.entries @ np.ones(self.rows)).real, A.sizes, rtol=1e-9, atol=0))
+
+    @property
     def typical_ratio(self) -> float:
         return self.A.typical_size / (self.M.typical_size if self.M else 1.0)
 
@@ -125,15 +158,34 @@ class SmallPencil:
     def times_mass(self, X: Array) -> Array:
         return X if self.M is None else self.M.entries @ X
 
-    def factor(self, shift: float) -> SmallFactor | None:
+    def definite_factor(self, shift: float) -> Definite | None:
+        """Of ``A − shift · M``, if that is positive definite."""
+        return self._if_definite(self._shifted(shift))
+
+    def inertia(self, shift: float) -> SmallFactor | DenseInertia | None:
         """Of ``A − shift · M``."""
+        with self.threaded():
+            return DenseInertia(self._shifted(shift)) if self.is_dense else SmallFactor.of(self._shifted(shift))
+
+    def threaded(self) -> AbstractContextManager[None]:
+        """For a call of SciPy's LAPACK. NumPy has a BLAS of its own, whose idle threads must not spin meanwhile."""
+        return blas_threads(self._threads) if self.is_dense and self.rows > _FEW_ROWS else nullcontext()
+
+    def _if_definite(self, K: Any) -> Definite | None:
+        with self.threaded():
+            factor = DenseCholesky.of(K) if self.is_dense else SmallFactor.of(K)
+        return factor if factor and not factor.negative else None
+
+    def _shifted(self, shift: float) -> Any:
         if self.M is None:
-            return SmallFactor.of(self._plus_diagonal(self.A.entries, np.full(self.rows, -shift)))
-        return SmallFactor.of(self.A.entries - shift * self.M.entries)
+            return self._plus_diagonal(self.A.entries, np.full(self.rows, -shift))
+        return self.A.entries - shift * self.M.entries
 
     def _plus_diagonal(self, B: Any, diagonal: Array) -> Any:
         if not sp.issparse(B):
-            return B + np.diag(diagonal)
+            B = B.copy(order="K")
+            B[np.diag_indices(self.rows)] += diagonal
+            return B
         rows = np.arange(self.rows + 1, dtype=B.indices.dtype)
         return B + sp.csr_array((diagonal, rows[:-1], rows), B.shape)
 

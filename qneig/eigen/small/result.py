@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-import scipy.sparse as sp
 
 from qneig.eigen.answer import decoupled_note, fix_phases
 from qneig.eigen.inertia import certificate_of
@@ -16,15 +17,16 @@ from qneig.precond.table import IDENTITY, STRONGEST
 from qneig.results import EigenResult, Stats, Step
 
 
-def _choice(factored: bool) -> tuple[str, str]:
-    method = "Lanczos in NumPy, over a factor by SuperLU" if factored else "LAPACK's dense eigensolver"
-    return STRONGEST if factored else IDENTITY, f"the problem is small: {method}"
+def _choice(factored: bool, dense: bool) -> tuple[str, str]:
+    factor = "a Cholesky factor by LAPACK" if dense else "a factor by SuperLU"
+    method = f"Lanczos in NumPy, over {factor}" if factored else "LAPACK's dense eigensolver"
+    return STRONGEST if factored else IDENTITY, f"{'A is dense' if dense else 'the problem is small'}: {method}"
 
 
-def first_choice(A: sp.csr_array, M: sp.csr_array | None, k: int) -> tuple[str, str] | None:
+def first_choice(A: Any, M: Any, k: int) -> tuple[str, str] | None:
     """The kind of P0 that stands for the small start's first method, and the reason. None if it would try none."""
     prepared = prepare(A, M, k)
-    return prepared and _choice(prepared[1][0].width > 0)
+    return prepared and _choice(prepared[1][0].width > 0, prepared[0].is_dense)
 
 
 def small_result(found: Found, options: Options, team: Team, watch: Stopwatch) -> EigenResult:
@@ -45,7 +47,7 @@ def small_result(found: Found, options: Options, team: Team, watch: Stopwatch) -
         matvecs=pencil.products,
         seconds=watch.seconds,
     )
-    kind, reason = _choice(found.factored)
+    kind, reason = _choice(found.factored, pencil.is_dense)
     stats = Stats(
         outer=0,
         inner=0,

@@ -1,7 +1,8 @@
-"""Solves a small problem by LAPACK, or by shift-invert Lanczos over SuperLU, whichever is forecast to be cheaper.
+"""Solves a small problem by LAPACK, or by shift-invert Lanczos over a factor, whichever is forecast to be cheaper.
 
 Pairs are the answer only if they pass the stopping test, are M-orthonormal, have narrow error bounds, and are sure to
-be the leftmost ones. LAPACK's are, if its errors are below the tolerance. For all others an inertia count must show it.
+be the leftmost ones. LAPACK's are, if its errors are below the tolerance. Those of Lanczos are, if no cluster is as
+large as its number of random vectors. For all others an inertia count must show it.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +18,7 @@ import scipy.sparse as sp
 
 from qneig.eigen.bounds import EPS, LOOSE, eigenvalue_scale
 from qneig.eigen.inertia import MARGINS, Count, shift_below_last_cluster
+from qneig.eigen.lanczos import crowded
 from qneig.eigen.options import Options
 from qneig.eigen.ritz import Criterion
 from qneig.eigen.small.forecast import BUDGET, Method, methods
@@ -35,6 +38,9 @@ _WIDEST = _LOOSEST_TOL**0.5
 # LAPACK's eigenvalues are exact for a matrix within about this share of the norm.
 _LAPACK_ERROR = 10 * EPS
 
+# Where the sizes of the rows differ by more than this factor, the errors of a factor could hide an eigenvalue.
+_EVEN = 1e6
+
 # The most runs of Lanczos with one width, each with a better shift.
 _RUNS = 4
 
@@ -51,18 +57,18 @@ class Found:
     setup_seconds: float
 
 
-def prepare(A: sp.csr_array, M: sp.csr_array | None, k: int) -> tuple[SmallPencil, list[Method]] | None:
+def prepare(A: Any, M: Any, k: int, threads: int = 1) -> tuple[SmallPencil, list[Method]] | None:
     """The pencil and its methods, if it suits this start. Raises ValueError unless it is symmetric and finite."""
     if not (order := methods(A, M, k)):
         return None
     with np.errstate(all="ignore"):
-        pencil = SmallPencil(A, M, dense=not order[0].width)
+        pencil = SmallPencil(A, M, dense=not order[0].width, threads=threads)
         return (pencil, order) if pencil.is_plain() else None
 
 
-def small_start(A: sp.csr_array, M: sp.csr_array | None, options: Options, stop: Callable[[], object]) -> Found | None:
+def small_start(A: Any, M: Any, options: Options, stop: Callable[[], object], threads: int = 1) -> Found | None:
     """The answer, or None if there is any doubt. It gives up once `stop` returns something true."""
-    if not (prepared := prepare(A, M, options.k)):
+    if not (prepared := prepare(A, M, options.k, threads)):
         return None
     # Whatever overflows here fails the tests on the answer.
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
@@ -77,9 +83,9 @@ class _Start:
         self.setup_seconds = 0.0
         self._shift: float | None = None  # that of the last run of Lanczos
         self._lanczos_failed = False  # to converge, which more random vectors would not mend
-        self._allowance = _ATTEMPTS * BUDGET
 
     def run(self, order: list[Method]) -> Found | None:
+        self._allowance = _ATTEMPTS * max(BUDGET, 2 * order[0].cost * self.pencil.is_dense)
         for method in order:
             if found := self._by_lanczos(method) if method.width else self._by_lapack(method):
                 return found
@@ -94,14 +100,18 @@ class _Start:
             return None
         pencil, wanted = self.pencil, (0, self.options.k - 1)
         A, M = (B and (B.entries.toarray() if sp.issparse(B.entries) else B.entries) for B in (pencil.A, pencil.M))
-        vectors = scipy.linalg.eigh(A, M, subset_by_index=wanted, check_finite=False)[1]
+        with pencil.threaded():
+            vectors = scipy.linalg.eigh(A, M, subset_by_index=wanted, check_finite=False)[1]
         if vectors.shape[1] < self.options.k or not self._passes(pairs := pencil.measure(vectors)):
             return None
         sure = not pencil.consistent and _LAPACK_ERROR * pencil.ratios.max() <= MARGINS[0] * self._resolution(pairs)[-1]
+        return self._found(pairs, sure, factored=False)
+
+    def _found(self, pairs: Pairs, sure: bool, factored: bool) -> Found | None:
         count = None
         if (self.options.certify or not sure) and not (count := self._confirming_count(pairs)):
             return None
-        return Found(pencil, pairs, count, False, self.setup_seconds)
+        return Found(self.pencil, pairs, count, factored, self.setup_seconds)
 
     def _by_lanczos(self, method: Method) -> Found | None:
         if self._lanczos_failed:
@@ -117,8 +127,8 @@ class _Start:
             self.setup_seconds += watch.seconds
             estimate = lanczos(pencil, factor, self._shift, k, self.criterion.tol, width, random, self.stop)
             if estimate.vectors is not None and self._passes(pairs := pencil.measure(estimate.vectors)):
-                count = self._confirming_count(pairs)
-                return Found(pencil, pairs, count, True, self.setup_seconds) if count else None
+                sure = not crowded(pairs.theta, self._resolution(pairs), self._shift, width)
+                return self._found(pairs, sure and pencil.ratios.max() <= _EVEN * pencil.ratios.min(), factored=True)
             if not estimate.poor_shift:
                 break
             shifts = better_shifts(estimate)
@@ -142,7 +152,7 @@ class _Start:
             shift, below = shift_below_last_cluster(pairs.theta, margin)
             if pairs.theta[-1] - shift > LOOSE * self._scale(pairs):
                 return None
-            factor = self.pencil.factor(shift)
+            factor = self.pencil.inertia(shift)
             stable = factor and (EPS * factor.rounding(pairs.vectors) < np.abs(pairs.theta - shift) / 2).all()
             if factor and stable and factor.negative >= below:
                 return Count(shift, below, below, None) if factor.negative == below else None
