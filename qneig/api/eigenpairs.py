@@ -13,6 +13,7 @@ import numpy as np
 from qneig.api.choices import kind_of, team_of, warn_of_unused
 from qneig.api.compile_ahead import compiling_ahead
 from qneig.api.mirroring import as_leftmost
+from qneig.api.progress import reporting
 from qneig.api.solving import Solve
 from qneig.arguments import check_choice, check_function, check_integer, check_number
 from qneig.backend import backend_for_matrix
@@ -65,6 +66,7 @@ def newton_grassmann(
     callback: Callable[[Step], object] | None = None,
     seed: int = 0,
     threads: int | None = None,
+    progress: bool = False,
 ) -> EigenResult:
     """Find eigenvalues of ``A u = λ M u``, by default the k smallest, and their eigenvectors.
 
@@ -134,6 +136,8 @@ def newton_grassmann(
     threads : int, optional
         By default ``QNEIG_NUM_THREADS``, ``OMP_NUM_THREADS`` or the like, and otherwise the cores at hand.
         With a Mat, one for each rank.
+    progress : bool
+        Show on standard error how the solve is going: a live line on a terminal or in a notebook.
 
     Returns
     -------
@@ -159,7 +163,7 @@ def newton_grassmann(
             precond=precond, checkpoint=checkpoint, checkpoint_every=checkpoint_every, callback=callback,
             threads=threads, k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
             max_inner=max_inner, max_outer=max_outer, max_time=max_time, certify=bool(certify), seed=seed,
-            which=which, sigma=sigma, interval=interval,
+            which=which, sigma=sigma, interval=interval, progress=progress,
         )  # fmt: skip
 
 
@@ -178,6 +182,7 @@ def solve_on(
     checkpoint_extras: tuple[Any, ...] = (),
     callback: Callable[[Step], object] | None = None,
     threads: int | None = None,
+    progress: bool = False,
     **plain: Any,
 ) -> EigenResult:
     """`newton_grassmann` on a back end that is already open.
@@ -191,7 +196,7 @@ def solve_on(
         _check_observers(callback, checkpoint, checkpoint_every)
     backend.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
     which, tell = options.which, callback and (lambda step: callback(mirrored_step(options.which, step)))
-    with as_leftmost(backend, A, M, threads, which):
+    with reporting(progress, tell, which, team) as tell, as_leftmost(backend, A, M, threads, which):
         guess, fixed, modes = _checked_columns(backend, options, x0, constraints, near_null_space, coordinates)
         if not (backend.distributed or checkpoint or fixed.shape[1]) and (result := _if_small(backend, options, watch)):
             if tell:
