@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qneig.display import console
 from qneig.display.text import printable
@@ -15,8 +15,6 @@ from qneig.display.text import printable
 if TYPE_CHECKING:
     from qneig.linalg.team import Team
     from qneig.results import Step
-
-    Callback = Callable[[Step], object]
 
 # Seconds between redraws on a terminal. A job that is over before the first draws nothing.
 REDRAW_INTERVAL = 0.2
@@ -108,7 +106,7 @@ def describe_step(step: Step) -> str:
 
 
 @contextmanager
-def reporting(progress: bool, tell: Callback | None, which: str, team: Team) -> Iterator[Callback | None]:
+def reporting(progress: bool, tell: Callable[[Step], object] | None, which: str, team: Team) -> Iterator[Any]:
     """For ``progress=True``: show the solve that runs in the block, and leave its last line standing.
 
     `tell` gets the solver's steps, and so does the function that takes its place.
@@ -118,13 +116,15 @@ def reporting(progress: bool, tell: Callback | None, which: str, team: Team) -> 
     if not progress:
         yield tell
         return
-    display = Progress(quiet=team.rank > 0)
+    display, last = Progress(quiet=team.rank > 0), "done"
 
     def show_and_tell(step: Step) -> None:
-        display.update(describe_step(mirrored_step(which, step)))
+        nonlocal last
+        display.update(last := describe_step(mirrored_step(which, step)))
         if tell:
             tell(step)
 
     with display.solving():
         yield show_and_tell
+    display.update(last)  # A kernel may have been compiled since.
     display.say(display.line)

@@ -7,10 +7,11 @@ import shlex
 from dataclasses import replace
 from typing import Any
 
-from qneig.cli import console
 from qneig.cli.inputs import Problem
 from qneig.cli.options import READING_NAMES, given
 from qneig.cli.outputs import Outputs
+from qneig.display import console
+from qneig.display.text import printable
 from qneig.precond.table import names
 
 # The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
@@ -26,7 +27,7 @@ _READ_AGAIN = ("constraints", "coordinates")
 def how_to_carry_on(checkpoint: str, command: dict[str, Any] | None) -> str:
     """Advice for an unfinished checkpoint, from its record of the command."""
     if command and command["source"]:
-        return f"To carry on: qneig resume {console.printable(shlex.quote(checkpoint))}"
+        return f"To carry on: qneig resume {printable(shlex.quote(checkpoint))}"
     return f"To carry on, {'give the same command' if command else 'make the same call from Python'} again."
 
 
@@ -117,5 +118,5 @@ class _Places:
         moved = self._moved(path)
         if moved.startswith(os.path.join(self.now, "")) and os.path.isdir(os.path.dirname(moved)):
             return moved
-        console.say(f"the checkpoint has moved, so {console.printable(path)} will not be written.", "Note: ")
+        console.say(f"the checkpoint has moved, so {printable(path)} will not be written.", "Note: ")
         return None

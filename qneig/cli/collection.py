@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qneig.cli import console
+from qneig.cli.json_output import show_json
+from qneig.display import console
+from qneig.display.text import clip, printable
 
 if TYPE_CHECKING:
     from qneig.io.catalogue import Entry
@@ -30,7 +32,7 @@ def fetch(names: tuple[str, ...]) -> None:
     The cache is ~/.ssgetpy. The environment variable QNEIG_COLLECTION_URL names a mirror.
     """
     for name in names:
-        console.show(console.printable(str(fetch_with_progress(name))))
+        console.show(printable(str(fetch_with_progress(name))))
 
 
 def _row_bounds(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int | None, ...] | None:
@@ -60,7 +62,7 @@ def search(
 
     entries = catalogue.search(" ".join(words), spd=spd, rows=rows, refresh=refresh)
     if as_json:
-        console.show_json([dataclasses.asdict(entry) for entry in entries])
+        show_json([dataclasses.asdict(entry) for entry in entries])
     elif entries:
         console.show(_table(entries))
     else:
@@ -74,7 +76,7 @@ def _table(entries: list[Entry]) -> str:
     lines = (f"{a:{name}}  {b:>{size}}  {c:>{count}}  {d:{structure}}  {e}" for a, b, c, d, e in rows)
     # A terminal would fold a long line, and only the end of the kind is lost by cutting it.
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
-    return "\n".join(console.clip(line, width) for line in lines)
+    return "\n".join(clip(line, width) for line in lines)
 
 
 def _structure(entry: Entry) -> str:
@@ -91,7 +93,7 @@ def fetch_with_progress(name: str) -> Path:
 
     def draw(done: int, total: int | None) -> None:
         nonlocal drawn
-        if not console.is_terminal():
+        if not console.is_live():
             if drawn is None:
                 console.say(f"Downloading {name}" + (f" ({_bytes(total)})." if total else "."))
             drawn = time.monotonic()

@@ -6,9 +6,9 @@ import signal
 
 import click
 
-from qneig.cli import console
+from qneig.api.progress import Progress
 from qneig.cli.options import Count
-from qneig.cli.progress import Progress
+from qneig.display import console
 
 
 @click.command("compile", short_help="Fill the kernel cache, for images and clusters.")

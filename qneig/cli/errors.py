@@ -12,9 +12,10 @@ from typing import Any
 import click
 
 from qneig.backend import start_mpi
-from qneig.cli import console
 from qneig.cli.messages import advice_on_missing, in_flags
 from qneig.cli.signals import stopping_on_signals
+from qneig.display import console
+from qneig.display.text import printable
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
@@ -44,7 +45,7 @@ class GuardedGroup(click.Group):
         if "--mpi" in args[1:]:  # Now, so that a usage error is printed only once.
             console.muted = start_mpi().rank > 0
         if args[0] not in self.commands and os.path.isfile(args[0]):
-            ctx.fail(f"A command comes first, as in `qneig leftmost {console.printable(args[0])}`.")
+            ctx.fail(f"A command comes first, as in `qneig leftmost {printable(args[0])}`.")
         if "" in args and args[0] != "search":
             raise ValueError("one of the arguments is empty. Is a variable of the shell unset?")
         return super().resolve_command(ctx, args)
@@ -68,7 +69,7 @@ def _report(error: Exception, command: click.Command | None) -> None:
     if isinstance(error, MemoryError):
         message = f"out of memory ({str(error) or 'an allocation failed'}). Ask for less, or use a larger machine."
     elif isinstance(error, OSError) and error.strerror and error.filename:
-        message = f"{console.printable(str(error.filename))}: {error.strerror}."
+        message = f"{printable(str(error.filename))}: {error.strerror}."
         if isinstance(error, FileNotFoundError):
             message += " " + advice_on_missing(str(error.filename))
     else:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qneig.cli.console import clip
+from qneig.display.text import clip
 from qneig.io.atomic import atomic_write, check_writable
 from qneig.results import NewtonResult
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import click
 
-from qneig.cli import console
 from qneig.cli.checkpoints import how_to_carry_on
 from qneig.cli.inputs import load_problem
+from qneig.cli.json_output import show_json
 from qneig.cli.options import hz_option, json_option, reading_options
+from qneig.display import console
+from qneig.display.text import paragraph
 
 
 @click.command("info", short_help="Describe a matrix, or show a result or a checkpoint.")
@@ -35,7 +37,7 @@ def info_command(file: str, hz: bool, as_json: bool, **reading: Any) -> None:
 
     description = describe_matrix(load_problem(file, **reading))
     if as_json:
-        console.show_json(description)
+        show_json(description)
     else:
         print_matrix_info(description)
 
@@ -52,6 +54,6 @@ def _show_checkpoint(path: str, as_json: bool, hz: bool) -> None:
     if as_json:
         return
     state = f"This checkpoint, for {wanted} and tol = {checkpoint.options['tol']:g}, was written at {header.written}."
-    console.show("\n" + console.paragraph(state))
+    console.show("\n" + paragraph(state))
     if not result.converged:
-        console.show(console.paragraph(how_to_carry_on(path, header.command)))
+        console.show(paragraph(how_to_carry_on(path, header.command)))

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qneig.cli import console
 from qneig.cli.messages import advice_on_missing, similar_file
+from qneig.display import console
+from qneig.display.text import count, printable
 
 if TYPE_CHECKING:
     from qneig.io.matrices import MatrixFile
@@ -101,7 +102,7 @@ def read_vectors(path: str, problem: Problem) -> Any:
     columns, kept = _read_columns(path), problem.kept
     if len(columns) != (rows := problem.rows if kept is None else len(kept)):
         raise ValueError(
-            f"{path} has {console.count(len(columns), 'row')}, but the matrix has {rows:,}. "
+            f"{path} has {count(len(columns), 'row')}, but the matrix has {rows:,}. "
             "Give vectors of the same problem, one in each column."
         )
     return columns if kept is None else columns[kept]
@@ -153,7 +154,7 @@ def _locate(name: str) -> str | None:
     try:
         return str(fetch_with_progress(name))
     except (ValueError, OSError) as error:
-        similar = f" (the closest is {console.printable(path)})" if (path := similar_file(name)) else ""
+        similar = f" (the closest is {printable(path)})" if (path := similar_file(name)) else ""
         raise ValueError(f"{name}: no such file{similar}, and {error}") from None
 
 

@@ -10,8 +10,8 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from qneig.cli import console
 from qneig.cli.inputs import Problem, load_problem, mass_file, name_and_source
+from qneig.display import console
 
 if TYPE_CHECKING:
     from qneig.backend.serial import Backend

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from qneig.cli import console
-from qneig.cli.console import count
 from qneig.cli.inputs import Problem
 from qneig.cli.messages import in_file_rows
+from qneig.display import console
+from qneig.display.text import count, paragraph
 
 _TITLE_WIDTH = 16
 
@@ -80,8 +80,8 @@ def print_matrix_info(description: dict[str, Any]) -> None:
         facts.append(("Preconditioner", f'"auto" chooses {auto["precond"]}: {auto["reason"]}'))
     else:
         facts.append(("Not solvable", description["refused"]))
-    lines = [console.paragraph(fact, f"  {title:{_TITLE_WIDTH}}") for title, fact in facts if fact]
-    console.show("\n".join([console.paragraph(description["problem"]), *lines]))
+    lines = [paragraph(fact, f"  {title:{_TITLE_WIDTH}}") for title, fact in facts if fact]
+    console.show("\n".join([paragraph(description["problem"]), *lines]))
 
 
 def _entry_facts(matrix: dict[str, Any]) -> list[tuple[str, str]]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from qneig.cli import console
+from qneig.display.text import printable
 
 # Keywords that mean the option wherever they stand in a message. Others, such as "memory", are plain words too.
 _NOT_WORDS = ("tol", "x0", "precond")
@@ -61,4 +61,4 @@ def similar_file(path: str) -> str | None:
 
 def advice_on_missing(path: str) -> str:
     similar = similar_file(path)
-    return f"Did you mean {console.printable(similar)}?" if similar else "Check the path."
+    return f"Did you mean {printable(similar)}?" if similar else "Check the path."

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qneig.api.progress import Progress
 from qneig.cli.inputs import Problem, load_problem
 from qneig.cli.messages import in_file_rows
 from qneig.cli.options import (
@@ -21,7 +22,6 @@ from qneig.cli.options import (
 )
 from qneig.cli.outputs import Outputs
 from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
-from qneig.cli.progress import Progress
 
 if TYPE_CHECKING:
     from qneig.gallery.nonlinear import NonlinearProblem

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qneig.cli import console, errors
+from qneig.cli import errors
 from qneig.cli.messages import in_flags
+from qneig.display import console
+from qneig.display.text import printable
 
 if TYPE_CHECKING:
     from qneig.io.result_files import SavedResult
@@ -62,7 +64,7 @@ class Outputs:
 
         context = click.get_current_context()
         if self.inherited and self.output and _holds_better(self.output, saved.result):
-            name = console.printable(self.output)
+            name = printable(self.output)
             console.say(f"{name} holds a better result, and was kept. Name it with -o to replace it.", "Note: ")
             return replace(self, output=None).deliver(saved, failure)
         written = [
@@ -83,7 +85,7 @@ class Outputs:
             console.say(f"could not write {path or 'to standard output'}: {cause}.", "Error: ")
             return False
         if path and not self.quiet:
-            console.say(f"Wrote {console.printable(path)}")
+            console.say(f"Wrote {printable(path)}")
         return True
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import click
 
-from qneig.cli import console
 from qneig.cli.outputs import Outputs
+from qneig.display import console
+from qneig.display.text import printable
 
 
 @click.command("plot", short_help="Draw the convergence and the spectrum of saved results.")
@@ -28,4 +29,4 @@ def plot_command(results: tuple[str, ...], output: str) -> None:
 
     Outputs(plot=output).check(inputs=results)
     write_figure(output, [(path, read_result_file(path)) for path in results])
-    console.say(f"Wrote {console.printable(output)}")
+    console.say(f"Wrote {printable(output)}")

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qneig.cli import console
-from qneig.cli.console import count, paragraph
+from qneig.cli.json_output import show_json
+from qneig.display import console
+from qneig.display.text import WIDTH, clip, count, paragraph
 from qneig.io.result_files import SavedResult
 from qneig.results import EigenResult, NewtonResult, Stats
 
@@ -23,7 +24,7 @@ def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> 
     if isinstance(saved.result, NewtonResult):
         _show_solution(saved, as_json)
     elif as_json:
-        console.show_json(_as_object(saved, hz))
+        show_json(_as_object(saved, hz))
     else:
         table = [_table(saved, hz)] if len(saved.result.eigenvalues) else []
         console.show("\n\n".join([_heading(saved, hz), *table, _footer(saved.result, hz)]))
@@ -95,8 +96,8 @@ def _table(saved: SavedResult, hz: bool) -> str:
         table["error bound"] = [f"{value:.1e}" for value in result.error_bounds]
     lines = _aligned(table)
     if labels := _largest_at(saved):
-        room = console.WIDTH - len(lines[0] + GAP)
-        lines = [line + GAP + console.clip(label, room) for line, label in zip(lines, ["largest at", *labels])]
+        room = WIDTH - len(lines[0] + GAP)
+        lines = [line + GAP + clip(label, room) for line, label in zip(lines, ["largest at", *labels])]
     return "\n".join(lines)
 
 
@@ -141,7 +142,7 @@ def _show_solution(saved: SavedResult, as_json: bool) -> None:
     x, steps = result.x, result.history
     if as_json:
         document = {field.name: getattr(result, field.name) for field in fields(result) if field.name not in _LONG}
-        console.show_json(document | {"problem": saved.problem, "rows": x.size, "min": x.min(), "max": x.max()})
+        show_json(document | {"problem": saved.problem, "rows": x.size, "min": x.min(), "max": x.max()})
         return
     state = "converged" if result.converged else "NOT CONVERGED. The last iterate is no solution."
     table = {

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from qneig.cli import console
+from qneig.display import console
 
 # Each of these raises KeyboardInterrupt in the main thread, and the exit status is 128 plus its number.
 STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))

@@ -8,18 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from qneig.cli import console
+from qneig.api.progress import Progress, describe_step
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
 from qneig.cli.coordinates import read_rigid_modes
 from qneig.cli.inputs import Problem, read_vectors
 from qneig.cli.loading import load_onto
 from qneig.cli.messages import in_file_rows
 from qneig.cli.outputs import Outputs
-from qneig.cli.progress import Progress
+from qneig.display import console
 
 if TYPE_CHECKING:
     from qneig.backend.serial import Backend
-    from qneig.results import Step
 
 # The options that name a file with a row for each unknown: the solver's keyword for each, and its reader.
 VECTOR_FILES = {
@@ -95,20 +94,6 @@ def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> 
     outputs.check(
         vector_bytes=problem.vector_entries(k) * (16 if is_complex(problem.A) or is_complex(problem.M) else 8)
     )
-
-
-def describe_step(step: Step) -> str:
-    """One line of progress, about the first pair that has yet to converge."""
-    text = f"{step.phase} step {step.outer}"
-    if step.phase == "slice":
-        return f"slice {step.outer}: {step.locked} pairs found"
-    pairs = list(zip(step.eigenvalues, step.residuals, step.targets))
-    if len(pairs) > 1:
-        text += f", {step.locked}/{len(pairs)} done"
-    if pairs:
-        theta, residual, target = next((pair for pair in pairs if pair[1] > pair[2]), pairs[-1])
-        text += f": θ {theta:.6e}, residual {residual:.1e} -> {target:.0e}"
-    return text
 
 
 def _refuse_result_as_matrix(file: str) -> None:
