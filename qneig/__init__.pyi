@@ -9,6 +9,7 @@ from qneig.api.nonlinear import inexact_newton as inexact_newton
 from qneig.api.preconditioners import LBFGS as LBFGS
 from qneig.api.preconditioners import LSR1 as LSR1
 from qneig.api.preconditioners import IncompleteCholesky as IncompleteCholesky
+from qneig.api.sweep import Sweep as Sweep
 from qneig.io.collection import fetch as fetch
 from qneig.io.matrices import read_matrix as read_matrix
 from qneig.io.models import read_model as read_model

@@ -6,7 +6,9 @@ import contextlib
 import math
 import os
 from collections.abc import Callable
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from qneig.backend import backend_for_matrix
 from qneig.backend.serial import Backend
 from qneig.eigen.block import block_shape, work_for
 from qneig.eigen.bounds import warn_of_loose_bounds
+from qneig.eigen.carryover import Carryover
 from qneig.eigen.mirror import mirrored, mirrored_step
 from qneig.eigen.options import Options
 from qneig.eigen.small.result import first_choice, small_result
@@ -36,6 +39,9 @@ if TYPE_CHECKING:
     from qneig.checkpoint.checkpointer import Checkpointer
 
 _CHECKPOINT_EVERY = 60.0
+
+# What the solve of each living result found out beside its pairs, in case that result comes back as x0.
+_LEFT_BY: WeakKeyDictionary[EigenResult, Carryover] = WeakKeyDictionary()
 
 
 def newton_grassmann(
@@ -183,6 +189,7 @@ def solve_on(
     callback: Callable[[Step], object] | None = None,
     threads: int | None = None,
     progress: bool = False,
+    carryover: Carryover | None = None,
     **plain: Any,
 ) -> EigenResult:
     """`newton_grassmann` on a back end that is already open.
@@ -203,6 +210,9 @@ def solve_on(
                 tell(result.history[0])
             return mirrored(which, result)
         backend.make_sparse()
+        if carryover is None:
+            left = _LEFT_BY.get(x0) if isinstance(x0, EigenResult) and x0.which == options.request else None
+            carryover = left.lightened() if left and not backend.distributed else Carryover()
         guess, fixed, modes = (_scaled(team, X) for X in (guess, fixed, modes))
         with (
             _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
@@ -210,10 +220,13 @@ def solve_on(
             compiling_ahead(team, block_shape(options.k)[0]),
         ):
             start = None if x0 is None else guess
-            result = Solve(backend, options, precond, start, fixed, modes, checkpointer, watch, tell).result()
+            result = Solve(
+                backend, options, precond, start, fixed, modes, checkpointer, watch, tell, carryover
+            ).result()
     if team.rank == 0:
         warn_of_loose_bounds(result.notes)
-    return mirrored(which, result)
+    _LEFT_BY[result := mirrored(which, result)] = carryover.lightened()
+    return result
 
 
 def _checked_columns(
@@ -241,6 +254,15 @@ def _if_small(backend: Backend, options: Options, watch: Stopwatch) -> EigenResu
     with backend.limit_blas():
         found = small_start(backend.A, backend.M, options, lambda: watch.seconds >= limit, backend.team.threads)
         return small_result(found, options, backend.team, watch) if found else None
+
+
+def check_options(arguments: dict[str, Any]) -> None:
+    """Raise ValueError for any of these arguments of `newton_grassmann` that is wrong whatever the matrix."""
+    check_choice("which", arguments.get("which", "smallest"), ("smallest", "largest"))
+    check_integer("threads", arguments.get("threads"), 1, optional=True)
+    check_function("callback", arguments.get("callback"), optional=True)
+    plain = {field.name: arguments[field.name] for field in fields(Options) if field.name in arguments}
+    _options(plain.pop("precond", "auto"), plain)
 
 
 def _options(precond: Any, plain: dict[str, Any]) -> Options:

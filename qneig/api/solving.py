@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qneig.backend.serial import Backend
+from qneig.eigen.carryover import Carryover
 from qneig.eigen.descent_monitor import DescentMonitor
 from qneig.eigen.monitor import Monitor
 from qneig.eigen.options import Options
@@ -54,6 +55,7 @@ class Solve:
     checkpointer: Checkpointer | None
     watch: Stopwatch
     callback: Callable[[Step], object] | None
+    carryover: Carryover
 
     def result(self) -> EigenResult:
         """Raises ConvergenceError unless the pairs converge."""
@@ -80,6 +82,8 @@ class Solve:
     def _prepare(self, backend: Backend) -> None:
         user = self.precond if self.options.precond == USER else None
         self.context, self.transform = backend.prepare(self.options.drop_tol, user, is_complex(self.constraints))
+        self.carryover.fit_to(self.context.pencil, self.transform)
+        self.context.structure = self.carryover.structure
         self.context.near_null_space = (
             self.transform.span(self.near_null_space) if self.near_null_space.shape[1] else None
         )
@@ -92,7 +96,9 @@ class Solve:
         options, transform, listeners = self.options, self.transform, [self.callback] if self.callback else []
         if options.which == "buckling":
             listeners.append(Buckling(self.context, options.precond, options.k))
-        solver = Solver(Chooser(self.context, options.precond), options, transform.span(self.constraints))
+        solver = Solver(
+            Chooser(self.context, options.precond), options, transform.span(self.constraints), self.carryover
+        )
         n, A = self.backend.size, self.context.pencil.A
         most = solver.space.block.count * (n + _FREE_SWEEPS)
         if self._can_assemble():
@@ -122,7 +128,8 @@ class Solve:
         monitor.event = why and f"{why}, so the solve turned to shift-and-invert"
         if earlier:
             monitor.take_over(earlier)
-        return monitor, self._run(monitor, lambda: solver.start(self.guess))
+        guess = None if self.carryover.whole and not why else self.guess  # Only converged pairs are of use here.
+        return monitor, self._run(monitor, lambda: solver.start(guess))
 
     def _assemble(self) -> None:
         """Put the entries of the operators in their place."""

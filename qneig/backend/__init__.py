@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from qneig.backend.serial import Backend
 
 
-def backend_for_matrix(A: Any) -> AbstractContextManager[Backend]:
-    """The ranks of a PETSc Mat, and otherwise this process."""
+def backend_for_matrix(A: Any, serial: Backend | None = None) -> AbstractContextManager[Backend]:
+    """The ranks of a PETSc Mat, and otherwise this process. A `serial` back end may be used again."""
     petsc = sys.modules.get("petsc4py.PETSc")  # Whoever has a Mat has imported it.
     if not (petsc and isinstance(A, petsc.Mat)):
-        return _open(None)
+        return serial or _open(None)
     if not A:
         raise ValueError("A is a PETSc Mat that has not been created, or has been destroyed")
     return _open(A.getComm().tompi4py())

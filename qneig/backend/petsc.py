@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from qneig.backend.serial import Backend
@@ -16,6 +17,7 @@ from qneig.distributed.loading import find_matrices, read_rows
 from qneig.distributed.preconditioners import petsc_preconditioner
 from qneig.distributed.team import Ranks
 from qneig.linalg.intake import as_square, is_complex
+from qneig.linalg.operators import times
 from qneig.linalg.pencil import Transform
 from qneig.linalg.team import quiet_blas
 from qneig.precond.base import Preconditioner
@@ -72,6 +74,10 @@ class PetscBackend(Backend):
         self.A, self.M = (None if B is None else local_rows(self._layout, B) for B in (A, M))
         self.rows, self.size, self.team.threads = self._layout.rows, self._layout.size, threads or 1
 
+    def mass_products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        M, unit = self._mass
+        return unit * self.team.sum(X.T @ times(M, Y))
+
     def limit_blas(self) -> contextlib.AbstractContextManager[None]:
         return quiet_blas()
 
@@ -80,6 +86,7 @@ class PetscBackend(Backend):
         if self.team.any(complex_vectors):
             raise ValueError("complex constraints are serial only")
         pencil, transform = make_pencil(self._layout, self.A, self.M)
+        self._mass = pencil.M, transform.mass_unit
         user = None if precond is None else self._external(precond, transform)
         return DistributedContext(pencil, drop_tol, user, self._layout, self._given), transform
 

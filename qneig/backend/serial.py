@@ -32,6 +32,7 @@ class Backend:
         self.team = team or Team()
 
     def __enter__(self) -> Backend:
+        self.team.reductions = 0
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -81,6 +82,13 @@ class Backend:
 
     def make_sparse(self) -> None:
         self.A, self.M = (as_square(B, "A") if isinstance(B, np.ndarray) else B for B in (self.A, self.M))
+
+    def mass_products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """``Xᴴ M Y`` after a solve, for this rank's rows of the user's vectors."""
+        if self.M is not None:
+            Y = user_function(self.M, "M", Transform(is_complex(Y)))(Y) if is_matrix_free(self.M) else self.M @ Y
+        with self.limit_blas():
+            return X.conj().T @ Y
 
     def limit_blas(self) -> contextlib.AbstractContextManager[None]:
         """Keep BLAS to one thread, unless a matrix-free operator may need more."""

@@ -13,7 +13,7 @@ import numpy as np
 from qneig.checkpoint import schema
 from qneig.eigen.plain_lanczos_start import PlainLanczosStart
 from qneig.eigen.solver import Solver
-from qneig.eigen.starts import GuessStart, Origin
+from qneig.eigen.starts import Origin
 from qneig.linalg.scalars import as_real
 from qneig.precond.updates import CompactSR1
 
@@ -76,7 +76,7 @@ def restore(solver: Solver, state: State) -> None:
     record, space, verifier, saved = state.record, solver.space, solver.verifier, state.record["check"]
     solver.random.draws = record["draws"]
     _restore_preconditioner(solver, state)
-    solver.choose_start(bool)
+    solver.choose_start(solver.preconditioner.traits, bool)
     origin = Origin.GUESS if saved["hinted"] else Origin.LANCZOS if saved.get("narrow") else Origin.RANDOM
     if origin is Origin.LANCZOS and record["width"] < space.width:  # It may lack copies that this width would find.
         origin = Origin.GUESS
@@ -92,7 +92,7 @@ def restore(solver: Solver, state: State) -> None:
     # After a user's guess only the wanted pairs were checked, and a guard may stand above an eigenvalue that it missed.
     verifier.search = replace(search, needed=max(search.needed, int(origin is Origin.GUESS)), empty=0, before=[])
     solver.preconditioner.forget_progress()
-    GuessStart(solver.random, state.basis[:, : record["live"]], space.block.count).fill(space, space.block.count)
+    solver.starter.fill_from(space, state.basis[:, : record["live"]], space.block.count, space.block.count)
 
 
 def _restore_preconditioner(solver: Solver, state: State) -> None:

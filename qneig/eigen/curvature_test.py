@@ -23,6 +23,7 @@ from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
+from qneig.eigen.starts import Start
 from qneig.krylov.exits import Exit
 from qneig.krylov.projected import Equations, ProjectedPCG
 from qneig.linalg import blocks
@@ -57,12 +58,15 @@ class CurvatureTest:
     random: RandomVectors
     residual: Array | None = None
 
-    def passes(self, pairs: RitzPairs, stop: Callable[[], object]) -> bool:
+    def passes(self, pairs: RitzPairs, start: Start, stop: Callable[[], object]) -> bool:
         """Whether it shows that these converged pairs are the leftmost. False says only that it has not."""
         space, team, w, plan = self.space, self.space.team, self.space.width, self.preconditioner.plan
         tau, deflated, single = _plan(pairs, plan.single)
         precision, P0 = np.float32 if single else np.float64, self.preconditioner.P.P0
-        P = Rounded(team, P0) if plan.single and not (single or self.preconditioner.traits.identity) else P0
+        if self.preconditioner.traits.identity:
+            P = start.check_preconditioner(space, pairs) or P0
+        else:
+            P = Rounded(team, P0) if plan.single and not single else P0
         U, MU = space.deflation
         if single or not deflated[pairs.wanted : pairs.live].all():
             mask = np.append(np.ones(space.fixed * w), deflated).reshape(-1, w)

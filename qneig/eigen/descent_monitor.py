@@ -37,6 +37,8 @@ class DescentMonitor(Monitor):
         if not done and pairs.locked[: solver.space.width].all():  # Their residuals may be an earlier step's.
             pairs = solver.space.ritz_pairs(solver.criterion, afresh=True)
         solver.release()
+        if done:
+            solver.hand_on(pairs)
         found = answer(solver, pairs, self.transform)
         certificate = solver.verifier.certificate(pairs, self.transform) if done and solver.options.certify else None
         self._pairs, self.limited_by_noise = pairs, done and bool(solver.criterion.noise)

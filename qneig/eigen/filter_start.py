@@ -18,27 +18,31 @@ from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin, Start
-from qneig.krylov.chebyshev import chebyshev, growth
+from qneig.krylov.chebyshev import Polynomial, chebyshev, growth
 from qneig.krylov.exits import Exit
 from qneig.linalg.sparse import Csr
+from qneig.precond.base import Preconditioner
 
 Array = np.ndarray
 
 # A product costs little more for a row of this many bytes, one cache line, than for a narrower one.
 _ROW_BYTES = 64
 
-# A step aims to shrink a residual by e to this power, which float32 can resolve.
-_GAIN = 9.0
+# A step aims to shrink a residual by e to this power, which float32 can resolve, or to this factor below its target.
+_GAIN, _OVERSHOOT = 10.0, 10
 
 # The filter favours the lowest eigenvector over the other wanted ones. That may magnify its share in a filtered vector
 # to e to this power, before the vectors get too nearly dependent. The share is at least the rounding of float32.
 _MOST_BIAS, _SINGLE_ROUNDING = 8.0, 1e-7
 
-# The degree of the first step, and the most for any step. From one step to the next it at most doubles.
+# The degree of the first step, and the most for any step. Until the gap is known, it at most doubles at each.
 _FIRST_DEGREE, _MOST_DEGREE = 32, 300
 
 # Where the guards leave no gap, the filter begins so far above the wanted pairs that a step gains e to this power.
 _LEAST_GAIN = 3.0
+
+# A polynomial of this degree as the preconditioner spares the curvature test most of its projections.
+_CHECK_DEGREE = 10
 
 # Newton's steps take over after this many steps of the highest degree, or this many that have not halved the residuals.
 _MOST_LONG_STEPS, _PATIENCE = 8, 4
@@ -63,34 +67,44 @@ class FilterStart(Start):
         return ", and a Chebyshev filter"
 
     def fill(self, space: SearchSpace, count: int) -> Origin:
-        density, stack = self.preconditioner.context.density, space.room_for(count)
-        last, top = density.above(count), self._top
+        stack = space.room_for(count)
+        for panels in self._groups(space, list(range(len(stack)))):
+            for panel, part in zip(panels, np.hsplit(self._filtered_noise(space, len(panels)), len(panels))):
+                stack[panel] = part
+        self.rayleigh_ritz(space, count, count)
+        return Origin.RANDOM
+
+    def guards(self, space: SearchSpace, count: int) -> Array:
+        groups = self._groups(space, list(range(-(-count // space.width))))
+        return np.hstack([self._filtered_noise(space, len(panels)).copy() for panels in groups])[:, :count]
+
+    def _filtered_noise(self, space: SearchSpace, panels: int) -> Array:
+        density, work = self.preconditioner.context.density, self._work(space, panels)
+        last, top = density.above(space.block.count), self._top
         for degree in range(_FIRST_DEGREE, 1, -2):
             interval = _cut_for(last, _GAIN / degree, top), top
             if degree * (growth(density.lowest, interval) - growth(last, interval)) <= _MOST_BIAS:
                 break
-        if not density.lowest < interval[0] < top:
-            self.rayleigh_ritz(space, 0, count)
-            return Origin.RANDOM
-        for panels in self._groups(space, list(range(len(stack)))):
-            work = self._work(space, len(panels))
+        if density.lowest < interval[0] < top:
             self.random.draw(work[0])
             work[1] = 0
             Y, _ = self._filter(work, np.full(work.shape[2], density.lowest), interval, degree, self.stop)
-            for panel, part in zip(panels, np.hsplit(Y, len(panels))):
-                stack[panel] = part
-        self.rayleigh_ritz(space, count * bool(np.isfinite(stack[:, :1]).all()), count)
-        return Origin.RANDOM
+            if np.isfinite(Y).all():
+                return Y
+        return self.random.draw(work[0])
 
     def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
         k, m, top = pairs.wanted, len(pairs.theta), self._top
-        self._limit = min(2 * self._limit, _MOST_DEGREE)
+        resolved = (
+            pairs.radius[k - 1] < pairs.highest - pairs.theta[k - 1]
+        )  # The gap is known, so a long step will pay.
+        self._limit = _MOST_DEGREE if resolved else min(2 * self._limit, _MOST_DEGREE)
         cut = max(pairs.highest, _cut_for(pairs.theta[k - 1], _LEAST_GAIN / self._limit, top))
         if pairs.live < k or cut >= top or self._is_slow(pairs):
             self.release()
             return None
         rates, corrected = growth(pairs.theta, (cut, top)), ~pairs.locked
-        gains = np.minimum(np.log(4 * np.maximum(pairs.excess[:k], 1)), _GAIN) * corrected[:k]
+        gains = np.minimum(np.log(_OVERSHOOT * np.maximum(pairs.excess[:k], 1)), _GAIN) * corrected[:k]
         # A guard gets the degree of the last wanted pair that is still open.
         needed = np.pad(gains / rates[:k], (0, m - k), constant_values=(gains / rates[:k]).max())
         error = np.clip(pairs.radius[0] / (cut - pairs.theta[0]), _SINGLE_ROUNDING, 1)
@@ -115,9 +129,15 @@ class FilterStart(Start):
         space.expand(pairs, corrected, newton=False, keep_direction=False)
         return Corrections(np.full(m, Exit.DEGREE), steps, corrected, False, False)
 
+    def check_preconditioner(self, space: SearchSpace, pairs: RitzPairs) -> Preconditioner | None:
+        lowest, top = float(pairs.theta[pairs.wanted - 1]), self._top
+        cut = _cut_for(lowest, _LEAST_GAIN / 2 / _CHECK_DEGREE, top)
+        return (
+            Polynomial(space.pencil.A, self._matrix, lowest, (cut, top), _CHECK_DEGREE) if lowest < cut < top else None
+        )
+
     def release(self) -> None:
         self._memory = np.empty(0)
-        self.__dict__.pop("_matrix", None)
 
     @cached_property
     def _matrix(self) -> Csr:

@@ -68,6 +68,7 @@ class Goal:
     count: int  # pairs to return, with those that follow them as guards
     tol: float  # for the residual, relative to |θ|
     floor: float  # a residual that is small enough for any θ, in the units of θ
+    below: int = 0  # how many of the wanted eigenvalues are below the shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,9 +162,10 @@ def run(
     Z: Array,
     locked: int,
 ) -> Found:
-    """Find the pairs just above the shift, outside the span of the first `locked` columns of the stack Z.
+    """Find the `goal.below` pairs below the shift and those just above it.
 
-    The other columns of Z have to be zero. The Ritz vectors are written there.
+    The search is outside the span of the first `locked` columns of the stack Z. The other columns have to be zero. The
+    Ritz vectors are written there.
     """
     w = lanczos.width
     found, C, due = Found(np.empty(0), 0, True), np.empty((w, 0)), 0
@@ -182,11 +184,14 @@ def _ritz(T: Array, shift: float, goal: Goal) -> tuple[Found, Array, int]:
     w, steps = len(T) - m, m // (len(T) - m)
     mu, Y = eigenpairs_of(T[:m])
     resolved = int(np.count_nonzero(mu > RESOLVED * np.abs(mu).max()))
-    mu, Y = mu[::-1][: min(resolved, goal.count)], Y[:, ::-1][:, : min(resolved, goal.count)]
+    # Those below the shift have the negative μ. Until all of them have shown, no pair counts as converged.
+    below = min(goal.below, int(np.count_nonzero(mu < -RESOLVED * np.abs(mu).max())))
+    chosen = np.r_[np.arange(below)[::-1], np.arange(m - resolved, m)[::-1]][: goal.count]
+    mu, Y, resolved = mu[chosen], Y[:, chosen], below + resolved
     # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.
     C = T @ Y / mu
-    allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * mu, goal.tol)
-    converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False]))
+    allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * np.abs(mu), goal.tol)
+    converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False])) * (below == goal.below)
     # The last copy of an eigenvalue may start with a small share, and needs steps to show.
     least = 2 * goal.wanted + 2 * w
     ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m

@@ -15,7 +15,7 @@ import numpy as np
 from qneig.eigen.correction import Corrections
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
-from qneig.eigen.starts import Origin, Start
+from qneig.eigen.starts import Origin, Start, rayleigh_quotient
 from qneig.krylov.exits import Exit
 from qneig.krylov.thick_restart import ThickRestartLanczos
 from qneig.linalg import blocks, memory
@@ -61,12 +61,7 @@ class PlainLanczosStart(Start):
     def improves_on(self, space: SearchSpace, guess: Array) -> bool:
         if self.criterion.wanted > 1 or guess.shape[1] != 1:
             return False
-        A, (x, y) = space.pencil.A, space.room_for(2)
-        x[:] = guess
-        A.apply(x, y)
-        length, energy = blocks.dots(space.team, x, x, y)[:, 0]
-        residual, length = blocks.subtract(space.team, x, energy / (length or 1), y)[:, 0]
-        return not residual < _GOOD_GUESS * A.typical_size * length
+        return not rayleigh_quotient(space, guess[:, 0])[1] < _GOOD_GUESS * space.pencil.A.typical_size
 
     def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
         if self._ended or pairs.live < pairs.wanted:

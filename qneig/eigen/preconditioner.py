@@ -24,6 +24,7 @@ from qneig.precond.base import Array, extreme_eigenvalues
 from qneig.precond.choice import Chooser
 from qneig.precond.kind import Work
 from qneig.precond.plan import Plan
+from qneig.precond.staleness import Staleness
 from qneig.precond.table import STRONGEST
 from qneig.precond.updates import SCALING_MARGIN, SCALING_STEPS, UPDATES, CompactSR1, Update
 
@@ -42,8 +43,15 @@ _AFFORDABLE = 1e10
 # A solve has stalled after this many windows in which neither θ nor the residuals reached a new low.
 _PATIENCE = 25
 
+# The sweeps that cut the residuals by a factor of e, where a Lanczos start has left that unknown.
+_USUAL_RATE = 0.7
+
 # Lifting needs θ − σ to span less than this factor. Beside a null space, P would magnify what is left along U.
 _SPREAD = 1e3
+
+
+def _distance(pairs: RitzPairs, chosen: Array) -> float:
+    return float(np.log(np.clip(pairs.excess[chosen], 1, 1e100)).mean())
 
 
 @dataclass
@@ -59,6 +67,15 @@ class Progress:
     idle_windows: int = 0  # since the last new low
 
 
+@dataclass(frozen=True, eq=False)
+class KeptPreconditioner:
+    """P0 and its update pairs, for the next problem of a sweep."""
+
+    P: Update
+    plan: Plan
+    staleness: Staleness
+
+
 class AdaptivePreconditioner:
     """After `build`, P is the preconditioner, and `plan` and `traits` describe its P0."""
 
@@ -67,13 +84,16 @@ class AdaptivePreconditioner:
         self.first_plan, self.first_traits = plan, chooser.traits(plan.kind)
         self.options, self._random, self._work = options, random, work
         self.progress, self.setup_seconds = Progress(), 0.0
+        self.stale = False  # P0 was built for an earlier matrix
+        self._first_distance = 0.0  # that of `Progress`, from where the solve began
 
     def build(self, plan: Plan, scale: float | None = None) -> None:
         """Build P0, with no update pairs on top. `scale` is that of L-SR1, if it is already known."""
         watch, options, pencil = Stopwatch(), self.options, self.pencil
         self.__dict__.pop("P", None)  # Its memory is needed for the new one.
         P0, self.plan = self.chooser.build(plan)
-        self.traits, update = self.chooser.traits(self.plan.kind), options.update
+        self.traits, update, self.stale = self.chooser.traits(self.plan.kind), options.update, False
+        self._staleness: Staleness | None = None
         if update == "auto":
             # Without a P0 the pairs would be most of the solve's memory.
             affordable = not self.traits.identity or 2 * options.memory <= memory.spare_vectors(pencil)
@@ -86,10 +106,33 @@ class AdaptivePreconditioner:
             self.P.scale = scale or (self._safe_scale() if isinstance(options.scale, str) else options.scale)
         self.setup_seconds += watch.seconds
 
+    def adopt(self, kept: KeptPreconditioner) -> None:
+        """Take over the P0 of an earlier matrix. It is rebuilt if it turns out to be slow."""
+        self.P, self.plan, self._staleness, self.stale = kept.P, kept.plan, kept.staleness, True
+        self.traits = replace(self.chooser.traits(kept.plan.kind), exact=False, counts_inertia=False, liftable=False)
+
+    def keep(self) -> KeptPreconditioner | None:
+        """After a solve: what the next one could adopt, unless a new P0 is due."""
+        sweeps, traits = self.progress.total_sweeps, self.traits
+        if not traits.from_entries or traits.identity or self.plan.passed or not self.context.outlives_solve:
+            return None
+        staleness = self._staleness or Staleness(self._setup_sweeps())
+        if sweeps:
+            staleness.record(sweeps, max(self._first_distance, 1.0))
+        staleness.rate, staleness.age = staleness.rate or _USUAL_RATE, staleness.age + 1
+        return None if staleness.due else KeptPreconditioner(self.P, self.plan, staleness)
+
+    def _setup_sweeps(self) -> float:
+        forecast = self.chooser.kind(self.plan.kind).forecast(self._work, np.inf)
+        return forecast.setup / forecast.sweep if forecast else self.traits.setup_sweeps
+
+    def note_start(self, pairs: RitzPairs) -> None:
+        self._first_distance = self._first_distance or _distance(pairs, np.arange(min(pairs.wanted, pairs.live)))
+
     @property
     def description(self) -> str:
-        shifted = ", shifted" if self.plan.shift else ""
-        return f"{self.P.P0.description}{shifted}{', in float32' if self.plan.single else ''}"
+        remarks = {"shifted": self.plan.shift, "in float32": self.plan.single, "from an earlier problem": self.stale}
+        return ", ".join([self.P.P0.description, *(remark for remark, holds in remarks.items() if holds)])
 
     @property
     def stalled(self) -> bool:
@@ -118,7 +161,7 @@ class AdaptivePreconditioner:
             plan = replace(plan, shift=min(self.first_plan.shift, lowest), passed=0)
         if self.chooser.name == "auto" and not self.traits.exact and self.context.factor_cost(budget) <= budget:
             plan = Plan(STRONGEST, "the error bounds were wide", plan.shift)
-        if (plan := replace(plan, single=False, rounded=False)) != self.plan:
+        if (plan := replace(plan, single=False, rounded=False)) != self.plan or self.stale:
             self.build(plan)
 
     def stiffest(self, penalties: Array) -> float:
@@ -143,6 +186,13 @@ class AdaptivePreconditioner:
             if isinstance(self.P, CompactSR1):
                 self.P.guarded = True
             return f"the {self.P.name} update made the preconditioner indefinite, so its pairs were dropped"
+        if self.stale and self._staleness:
+            self.progress.total_sweeps += int(step.steps.max()) + 1
+            slow = self.progress.total_sweeps > self._staleness.limit(self._first_distance)
+            if slow or step.met(Exit.INDEFINITE, Exit.OVERFLOW):
+                self.progress, self._first_distance = Progress(), 0.0
+                return self._change(self.first_plan, "the preconditioner of the last problem was slow")
+            return ""
         broken = step.met(Exit.OVERFLOW) or (step.met(Exit.INDEFINITE) and self.plan.single)
         if broken and (plan := self.chooser.safer(self.plan)) != self.plan:
             return self._change(plan, "PCG broke down")
@@ -165,7 +215,7 @@ class AdaptivePreconditioner:
         progress.total_sweeps += sweeps
         if progress.sweeps < _WINDOW and np.isfinite(progress.distance):
             return 0
-        distance = float(np.log(np.clip(pairs.excess[awaited], 1, 1e100)).mean())
+        distance = _distance(pairs, awaited)
         remaining = progress.sweeps * distance / max(progress.distance - distance, 1e-2 * distance, 1e-300)
         total = float(pairs.theta[awaited].sum())
         lower = total < progress.best_sum - 1e-2 * pairs.resolution[awaited].sum()

@@ -23,6 +23,7 @@ from typing import Protocol
 import numpy as np
 
 from qneig.eigen.block import size_block, work_for
+from qneig.eigen.carryover import Carryover
 from qneig.eigen.correction import CorrectionEquation, Corrections
 from qneig.eigen.filter_start import FilterStart
 from qneig.eigen.lanczos_start import LanczosStart
@@ -35,12 +36,13 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.refinement import Refinement
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
-from qneig.eigen.starts import GuessStart, RandomStart, SmoothedStart, Start
+from qneig.eigen.span import Span
+from qneig.eigen.starts import RandomStart, SmoothedStart, Start
 from qneig.eigen.step_control import StepControl
 from qneig.eigen.verification import Verifier
 from qneig.linalg.jit.clock import Stopwatch
 from qneig.precond.choice import Chooser
-from qneig.precond.kind import Work
+from qneig.precond.kind import Traits, Work
 
 Array = np.ndarray
 
@@ -59,15 +61,17 @@ class Observer(Protocol):
 class Solver:
     """Call `start`, or restore a checkpoint, and then `run`."""
 
-    def __init__(self, chooser: Chooser, options: Options, constraints: Array) -> None:
+    def __init__(
+        self, chooser: Chooser, options: Options, constraints: Array, carryover: Carryover | None = None
+    ) -> None:
         self.pencil = pencil = chooser.pencil
-        self.options, wanted = options, options.k
+        self.options, self.carryover, wanted = options, carryover or Carryover(), options.k
         self.criterion = Criterion(wanted, options.tol)
         self.random = RandomVectors(pencil, options.seed)
         self.constraints = constraints = mass_orthonormal(pencil, constraints)
         freely = options.method == "auto" and not constraints.shape[1]  # The start is the solver's choice.
         watch, work = Stopwatch(), work_for(wanted, freely, options.precond == options.update == "auto")
-        plan = chooser.first(work)
+        plan = chooser.first(work, self.carryover.plan)
         choosing, self.random.reach, self._work = watch.seconds, max(0.0, -plan.shift), work
         block = size_block(self.random, options, constraints.shape[1], chooser.kind(plan.kind), work)
         self.space = SearchSpace(pencil, block, constraints)
@@ -82,20 +86,47 @@ class Solver:
         self.refinement = Refinement(self.space, self.preconditioner, options.tol)
 
     def start(self, guess: Array | None, stop: Callable[[], object]) -> None:
-        """Build P0, and fill the search space: from the user's `guess`, or in the way that suits P0.
+        """Build P0 or adopt a kept one, and fill the search space: from the `guess`, or in the way that suits P0.
 
         A long start ends early if `stop` returns something true.
         """
-        self.preconditioner.build(self.preconditioner.first_plan)
-        self.random.reach = max(0.0, -self.preconditioner.plan.shift)
-        start = self.choose_start(stop)
-        if guess is not None and not (self.space.block.whole or start.improves_on(self.space, guess)):
-            start = GuessStart(self.random, guess, self.criterion.wanted)
-        self.verifier.search.origin = start.fill(self.space, self.space.block.count)
+        space, preconditioner, carryover, count = (
+            self.space,
+            self.preconditioner,
+            self.carryover,
+            self.space.block.count,
+        )
+        kept, carryover.preconditioner = carryover.preconditioner, None
+        if kept:
+            preconditioner.adopt(kept)
+        start = self.choose_start(preconditioner.first_traits, stop)
+        if guess is not None and (space.block.whole or not guess.shape[1] or start.improves_on(space, guess)):
+            guess = None
+        if guess is None or not kept:
+            del kept  # Its memory is needed for the new one.
+            among = isinstance(start, LanczosStart) and guess is None and start.plan_among(space, carryover.eigenvalues)
+            preconditioner.build(among or preconditioner.first_plan)
+            start = self.choose_start(preconditioner.traits, stop)
+        self.random.reach = max(0.0, -preconditioner.plan.shift)
+        if guess is None:
+            origin = start.fill(space, count)
+        elif carryover.span and not space.team.any(not carryover.span.fits(space)):
+            origin = start.fill_after(space, carryover.span.write_ritz_vectors(space, self.options.k, count), count)
+        else:
+            origin = start.fill_from(space, guess, self.options.k, count)
+        self.verifier.search.origin = origin
 
-    def choose_start(self, stop: Callable[[], object]) -> Start:
-        """The one that suits P0, once that is built."""
-        traits, self.starter = self.preconditioner.traits, RandomStart(self.random)
+    def hand_on(self, pairs: RitzPairs) -> None:
+        """Put what would help the next problem of a sequence into the carryover. The pairs are the answer."""
+        carryover, theta = self.carryover, pairs.theta[: pairs.wanted]
+        carryover.eigenvalues = theta
+        if carryover.whole:
+            carryover.plan, carryover.preconditioner = self.preconditioner.plan, self.preconditioner.keep()
+            carryover.span = Span.after(carryover.span, self.space, theta)
+
+    def choose_start(self, traits: Traits, stop: Callable[[], object]) -> Start:
+        """The one that suits a P0 with these traits."""
+        self.starter = RandomStart(self.random)
         if self.space.block.whole:
             pass
         elif traits.multilevel:
@@ -116,6 +147,7 @@ class Solver:
             pairs = space.ritz_pairs(self.criterion)
             converged, awaited = verifier.converged(pairs), verifier.awaited(pairs)
             event = preconditioner.review(pairs, awaited, step) if step and self.control.steps and not converged else ""
+            preconditioner.note_start(pairs)
             observer(pairs, step, event)
             if converged:
                 self.starter.release()
@@ -124,7 +156,7 @@ class Solver:
                     return space.ritz_pairs(self.criterion), False
                 step = None
                 continue
-            if converged and verifier.accepts(pairs, observer.must_pause):
+            if converged and verifier.accepts(pairs, self.starter, observer.must_pause):
                 return self.refinement.sharpened(pairs), True
             if observer.stop() or preconditioner.stalled or verifier.failed or self.too_slow():
                 return pairs, False

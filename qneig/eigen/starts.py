@@ -22,7 +22,7 @@ from qneig.eigen.space import SearchSpace, UnboundedError
 from qneig.linalg import blocks
 from qneig.linalg.operators import times
 from qneig.linalg.scalars import adjoint, as_real
-from qneig.precond.base import Array
+from qneig.precond.base import Array, Preconditioner
 
 # A tolerance this tight still sees a low mode whose share in the start has been cut a thousandfold.
 _TIGHT = 1e-6
@@ -34,6 +34,17 @@ class Origin(Enum):
     RANDOM = "random"  # none
     GUESS = "guess"  # any
     LANCZOS = "lanczos"  # the copies of an eigenvalue beyond the width of the Lanczos block
+
+
+def rayleigh_quotient(space: SearchSpace, x: Array) -> tuple[float, float]:
+    """θ for a vector, and its residual in the units of θ. That is infinite if the vector has no mass."""
+    pencil, team, x = space.pencil, space.team, np.ascontiguousarray(x)[:, None]
+    Ax, Mx = (np.ascontiguousarray(times(operator, x)) for operator in (pencil.A, pencil.M))
+    energy, mass = blocks.dots(team, x, Ax, Mx)[:, 0]
+    if not mass > 0:
+        return 0.0, np.inf
+    residual, length = blocks.subtract(team, Mx, energy / mass, Ax)[:, 0]
+    return float(energy / mass), float(residual / length)
 
 
 @dataclass
@@ -53,8 +64,32 @@ class Start(ABC):
         """Whether `fill` would lead to the answer sooner than this guess and its check."""
         return False
 
+    def fill_from(self, space: SearchSpace, guess: Array, keep: int, count: int) -> Origin:
+        """As `fill`, with the best `keep` vectors in the span of the columns of `guess`."""
+        if guess.shape[1] > keep:
+            space.absorb(guess, keep)
+            guess = space.vectors(space.live)
+        blocks.set_columns(space.V, 0, guess)
+        return self.fill_after(space, guess.shape[1], count)
+
+    def fill_after(self, space: SearchSpace, written: int, count: int) -> Origin:
+        """As `fill`, when so many vectors of a guess have been written into the space."""
+        space.live = 0
+        if written < count:
+            blocks.set_columns(space.V, written, self.guards(space, count - written))
+        self.rayleigh_ritz(space, count, count)
+        return Origin.GUESS
+
+    def guards(self, space: SearchSpace, count: int) -> Array:
+        """Columns to put beside a guess."""
+        return self.random.balanced(count)
+
     def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
         """Take one more outer step, or return None to let Newton's steps go on from these pairs."""
+        return None
+
+    def check_preconditioner(self, space: SearchSpace, pairs: RitzPairs) -> Preconditioner | None:
+        """One that suits the curvature test better than P0 does. It takes blocks of either precision."""
         return None
 
     def release(self) -> None:  # noqa: B027
@@ -81,19 +116,6 @@ class RandomStart(Start):
             A = space.team.sum(adjoint(X) @ times(space.pencil.A, X))
             space.restart_from(0, X @ np.linalg.eigh(A)[1], count)
         return Origin.RANDOM
-
-
-@dataclass
-class GuessStart(Start):
-    """The best `keep` vectors in the span of the columns of `guess`, and random ones."""
-
-    guess: Array
-    keep: int
-
-    def fill(self, space: SearchSpace, count: int) -> Origin:
-        space.absorb(self.guess, self.keep)
-        self.rayleigh_ritz(space, 0, count)
-        return Origin.GUESS
 
 
 @dataclass

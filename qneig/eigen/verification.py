@@ -29,7 +29,7 @@ from qneig.eigen.random_search import RandomSearch
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import RitzPairs
 from qneig.eigen.space import SearchSpace
-from qneig.eigen.starts import Origin
+from qneig.eigen.starts import Origin, Start
 from qneig.linalg import blocks
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Transform
@@ -94,7 +94,7 @@ class Verifier:
     def converged(self, pairs: RitzPairs) -> bool:
         return pairs.converged and self.search.settled(pairs)
 
-    def accepts(self, pairs: RitzPairs, stop: Callable[[], object]) -> bool:
+    def accepts(self, pairs: RitzPairs, start: Start, stop: Callable[[], object]) -> bool:
         """Whether these converged pairs are the answer. If not, call `add_vectors` and iterate further."""
         search, k, self._count = self.search, pairs.wanted, None
         search.end(pairs)
@@ -105,7 +105,7 @@ class Verifier:
         in_doubt = self.certify or (clustered and width > 1) or self._far_from_uniform(pairs)
         if not (in_doubt or clustered or search.origin is Origin.GUESS):
             return True
-        if not (in_doubt or search.empty) and ((passed := self.curvature_test.passes(pairs, stop)) or stop()):
+        if not (in_doubt or search.empty) and ((passed := self.curvature_test.passes(pairs, start, stop)) or stop()):
             return passed
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
         self._obstacle = self._obstacle or self._try_to_count(pairs, budget)

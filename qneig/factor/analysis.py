@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from qneig.factor import dissection
 from qneig.factor.minimum_degree import minimum_degree
-from qneig.factor.nodes import node_graph, same_pattern
+from qneig.factor.nodes import Graph, node_graph, same_pattern
 from qneig.factor.numeric import eliminate
 from qneig.factor.solve import Factor
 from qneig.factor.symbolic import Pattern
@@ -100,25 +100,32 @@ def _dissection_cost(vertices: float, edges: float) -> float:
     return 3500 * vertices + 150 * edges
 
 
+@dataclass(eq=False)
+class Symbolic:
+    """What an analysis has found so far. It holds for all matrices whose nonzero entries are in the same places."""
+
+    node: Array | None = None  # of each row
+    tree: Tree | None = None
+    pattern: Pattern | None = None
+
+
 class Analysis:
     """For the factors of ``A − σM`` with any shift σ. `matrices` are A, and M if there is one.
 
     `unknowns` is the number of neighbouring rows that make a node, or 1 if that is not known. `guess` is the expected
-    size of the factor. The orders are found only when they are needed.
+    size of the factor. The orders are found only when they are needed, and kept in `known`.
     """
 
-    def __init__(self, team: Team, matrices: Sequence[Csr], unknowns: int = 1, guess: Size | None = None) -> None:
+    def __init__(
+        self,
+        team: Team,
+        matrices: Sequence[Csr],
+        unknowns: int = 1,
+        guess: Size | None = None,
+        known: Symbolic | None = None,
+    ) -> None:
         self._team, self._matrices, self._rows = team, matrices, matrices[0].rows
-        if unknowns > 1:
-            self._node = np.arange(self._rows, dtype=INDEX) // INDEX(unknowns)
-        else:
-            self._node = same_pattern(team, matrices[0])
-        self._graph = node_graph(team, matrices, self._node)
-        # Where dissection is sure to be used and costs little more, minimum degree is not tried.
-        self._skip_minimum_degree = bool(guess and self._worth_dissecting(guess)) and (
-            _dissection_cost(self._dissection.vertices, self._dissection.edges)
-            < 2 * _minimum_degree_cost(self._graph.size, len(self._graph.indices))
-        )
+        self._unknowns, self._guess, self._known = unknowns, guess, known or Symbolic()
 
     @property
     def size(self) -> Size:
@@ -127,7 +134,7 @@ class Analysis:
     @property
     def expected_size(self) -> Size:
         """About the `size`, without the cost of a long dissection."""
-        if self._skip_minimum_degree or "_tree" in self.__dict__:
+        if self._known.tree or self._skip_minimum_degree:
             return self.size
         size = self._size(self._by_minimum_degree)
         if not self._worth_dissecting(size):
@@ -158,16 +165,39 @@ class Analysis:
         return Tree.of(self._graph, minimum_degree(self._graph))
 
     @cached_property
+    def _node(self) -> Array:
+        if self._known.node is None:
+            rows = np.arange(self._rows, dtype=INDEX)
+            by_size = self._unknowns > 1
+            self._known.node = rows // INDEX(self._unknowns) if by_size else same_pattern(self._team, self._matrices[0])
+        return self._known.node
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return node_graph(self._team, self._matrices, self._node)
+
+    @cached_property
+    def _skip_minimum_degree(self) -> bool:
+        """Where dissection is sure to be used and costs little more, minimum degree is not tried."""
+        return bool(self._guess and self._worth_dissecting(self._guess)) and (
+            _dissection_cost(self._dissection.vertices, self._dissection.edges)
+            < 2 * _minimum_degree_cost(self._graph.size, len(self._graph.indices))
+        )
+
+    @property
     def _tree(self) -> Tree:
-        trees = [] if self._skip_minimum_degree else [self._by_minimum_degree]
-        if not trees or self._worth_dissecting(self._size(trees[0])):
-            trees.append(Tree.of(self._graph, self._dissection.order()))
-        return min(trees, key=lambda tree: self._size(tree).cost)
+        if self._known.tree is None:
+            trees = [] if self._skip_minimum_degree else [self._by_minimum_degree]
+            if not trees or self._worth_dissecting(self._size(trees[0])):
+                trees.append(Tree.of(self._graph, self._dissection.order()))
+            self._known.tree = min(trees, key=lambda tree: self._size(tree).cost)
+        return self._known.tree
 
     @cached_property
     def _dissection(self) -> dissection.Dissection:
         return dissection.Dissection(self._graph)
 
-    @cached_property
+    @property
     def _pattern(self) -> Pattern:
-        return Pattern.of(self._graph, self._node, self._tree)
+        self._known.pattern = self._known.pattern or Pattern.of(self._graph, self._node, self._tree)
+        return self._known.pattern

@@ -17,11 +17,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qneig.linalg import blocks
 from qneig.linalg.blocks import real_zero
 from qneig.linalg.jit import kernel
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
+from qneig.linalg.operators import Operator
+from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import Arrays, Csr
 from qneig.linalg.team import Team
+from qneig.precond.base import Preconditioner
 
 Array = np.ndarray
 
@@ -75,3 +79,24 @@ def chebyshev(
         if stop():
             return y, step + 1
     return y, degree
+
+
+class Polynomial(Preconditioner):
+    """``P = (I − p(A)) (A − θ)⁻¹``, which is positive definite if no eigenvalue is above the interval.
+
+    `matrix` holds the entries of A, in the precision to be used.
+    """
+
+    def __init__(self, A: Operator, matrix: Csr, theta: float, interval: tuple[float, float], degree: int) -> None:
+        self._A, self._matrix, self._theta, self._interval, self._degree = A, matrix, theta, interval, degree
+        self._work = np.empty(0)
+
+    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
+        team, w = self._A.team, G.shape[1]
+        if self._work.shape[1:] != G.shape:
+            self._work = blocks.allocate((3, *G.shape), scalar_type(self._matrix.data.real.dtype, G))
+        self._work[0] = 0
+        blocks.scale(team, G, -1.0, self._work[1])
+        S, _ = chebyshev(team, self._matrix, self._work, np.full(w, self._theta), self._interval, self._degree, bool)
+        blocks.scale(team, S, 1.0, Z)
+        self._A.products += w * self._degree

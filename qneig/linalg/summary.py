@@ -25,7 +25,7 @@ def _summarise(lo: int, hi: int, A: Arrays, diagonal: Array, radius: Array) -> t
     # An entry above the diagonal adds its hash and one below subtracts it, so a symmetric matrix sums to zero.
     # That needs no transpose and no look-up out of order.
     indptr, indices, data = A
-    balance, disorder, distance, positive = np.uint64(0), 0, 0, 0.0
+    balance, pattern, disorder, distance, positive = np.uint64(0), np.uint64(0), 0, 0, 0.0
     for i in range(lo, hi):
         previous, centre, size, total = -1, 0.0, 0.0, 0.0
         for p in range(indptr[i], indptr[i + 1]):
@@ -39,7 +39,9 @@ def _summarise(lo: int, hi: int, A: Arrays, diagonal: Array, radius: Array) -> t
                 size += abs(value)
                 total += value.real
                 distance += abs(i - j)
-                code = (np.uint64(min(i, j)) << _HALF | np.uint64(max(i, j))) * _MIX_POSITION ^ _bits(value.real)
+                code = (np.uint64(min(i, j)) << _HALF | np.uint64(max(i, j))) * _MIX_POSITION
+                pattern += (code ^ code >> _HALF) * _MIX_VALUE
+                code ^= _bits(value.real)
                 if value.imag != 0.0:
                     code = (code ^ code >> _HALF) * _MIX_POSITION ^ _bits(value.imag if j > i else -value.imag)
                 code = (code ^ code >> _HALF) * _MIX_VALUE
@@ -48,7 +50,7 @@ def _summarise(lo: int, hi: int, A: Arrays, diagonal: Array, radius: Array) -> t
         diagonal[i], radius[i] = centre, size
         if size > 0.0:
             positive += (size + total) / (2 * size)
-    return balance, disorder, distance, positive
+    return balance, pattern, disorder, distance, positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +61,22 @@ class Summary:
     symmetric: bool  # or Hermitian, bit for bit
     distance: float  # the mean of |i − j|
     positive: float  # the share of a row's radius that comes from positive entries, on average
+    pattern: int  # a hash of the places of the nonzero entries off the diagonal
 
     @classmethod
     def of(cls, team: Team, A: Csr) -> Summary:
         diagonal, radius = np.empty(A.rows), np.empty(A.rows)
         parts = team.run(_summarise, A.bounds(team), A.arrays, diagonal, radius)
-        balance, disorder, distance, positive = map(sum, zip(*parts))
+        balance, pattern, disorder, distance, positive = map(sum, zip(*parts))
         coupled = max(1, int(np.count_nonzero(radius)))
         return cls(
-            diagonal, radius, not disorder, balance % 2**64 == 0, distance / max(1, A.entries), positive / coupled
+            diagonal,
+            radius,
+            not disorder,
+            balance % 2**64 == 0,
+            distance / max(1, A.entries),
+            positive / coupled,
+            pattern % 2**64,
         )
 
     @property

@@ -1,7 +1,6 @@
 """Keeps the preconditioner fit for a Jacobian that changes: updates it, repairs it, and rebuilds P0 when that pays.
 
-A fresh P0 sets the rate: the PCG iterations that it takes to cut the residual by a factor of e. As P0 goes stale,
-iterations beyond that rate are counted as waste. P0 is rebuilt once the waste has reached the cost of building it.
+`qneig.precond.staleness` has the rule for that.
 """
 
 from __future__ import annotations
@@ -20,6 +19,7 @@ from qneig.precond.base import Array, Identity, Preconditioner
 from qneig.precond.definite import initial_preconditioner, safe_scale
 from qneig.precond.kind import Traits
 from qneig.precond.plan import Plan
+from qneig.precond.staleness import Staleness
 from qneig.precond.table import IDENTITY, USER
 from qneig.precond.updates import UPDATES, CompactSR1, Update
 
@@ -38,8 +38,7 @@ class AdaptivePreconditioner:
         self.events: list[str] = []
         self.setup_seconds = 0.0
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=options.memory)  # to teach a new P0
-        self._age = 0  # steps since P0 was built
-        self._rate = self._waste = 0.0
+        self._staleness = Staleness(self.traits.setup_sweeps)
         self._sweeps, self._outgrown = 0, False
         self._single, self._guarded = True, options.scale == "auto"
 
@@ -50,22 +49,20 @@ class AdaptivePreconditioner:
 
     def iteration_limit(self, forcing: float) -> int:
         """The most iterations for the next solve. Past a point, a new P0 is cheaper than going on with a stale one."""
-        if self.options.refresh != "auto" or not self._age or not self.traits.from_entries:
+        if self.options.refresh != "auto" or not self._staleness.age or not self.traits.from_entries:
             return self.options.max_inner
-        return min(self.options.max_inner, 2 * math.ceil(self._rate * -math.log(forcing) + self.traits.setup_sweeps))
+        return min(self.options.max_inner, self._staleness.limit(-math.log(forcing)))
 
     def review(self, solution: Solution) -> None:
-        foldings = -math.log(min(max(solution.reduction, 1e-16), 0.9))
-        if self._age:
-            self._waste += max(solution.steps - self._rate * foldings, 0)
+        self._staleness.record(solution.steps, -math.log(min(max(solution.reduction, 1e-16), 0.9)))
+        if self._staleness.age:
             return
-        self._rate = solution.steps / foldings
         if self.options.refresh == "auto" and solution.steps >= max(_SLOW, self._sweeps // _SOLVES_AHEAD + 1):
             self._sweeps, self._outgrown = _SOLVES_AHEAD * solution.steps, True
 
     def learn(self, s: Array, y: Array) -> None:
         """End a step, whose pair is ``s = x₊ − x`` and ``y = F₊ − F``."""
-        self._age += 1
+        self._staleness.age += 1
         if self.P and self.P.memory and (size := norm(y)):
             pair = s[:, None] / size, y[:, None] / size
             if not self.P.learn(*pair):
@@ -94,10 +91,10 @@ class AdaptivePreconditioner:
     def _due(self) -> bool:
         refresh = self.options.refresh
         if refresh == "auto":
-            return self._outgrown or self._waste >= self.traits.setup_sweeps
+            return self._outgrown or self._staleness.due
         if isinstance(refresh, str):
-            return refresh == "memory" and self._age >= max(self.options.memory, 1)
-        return self._age >= refresh
+            return refresh == "memory" and self._staleness.age >= max(self.options.memory, 1)
+        return self._staleness.age >= refresh
 
     def _build(self, J: Operator) -> Update:
         watch, options, before = Stopwatch(), self.options, self.P and self.plan.kind
@@ -121,7 +118,7 @@ class AdaptivePreconditioner:
             P.scale = safe_scale(J, P0)  # Even BFGS needs a P0 in the units of J⁻¹.
         for pair in self._pairs:
             P.learn(*pair)
-        self._age, self._waste, self._outgrown = 0, 0.0, False
+        self._staleness, self._outgrown = Staleness(self.traits.setup_sweeps), False
         self.setup_seconds += watch.seconds
         return P
 

@@ -63,12 +63,14 @@ class Chooser:
                 best, budget = (name, forecast.reason), forecast.cost
         return best
 
-    def first(self, work: Work) -> Plan:
-        """The plan to begin with."""
+    def first(self, work: Work, earlier: Plan | None = None) -> Plan:
+        """The plan to begin with. That of an `earlier` matrix with the same pattern spares the forecasts."""
         if self.name != "auto":
             return self._plan(self.name, "it was passed" if self.name == USER else "it was asked for", work)
         if not self.context.stored:
             return self._plan(IDENTITY, "A is matrix-free", work)
+        if earlier and not self.traits(earlier.kind).identity:  # That forecast rests on the values.
+            return self._plan(earlier.kind, earlier.reason, work)
         if self.context.first_shift is not None and self.context.factor_cost(_FOR_STIFF_MASS) <= _FOR_STIFF_MASS:
             return self._plan(STRONGEST, "an exact factor is affordable", work)
         return self._plan(*self.cheapest(KINDS, work) or (DIAGONAL, "nothing stronger fits in memory"), work)

@@ -138,7 +138,7 @@ class CholeskyKind(Kind):
         for share in REGULARISATIONS:
             factor = context.factor(plan.shift, share, definite=not plan.passed)
             if factor and factor.negative <= plan.passed:
-                return Exact(factor, share), replace(plan, rounded=False)
+                return Exact(factor, share), replace(plan, rounded=False, passed=factor.negative)
         raise NotDefiniteError
 
     def _error(self, factor: Factor, shift: float) -> float:

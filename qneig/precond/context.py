@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -20,6 +20,7 @@ from qneig.linalg.sparse import Array
 from qneig.precond.base import Preconditioner
 from qneig.precond.density import Density
 from qneig.precond.plan import Plan
+from qneig.precond.structure import Structure
 from qneig.precond.table import KINDS
 
 Build = Callable[[Plan], tuple[Preconditioner, Plan]]
@@ -65,8 +66,10 @@ class Context:
     user: Preconditioner | None = None  # the P0 that the user passed
     near_null_space: Array | None = None  # the columns that the user wants multigrid to keep
     first_shift: float | None = None  # a σ below the eigenvalues, if a better one is known than the entries give
+    structure: Structure = field(default_factory=Structure)
 
     pivots = False  # whether `indefinite_factor` does, so that its count needs no check
+    outlives_solve = True  # whether a P0 does
 
     def class_path(self, name: str) -> str | None:
         """The class of a kind of P0 on this back end, if it has one."""
@@ -135,7 +138,9 @@ class Context:
     def analysis(self) -> Analysis:
         """The order and the size of an exact factor, for every shift."""
         matrices = [B.matrix for B in (self.A, self.pencil.M) if isinstance(B, Stored)]
-        return Analysis(self.pencil.team, matrices, self.unknowns, self.guessed_factor)
+        symbolic = self.structure.symbolic
+        guess = None if symbolic.tree else self.guessed_factor
+        return Analysis(self.pencil.team, matrices, self.unknowns, guess, symbolic)
 
     def factor_size(self, cost_of: Callable[[Size], float], budget: float) -> Size | None:
         """The size of an exact factor, or None if what is to be done with it would clearly cost more than `budget`.
@@ -147,7 +152,7 @@ class Context:
             ordering = ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, size)
             return ordering + cost_of(size) > budget or size.bytes(single=True) > 2 * memory.affordable_bytes()
 
-        known = "analysis" in self.__dict__
+        known = "analysis" in self.__dict__ or self.structure.symbolic.tree
         if not known and (too_dear(Size(self.pencil.size, self.entries / 2, 0)) or too_dear(self.guessed_factor)):
             return None
         return self.analysis.size if cost_of(self.analysis.expected_size) <= budget else None

@@ -160,11 +160,10 @@ def test_opinv_preconditions_a_matrix_free_operator(delegated):
 
 
 def test_running_out_of_steps_raises_scipys_error_with_only_converged_pairs():
-    matrix, values = diagonal(
-        [1, 2, 3, *50 + 50 * np.linspace(0, 1, 3000) ** 1.5]
-    )  # The first three converge well before the rest.
+    # The first three converge well before the rest, though not in the first step.
+    matrix, values = diagonal([49.985, 49.99, 49.995, *50 + 50 * np.linspace(0, 1, 3000) ** 1.5])
     counts = set()
-    for maxiter in range(100):
+    for maxiter in range(1, 100):
         try:
             qneig.eigsh(sla.aslinearoperator(matrix), 10, which="SA", maxiter=maxiter, tol=1e-8)
             break

@@ -76,8 +76,7 @@ def test_the_result_is_that_of_the_compiled_solver(problem, mass):
     assert not is_small(compiled)
     np.testing.assert_allclose(small.eigenvalues, compiled.eigenvalues, rtol=1e-10)
     np.testing.assert_allclose(small.eigenvectors, compiled.eigenvectors, atol=1e-6)
-    if mass != "complex":  # There the compiled solver aims lower.
-        np.testing.assert_allclose(small.history[-1].targets, compiled.history[-1].targets, rtol=1e-4)
+    np.testing.assert_allclose(small.history[-1].targets, compiled.history[-1].targets, rtol=1e-4)
     assert small.certificate.proof
     assert small.certificate.count == compiled.certificate.count == 2
 

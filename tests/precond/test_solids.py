@@ -63,7 +63,7 @@ def test_the_positions_are_recovered_up_to_origin_and_scale(element):
 def test_the_coarse_level_holds_the_rigid_modes():
     K, x = bar(skfem.ElementTetP1(), (9, 4, 4), clamped=False)
     modes = modes_from_coordinates(x, K.shape[0])
-    P, coarse = prolongator(Team(), Csr.from_scipy(K), K.diagonal(), 3, modes)
+    P, (_, coarse) = prolongator(Team(), Csr.from_scipy(K), K.diagonal(), 3, modes)
     assert_allclose(P.to_scipy() @ coarse, modes, atol=1e-11)
 
 

@@ -27,8 +27,8 @@ _DENSE_COPIES = 4
 # The calls from Python that a Lanczos start takes, however small.
 _CALLS = 2e6
 
-# Lanczos begins with two random vectors, since symmetry makes double eigenvalues common. It ends with k of them.
-_WIDTHS = 2, 8
+# Lanczos begins with one random vector, and takes more if the count shows further copies. It ends with k of them.
+_WIDTHS = 1, 2, 8
 
 # Complex arithmetic takes this many times as long.
 _COMPLEX = 3
@@ -55,7 +55,7 @@ def methods(A: Any, M: Any, k: int) -> list[Method]:
     # Where LAPACK is sure to be cheaper, a closer guess at the factor is not worth its time.
     sparse = costs[0] > _CALLS and all(map(sp.issparse, given.values())) and A.nnz
     size = _factor_size(A, M) if sparse else Size(rows, rows**2 / 2, rows**3 / 3)
-    costs |= {width: _lanczos_cost(size, k, width, dense) for width in (min(k, each) for each in (*_WIDTHS, k))}
+    costs |= {width: _lanczos_cost(size, k, width, dense) for width in (min(k, each) for each in (*_WIDTHS[dense:], k))}
     factor = _COMPLEX if is_complex(A) or is_complex(M) else 1
     ranked = sorted((Method(width, factor * cost) for width, cost in costs.items()), key=lambda method: method.cost)
     return [method for method in ranked if dense or method.cost <= BUDGET]
@@ -79,8 +79,8 @@ def _factor_size(A: sp.csr_array, M: sp.csr_array | None) -> Size:
 
 
 def _lanczos_cost(size: Size, k: int, width: int, dense: bool) -> float:
-    """Of a run and its factor, and of the count that one problem in three needs."""
+    """Of a run, its factor, and for a sparse matrix the factor that counts the eigenvalues."""
     steps = min(1.3 * usual_steps(k, width), size.rows)
     factor = size.flops / 50 + 10 * size.entries if dense else 0.5 * size.flops + 40 * size.entries + 300 * size.rows
     step = (0.7 if dense else 2) * size.entries + size.rows * (20 + 0.4 * steps) + 2e4
-    return _CALLS + 1.3 * factor + (steps + k) * step + 0.5 * steps**3
+    return _CALLS + (1 if dense else 2) * factor + (steps + k) * step + 0.5 * steps**3

@@ -1,8 +1,8 @@
 """Solves a small problem by LAPACK, or by shift-invert Lanczos over a factor, whichever is forecast to be cheaper.
 
 Pairs are the answer only if they pass the stopping test, are M-orthonormal, have narrow error bounds, and are sure to
-be the leftmost ones. LAPACK's are, if its errors are below the tolerance. Those of Lanczos are, if no cluster is as
-large as its number of random vectors. For all others an inertia count must show it.
+be the leftmost ones. LAPACK's are, if its errors are below the tolerance. For those of Lanczos an inertia count
+must show it. On a dense matrix that would double the time, so it is made only if a cluster may have further copies.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from qneig.eigen.options import Options
 from qneig.eigen.ritz import Criterion
 from qneig.eigen.small.forecast import BUDGET, Method, methods
 from qneig.eigen.small.lanczos import lanczos
-from qneig.eigen.small.pencil import Pairs, SmallPencil
+from qneig.eigen.small.pencil import Definite, Pairs, SmallPencil
 from qneig.eigen.small.shifts import better_shifts, first_definite, first_shifts
 from qneig.linalg.jit.clock import Stopwatch
 
@@ -81,7 +81,7 @@ class _Start:
         self.pencil, self.options, self.stop = pencil, options, stop
         self.criterion = Criterion(options.k, min(options.tol, _LOOSEST_TOL))
         self.setup_seconds = 0.0
-        self._shift: float | None = None  # that of the last run of Lanczos
+        self._definite: tuple[Definite, float] | None = None  # the factor of the last run of Lanczos, and its shift
         self._lanczos_failed = False  # to converge, which more random vectors would not mend
 
     def run(self, order: list[Method]) -> Found | None:
@@ -118,20 +118,20 @@ class _Start:
             return None
         pencil, k, width = self.pencil, self.options.k, method.width
         random = np.random.default_rng([self.options.seed, width])
-        shifts: Iterator[float] = first_shifts(pencil) if self._shift is None else iter([self._shift])
+        shifts: Iterator[float] = first_shifts(pencil)
         for _ in range(_RUNS):
             watch = Stopwatch()
-            if not (definite := self._may_try(method) and first_definite(pencil, shifts)):
+            if not (definite := self._may_try(method) and (self._definite or first_definite(pencil, shifts))):
                 break
-            factor, self._shift = definite
+            factor, shift = self._definite = definite
             self.setup_seconds += watch.seconds
-            estimate = lanczos(pencil, factor, self._shift, k, self.criterion.tol, width, random, self.stop)
+            estimate = lanczos(pencil, factor, shift, k, self.criterion.tol, width, random, self.stop)
             if estimate.vectors is not None and self._passes(pairs := pencil.measure(estimate.vectors)):
-                sure = not crowded(pairs.theta, self._resolution(pairs), self._shift, width)
+                sure = pencil.is_dense and not crowded(pairs.theta, self._resolution(pairs), shift, width)
                 return self._found(pairs, sure and pencil.ratios.max() <= _EVEN * pencil.ratios.min(), factored=True)
             if not estimate.poor_shift:
                 break
-            shifts = better_shifts(estimate)
+            shifts, self._definite = better_shifts(estimate), None
         self._lanczos_failed = True
         return None
 

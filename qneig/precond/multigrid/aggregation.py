@@ -32,6 +32,9 @@ _DEPENDENT = 1e-20
 
 _FREE, _LEFT_OUT = -1, -2
 
+# T, and the near null space on the coarse level.
+Aggregates = tuple[Csr, Array | None]
+
 
 @kernel
 def _smoother(
@@ -150,15 +153,19 @@ def tentative_for(S: Csr, isolated: Array, node: Array, modes: Array) -> tuple[C
     return Csr(pointers(m * member), columns.ravel(), Q.ravel(), count * m), R.reshape(-1, m)
 
 
-def prolongator(team: Team, K: Csr, diagonal: Array, unknowns: int, modes: Array | None) -> tuple[Csr, Array | None]:
-    """P, and the near null space on the coarse level."""
+def prolongator(
+    team: Team, K: Csr, diagonal: Array, unknowns: int, modes: Array | None, known: Aggregates | None = None
+) -> tuple[Csr, Aggregates]:
+    """P, and the aggregates that it was made from. Those of an earlier matrix may be `known`."""
     motions = unknowns if modes is None else max(unknowns, modes.shape[1])
     S, isolated = smoothing(
         team, K, diagonal, motions, _OMEGA_FOR_SOLIDS if modes is not None and motions > 2 else _OMEGA
     )
-    if modes is None:
-        T = tentative(S, isolated, unknowns)
+    if known:
+        aggregates = known
+    elif modes is None:
+        aggregates = tentative(S, isolated, unknowns), None
     else:
         node = np.arange(K.rows, dtype=INDEX) // INDEX(unknowns) if unknowns > 1 else same_pattern(team, K)
-        T, modes = tentative_for(S, isolated, node, modes)
-    return multiply(team, S, T, 1 if modes is None else modes.shape[1]), modes
+        aggregates = tentative_for(S, isolated, node, modes)
+    return multiply(team, S, aggregates[0], 1 if modes is None else modes.shape[1]), aggregates

@@ -62,7 +62,13 @@ class MultigridKind(Kind):
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space
         K = self.pencil.shifted(plan.shift)
-        return Multigrid(self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes), plan
+        structure = self.context.structure
+        P0 = Multigrid(
+            self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes, structure.aggregates or ()
+        )
+        if structure.aggregates is not None:
+            structure.aggregates = P0.aggregates
+        return P0, plan
 
     @cached_property
     def _near_null_space(self) -> Array | None:
@@ -70,7 +76,9 @@ class MultigridKind(Kind):
         context = self.context
         if context.near_null_space is not None or context.unknowns != 3 or not context.fits_single:
             return context.near_null_space
-        blocks = context.A.single
-        if not isinstance(blocks, Nodal) or (positions := recover_positions(self.pencil.team, blocks)) is None:
+        structure = context.structure
+        if structure.positions is None and isinstance(blocks := context.A.single, Nodal):
+            structure.positions = recover_positions(self.pencil.team, blocks)
+        if structure.positions is None:
             return None
-        return rigid_modes(np.repeat(positions, 3, axis=0), np.arange(self.pencil.rows) % 3)
+        return rigid_modes(np.repeat(structure.positions, 3, axis=0), np.arange(self.pencil.rows) % 3)

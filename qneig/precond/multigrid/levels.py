@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qneig.linalg.dense import NotDefiniteError
@@ -9,7 +11,7 @@ from qneig.linalg.products import multiply, transpose
 from qneig.linalg.scalars import squared
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
-from qneig.precond.multigrid.aggregation import prolongator
+from qneig.precond.multigrid.aggregation import Aggregates, prolongator
 from qneig.precond.multigrid.coarsest import NEGATIVE, factor_if_cheap
 from qneig.precond.multigrid.cycle import VCycle
 from qneig.precond.multigrid.smoother import GaussSeidel
@@ -26,21 +28,33 @@ _LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
 
 class Multigrid(VCycle):
     """`diagonal` is that of K, made positive. `unknowns` is the number of rows that belong to one node, and
-    the columns of `modes` are the near null space.
+    the columns of `modes` are the near null space. `aggregates` has those of each level. They are `known` if an
+    earlier matrix of the same pattern had them.
 
     Raises NotDefiniteError if a coarse level shows that K is indefinite.
     """
 
     def __init__(
-        self, team: Team, K: Csr, diagonal: Array, dtype: type, unknowns: int = 1, modes: Array | None = None
+        self,
+        team: Team,
+        K: Csr,
+        diagonal: Array,
+        dtype: type,
+        unknowns: int = 1,
+        modes: Array | None = None,
+        known: Sequence[Aggregates] = (),
     ) -> None:
         super().__init__(dtype)
         kept = "" if modes is None else f" that keeps {modes.shape[1]} near-null vectors"
         sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
+        self.aggregates: list[Aggregates] = []
+        earlier = iter(known)
         while self.coarsest is None:
             self.smoothers.append(GaussSeidel(team, K, diagonal, unknowns, dtype))
             self.entries += 2 * K.entries
-            P, modes = prolongator(team, K, diagonal, unknowns, modes)
+            P, aggregates = prolongator(team, K, diagonal, unknowns, modes, next(earlier, None))
+            self.aggregates.append(aggregates)
+            modes = aggregates[1]
             if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
                 break
             R, run = transpose(P), 1 if modes is None else modes.shape[1]

@@ -1,0 +1,89 @@
+"""`Sweep`: one eigenproblem after another, each near the last."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from qneig.api.eigenpairs import check_options, newton_grassmann, solve_on
+from qneig.backend import backend_for_matrix
+from qneig.backend.serial import Backend
+from qneig.eigen.carryover import Carryover
+from qneig.results import EigenResult
+
+_OPTIONS = inspect.signature(newton_grassmann).parameters.keys() - {"A", "k", "M"}
+
+
+class Sweep:
+    """Solves a sequence of nearby problems, such as the steps of an optimisation or the points of a band structure.
+
+    Each result is as right as that of `newton_grassmann`, also when modes cross or the matrix jumps. The sweep keeps
+    what makes the next solve faster: the order of a factor, the preconditioner with its updates, and the last few
+    answers. The pattern, the size and the type of the matrices may change at any step.
+
+    Parameters
+    ----------
+    k : int
+        How many pairs to find.
+    options
+        The keywords of `newton_grassmann`, but for `M` and the checkpoint's. `x0` is the guess for the first problem.
+
+    Attributes
+    ----------
+    overlaps : ndarray or None
+        ``|U_oldᴴ M U_new|`` for the last two results, with the newer M. Row i is largest in the column of the mode that
+        old mode i has become. None until there are two results of the same size.
+
+    Examples
+    --------
+    >>> import numpy as np, qneig
+    >>> sweep = qneig.Sweep(k=2)
+    >>> [sweep.solve(np.diag([1.0, t, 5.0])).eigenvalues.tolist() for t in (2.0, 0.5)]
+    [[1.0, 2.0], [0.5, 1.0]]
+    >>> sweep.overlaps.argmax(axis=1)
+    array([1, 0])
+    """
+
+    def __init__(self, k: int = 1, **options: Any) -> None:
+        if "M" in options:
+            raise TypeError("the mass matrix belongs to each problem: pass it as sweep.solve(A, M)")
+        if unknown := options.keys() - _OPTIONS:
+            raise TypeError(f"Sweep() got an unexpected keyword argument {min(unknown)!r}")
+        if options.pop("checkpoint", None) is not None:
+            raise ValueError("a checkpoint holds one problem, so a sweep has none: save each result, and pass it as x0")
+        self._guess = options.pop("x0", None)
+        self._options: dict[str, Any] = options | {"k": k}
+        check_options(self._options)
+        self.overlaps: np.ndarray | None = None
+        self._last: EigenResult | None = None
+        self._carryover, self._serial = Carryover(whole=True), Backend()
+
+    def solve(self, A: Any, M: Any = None) -> EigenResult:
+        """Solve the next problem. After an error the sweep goes on from the last problem that it solved.
+
+        Parameters
+        ----------
+        A, M
+            As for `newton_grassmann`. They may be the same objects as before, changed in place.
+
+        Returns
+        -------
+        EigenResult
+        """
+        # A kept preconditioner runs on the threads of the back end that built it.
+        with backend_for_matrix(A, self._serial) as backend:
+            rows = A.getLocalSize()[0] if backend.distributed else np.shape(A)[:1] and np.shape(A)[0]
+            last = self._last
+            if backend.team.any(last is None or len(last.eigenvectors) != rows):
+                last, self._carryover = None, Carryover(whole=True)
+            guess = self._guess if self._last is None else last
+            result = solve_on(backend, A, M, x0=guess, carryover=self._carryover, **self._options)
+            self.overlaps = np.abs(backend.mass_products(last.eigenvectors, result.eigenvectors)) if last else None
+            backend.A = backend.M = None
+        self._last, self._guess = result, None
+        return result
+
+    def __repr__(self) -> str:
+        return f"Sweep({', '.join(f'{name}={value!r}' for name, value in self._options.items() if np.isscalar(value))})"

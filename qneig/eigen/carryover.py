@@ -1,0 +1,63 @@
+"""What one solve hands on to the next, in a sweep or through ``x0``.
+
+All of it affects the speed alone. A solve takes what still fits its problem, and verifies its pairs as after any guess.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from qneig.eigen.preconditioner import KeptPreconditioner
+from qneig.eigen.span import Span
+from qneig.linalg.operators import Stored
+from qneig.linalg.pencil import Pencil, Transform
+from qneig.precond.plan import Plan
+from qneig.precond.structure import Structure
+
+Array = np.ndarray
+
+
+@dataclass(eq=False)
+class Carryover:
+    """With `whole` it also keeps P0 and the last few answers, which take as much memory as the solve did."""
+
+    whole: bool = False
+    structure: Structure = field(default_factory=Structure)
+    eigenvalues: Array | None = None  # the wanted ones of the last solve, in its pencil's units
+    span: Span | None = None
+    plan: Plan | None = None  # that of the last P0
+    preconditioner: KeptPreconditioner | None = None
+    _patterns: tuple[object, ...] = ()
+    _transform: Transform = field(default_factory=Transform)
+
+    def fit_to(self, pencil: Pencil, transform: Transform) -> None:
+        """Drop whatever does not suit the next problem."""
+        matrices = pencil.A, pencil.M
+        patterns = pencil.size, *(B.summary.pattern if isinstance(B, Stored) else B is None for B in matrices)
+        before, self._transform = self._transform, transform
+        same_rows = _same_order(before.order, transform.order)
+        if not same_rows:
+            self.span = None
+        if not (same_rows and patterns == self._patterns and before.is_complex == transform.is_complex):
+            self.structure, self.plan, self.preconditioner = (
+                Structure(aggregates=[] if self.whole else None),
+                None,
+                None,
+            )
+        if (before.unit, before.mass_unit) != (transform.unit, transform.mass_unit):
+            self.preconditioner = None
+        if self.eigenvalues is not None:
+            self.eigenvalues = self.eigenvalues * (before.value_unit / transform.value_unit)
+        self._patterns = patterns
+
+    def lightened(self) -> Carryover:
+        """A copy that is small enough to live as long as a result does."""
+        return replace(
+            self, whole=False, structure=self.structure.lightened(), span=None, plan=None, preconditioner=None
+        )
+
+
+def _same_order(first: Array | None, second: Array | None) -> bool:
+    return first is second if first is None or second is None else np.array_equal(first, second)

@@ -1,0 +1,36 @@
+"""Decides when a P0 that was built for an earlier matrix has to be built again.
+
+A fresh P0 sets the rate: the iterations that it takes to cut a residual by a factor of e. As P0 goes stale, iterations
+beyond that rate are counted as waste. P0 is rebuilt once the waste has reached the cost of building it. Whatever the
+matrices to come, that takes at most about twice the work of the best schedule.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass
+class Staleness:
+    """Make a new one with each P0. `setup` is what building that costs, in iterations."""
+
+    setup: float
+    age: int = 0  # the matrices that P0 has served
+    rate: float = 0.0
+    waste: float = 0.0
+
+    @property
+    def due(self) -> bool:
+        return self.waste >= self.setup
+
+    def record(self, iterations: int, foldings: float) -> None:
+        """Hear of a solve that cut its residual by e to the power `foldings`."""
+        if self.age:
+            self.waste += max(iterations - self.rate * foldings, 0)
+        else:
+            self.rate = iterations / foldings
+
+    def limit(self, foldings: float) -> int:
+        """The iterations after which such a solve would have been cheaper with a new P0, twice over."""
+        return 2 * math.ceil(self.rate * foldings + self.setup)
