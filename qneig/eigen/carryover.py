@@ -13,6 +13,7 @@ from qneig.eigen.preconditioner import KeptPreconditioner
 from qneig.eigen.span import Span
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil, Transform
+from qneig.precond.kind import Work
 from qneig.precond.plan import Plan
 from qneig.precond.structure import Structure
 
@@ -27,7 +28,8 @@ class Carryover:
     structure: Structure = field(default_factory=Structure)
     eigenvalues: Array | None = None  # the wanted ones of the last solve, in its pencil's units
     span: Span | None = None
-    plan: Plan | None = None  # that of the last P0
+    guards: Array | None = None  # those of the last solve, if there is no span and its start gains much from them
+    plans: dict[Work, Plan] = field(default_factory=dict)  # the last P0 that "auto" came to, and for what
     preconditioner: KeptPreconditioner | None = None
     _patterns: tuple[object, ...] = ()
     _transform: Transform = field(default_factory=Transform)
@@ -37,15 +39,11 @@ class Carryover:
         matrices = pencil.A, pencil.M
         patterns = pencil.size, *(B.summary.pattern if isinstance(B, Stored) else B is None for B in matrices)
         before, self._transform = self._transform, transform
-        same_rows = _same_order(before.order, transform.order)
-        if not same_rows:
-            self.span = None
+        same_rows = self._patterns[:1] == patterns[:1] and _same_order(before.order, transform.order)
+        if not same_rows or before.is_complex != transform.is_complex:
+            self.span = self.guards = None
         if not (same_rows and patterns == self._patterns and before.is_complex == transform.is_complex):
-            self.structure, self.plan, self.preconditioner = (
-                Structure(aggregates=[] if self.whole else None),
-                None,
-                None,
-            )
+            self.structure, self.plans, self.preconditioner = Structure(aggregates=[] if self.whole else None), {}, None
         if (before.unit, before.mass_unit) != (transform.unit, transform.mass_unit):
             self.preconditioner = None
         if self.eigenvalues is not None:
@@ -54,9 +52,7 @@ class Carryover:
 
     def lightened(self) -> Carryover:
         """A copy that is small enough to live as long as a result does."""
-        return replace(
-            self, whole=False, structure=self.structure.lightened(), span=None, plan=None, preconditioner=None
-        )
+        return replace(self, whole=False, structure=self.structure.lightened(), span=None, preconditioner=None)
 
 
 def _same_order(first: Array | None, second: Array | None) -> bool:

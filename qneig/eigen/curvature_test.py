@@ -82,12 +82,13 @@ class CurvatureTest:
         scalars = tau * ones, tau * ones, _TINY * ones, ones, _TINY * small * ones
         equations = Equations(everyone, everyone, *scalars, np.empty(0, np.intp), 0.0, np.inf)
         try:
-            exits = pcg.solve(U, MU, P, equations, _MOST_ITERATIONS, lambda: pcg.met_trouble or stop()).exits
+            outcome = pcg.solve(U, MU, P, equations, _MOST_ITERATIONS, lambda: pcg.met_trouble or stop())
         except BaseException:
             self.residual = None if pcg.met_trouble else pcg.g.copy()
             raise
-        self.residual = pcg.g.copy() if Exit.INTERRUPTED in exits and not pcg.met_trouble else None
-        return bool((exits == Exit.TOLERANCE).all())
+        self.preconditioner.note_check(int(outcome.steps.max()), -np.log(small))
+        self.residual = pcg.g.copy() if outcome.met(Exit.INTERRUPTED) and not pcg.met_trouble else None
+        return bool((outcome.exits == Exit.TOLERANCE).all())
 
 
 def _plan(pairs: RitzPairs, single: bool) -> tuple[float, Array, bool]:

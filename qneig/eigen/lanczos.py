@@ -83,6 +83,7 @@ class BlockLanczos:
 
     def __init__(self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool) -> None:
         self._pencil, self._team, self.width, self._most, self._stop = pencil, pencil.team, w, most, stop
+        self.size = pencil.size
         self._Q, self._MX = pencil.allocate(most + 1, pencil.rows, w), pencil.allocate(pencil.rows, w)
 
     def steps(self, inverse: Preconditioner, random: RandomVectors, locked: Array) -> Iterator[tuple[Array, bool]]:
@@ -171,14 +172,14 @@ def run(
     found, C, due = Found(np.empty(0), 0, True), np.empty((w, 0)), 0
     for T, last in lanczos.steps(inverse, random, Z[: -(-locked // w)]):
         if last or T.shape[1] >= due * w:
-            found, C, due = _ritz(T, shift, goal)
+            found, C, due = _ritz(T, shift, goal, lanczos.size)
             if not found.exhausted:
                 break
     lanczos.add_combinations(C, Z, locked)
     return found
 
 
-def _ritz(T: Array, shift: float, goal: Goal) -> tuple[Found, Array, int]:
+def _ritz(T: Array, shift: float, goal: Goal, rows: int) -> tuple[Found, Array, int]:
     """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
     m = T.shape[1]
     w, steps = len(T) - m, m // (len(T) - m)
@@ -195,7 +196,7 @@ def _ritz(T: Array, shift: float, goal: Goal) -> tuple[Found, Array, int]:
     # The last copy of an eigenvalue may start with a small share, and needs steps to show.
     least = 2 * goal.wanted + 2 * w
     ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
-    # The small problem is dear, and a step seldom brings more converged pairs than the block is wide.
-    due = max(steps + (goal.wanted - converged) // w, least // w) if steps > 3 else 0
+    # Where the small problem is dear beside a step: a step seldom brings more converged pairs than the block is wide.
+    due = max(steps + (goal.wanted - converged) // w * (m * m > rows), least // w) if steps > 3 else 0
     Q, R = np.linalg.qr(C)
     return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal().real), due

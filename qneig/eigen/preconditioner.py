@@ -43,9 +43,6 @@ _AFFORDABLE = 1e10
 # A solve has stalled after this many windows in which neither θ nor the residuals reached a new low.
 _PATIENCE = 25
 
-# The sweeps that cut the residuals by a factor of e, where a Lanczos start has left that unknown.
-_USUAL_RATE = 0.7
-
 # Lifting needs θ − σ to span less than this factor. Beside a null space, P would magnify what is left along U.
 _SPREAD = 1e3
 
@@ -86,6 +83,7 @@ class AdaptivePreconditioner:
         self.progress, self.setup_seconds = Progress(), 0.0
         self.stale = False  # P0 was built for an earlier matrix
         self._first_distance = 0.0  # that of `Progress`, from where the solve began
+        self._check = 0.0, 0.0
 
     def build(self, plan: Plan, scale: float | None = None) -> None:
         """Build P0, with no update pairs on top. `scale` is that of L-SR1, if it is already known."""
@@ -111,20 +109,28 @@ class AdaptivePreconditioner:
         self.P, self.plan, self._staleness, self.stale = kept.P, kept.plan, kept.staleness, True
         self.traits = replace(self.chooser.traits(kept.plan.kind), exact=False, counts_inertia=False, liftable=False)
 
-    def keep(self) -> KeptPreconditioner | None:
+    def refresh(self) -> None:
+        """Update pairs hold products with P0, so they allow no change to it."""
+        if not self.P.memory:
+            watch = Stopwatch()
+            self.chooser.kind(self.plan.kind).refresh(self.P.P0, self.plan)
+            self.setup_seconds += watch.seconds
+
+    def keep(self, from_guess: bool) -> KeptPreconditioner | None:
         """After a solve: what the next one could adopt, unless a new P0 is due."""
         sweeps, traits = self.progress.total_sweeps, self.traits
         if not traits.from_entries or traits.identity or self.plan.passed or not self.context.outlives_solve:
             return None
-        staleness = self._staleness or Staleness(self._setup_sweeps())
-        if sweeps:
-            staleness.record(sweeps, max(self._first_distance, 1.0))
-        staleness.rate, staleness.age = staleness.rate or _USUAL_RATE, staleness.age + 1
+        staleness = self._staleness or Staleness(self.chooser.kind(self.plan.kind).rebuilding_cost(self._work))
+        if sweeps and from_guess:  # A solve from random vectors has another rate.
+            staleness.record(sweeps + self._check[0], max(self._first_distance + self._check[1], 1.0))
+        staleness.age += 1
         return None if staleness.due else KeptPreconditioner(self.P, self.plan, staleness)
 
-    def _setup_sweeps(self) -> float:
-        forecast = self.chooser.kind(self.plan.kind).forecast(self._work, np.inf)
-        return forecast.setup / forecast.sweep if forecast else self.traits.setup_sweeps
+    def note_check(self, iterations: int, foldings: float) -> None:
+        """The curvature test iterates on one block, and is as slow under a stale P0 as the solve is."""
+        share = 1 / -(-self._work.vectors // 8)
+        self._check = share * iterations, share * foldings
 
     def note_start(self, pairs: RitzPairs) -> None:
         self._first_distance = self._first_distance or _distance(pairs, np.arange(min(pairs.wanted, pairs.live)))

@@ -37,7 +37,7 @@ from qneig.eigen.refinement import Refinement
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.span import Span
-from qneig.eigen.starts import RandomStart, SmoothedStart, Start
+from qneig.eigen.starts import Origin, RandomStart, SmoothedStart, Start
 from qneig.eigen.step_control import StepControl
 from qneig.eigen.verification import Verifier
 from qneig.linalg.jit.clock import Stopwatch
@@ -71,7 +71,7 @@ class Solver:
         self.constraints = constraints = mass_orthonormal(pencil, constraints)
         freely = options.method == "auto" and not constraints.shape[1]  # The start is the solver's choice.
         watch, work = Stopwatch(), work_for(wanted, freely, options.precond == options.update == "auto")
-        plan = chooser.first(work, self.carryover.plan)
+        plan = chooser.first(work, self.carryover.plans.get(work))
         choosing, self.random.reach, self._work = watch.seconds, max(0.0, -plan.shift), work
         block = size_block(self.random, options, constraints.shape[1], chooser.kind(plan.kind), work)
         self.space = SearchSpace(pencil, block, constraints)
@@ -107,22 +107,29 @@ class Solver:
             among = isinstance(start, LanczosStart) and guess is None and start.plan_among(space, carryover.eigenvalues)
             preconditioner.build(among or preconditioner.first_plan)
             start = self.choose_start(preconditioner.traits, stop)
+        else:
+            preconditioner.refresh()
         self.random.reach = max(0.0, -preconditioner.plan.shift)
         if guess is None:
             origin = start.fill(space, count)
         elif carryover.span and not space.team.any(not carryover.span.fits(space)):
             origin = start.fill_after(space, carryover.span.write_ritz_vectors(space, self.options.k, count), count)
         else:
-            origin = start.fill_from(space, guess, self.options.k, count)
+            if carryover.guards is not None and guess.shape[1] == self.options.k:
+                guess = np.hstack([guess, carryover.guards[:, : count - self.options.k]])
+            origin = start.fill_from(space, guess, min(guess.shape[1], count), count)
         self.verifier.search.origin = origin
 
     def hand_on(self, pairs: RitzPairs) -> None:
         """Put what would help the next problem of a sequence into the carryover. The pairs are the answer."""
         carryover, theta = self.carryover, pairs.theta[: pairs.wanted]
         carryover.eigenvalues = theta
+        carryover.plans = {self._work: self.preconditioner.plan} if self.options.precond == "auto" else {}
         if carryover.whole:
-            carryover.plan, carryover.preconditioner = self.preconditioner.plan, self.preconditioner.keep()
+            carryover.preconditioner = self.preconditioner.keep(self.verifier.search.origin is Origin.GUESS)
             carryover.span = Span.after(carryover.span, self.space, theta)
+        elif isinstance(self.starter, FilterStart):
+            carryover.guards = self.space.guards(pairs.wanted)
 
     def choose_start(self, traits: Traits, stop: Callable[[], object]) -> Start:
         """The one that suits a P0 with these traits."""
@@ -170,7 +177,7 @@ class Solver:
             if self._is_starting and (step := self.starter.advance(space, pairs, observer.stop)):
                 continue
             self.criterion = self.noise.review(pairs, awaited, self.criterion)
-            control = self.control.next(pairs, awaited, preconditioner)
+            control = self.control.next(pairs, awaited, preconditioner, verifier.search.origin is Origin.GUESS)
             step = self.correction.solve(pairs, awaited, control, preconditioner, verifier.excluded_rows, observer.stop)
             space.expand(pairs, step.corrected, step.newton, step.keep_direction)
             if space.live < space.block.count:  # Some vectors were dependent.

@@ -104,6 +104,12 @@ class SearchSpace:
     def vectors(self, count: int) -> Array:
         return blocks.columns(self.team, self.V, count)
 
+    def guards(self, wanted: int) -> Array:
+        """A copy of the Ritz vectors after the wanted ones. They are rough, so float32 holds them."""
+        first = wanted // self.width
+        columns = blocks.columns(self.team, self.V[first:], self.live - first * self.width)
+        return columns[:, wanted % self.width :].astype(scalar_type(np.float32, columns))
+
     def room_for(self, count: int) -> Array:
         """The blocks into which a start writes this many vectors, before it calls `restart`."""
         return self.V[: self._panels(count)]

@@ -62,12 +62,16 @@ class StepControl:
     def restart(self) -> None:
         self.starting, self.steps, self.previous, self.best, self.newton_steps = True, 0, [], np.inf, 0
 
-    def next(self, pairs: RitzPairs, awaited: Array, preconditioner: AdaptivePreconditioner) -> StepSettings:
+    def next(
+        self, pairs: RitzPairs, awaited: Array, preconditioner: AdaptivePreconditioner, from_guess: bool
+    ) -> StepSettings:
         theta, bound = pairs.theta, preconditioner.plan.shift
         if bound > theta[0]:  # P0 tells nothing of where the spectrum ends, so the spread of θ has to set the scale.
             bound = theta[0] - (pairs.highest - theta[0]) * preconditioner.traits.identity
         fall = np.abs(self.previous - theta) if len(self.previous) == len(theta) else np.full(len(theta), np.inf)
         still = fall <= pairs.rounding
+        if from_guess and self.method == "jd" and not self.previous:  # θ cannot fall by more than about its residual.
+            fall = pairs.radius
         settled = still | (fall <= _SETTLED * (theta - bound))
         if self.starting:
             ready = still | (pairs.radius <= _BASIN * np.abs(theta)) if self.method == "newton" else settled

@@ -5,6 +5,7 @@ P0 approximates the inverse of ``K = A − σM``, for a shift σ at or below the
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -102,6 +103,14 @@ class Kind(ABC):
     def complete(self, plan: Plan, work: Work) -> Plan:
         """Fill in the fields of a new plan that belong to this kind."""
         return plan
+
+    def refresh(self, P0: Preconditioner, plan: Plan) -> None:  # noqa: B027
+        """Bring the cheap parts of a P0 for an earlier matrix up to date. The pattern is the same."""
+
+    def rebuilding_cost(self, work: Work) -> float:
+        """Of the set-up for another matrix of the same pattern, in sweeps."""
+        forecast = self.forecast(work, math.inf)
+        return forecast.setup / forecast.sweep if forecast else self.traits.setup_sweeps
 
     def refine(self, plan: Plan, budget: float) -> Plan | None:
         """A more accurate P0 of this kind, if there is one that costs at most `budget` to build."""

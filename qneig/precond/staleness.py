@@ -10,6 +10,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+# What a good P0 takes, for as long as no solve has set the rate.
+_USUAL_RATE = 1.0
+
 
 @dataclass
 class Staleness:
@@ -24,13 +27,13 @@ class Staleness:
     def due(self) -> bool:
         return self.waste >= self.setup
 
-    def record(self, iterations: int, foldings: float) -> None:
-        """Hear of a solve that cut its residual by e to the power `foldings`."""
-        if self.age:
+    def record(self, iterations: float, foldings: float) -> None:
+        """Hear of a solve that cut its residual by e to the power `foldings`. The first one sets the rate."""
+        if self.age and self.rate:
             self.waste += max(iterations - self.rate * foldings, 0)
         else:
             self.rate = iterations / foldings
 
     def limit(self, foldings: float) -> int:
         """The iterations after which such a solve would have been cheaper with a new P0, twice over."""
-        return 2 * math.ceil(self.rate * foldings + self.setup)
+        return 2 * math.ceil((self.rate or _USUAL_RATE) * foldings + self.setup)
