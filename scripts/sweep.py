@@ -1,8 +1,9 @@
 """Solve thousands of random eigenproblems whose answers are known, and list those that come out wrong or not at all.
 
-python scripts/sweep.py [--elsewhere] FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS_FOR_A_SOLVE]]
+python scripts/sweep.py [--elsewhere | --sequences] FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS_FOR_A_SOLVE]]
 
-It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest.
+It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest. With
+--sequences it solves a few nearby problems for each seed, by qneig.Sweep or through x0.
 """
 
 import sys
@@ -13,17 +14,18 @@ from pathlib import Path
 import qneig
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
-from spectra import random_case
+from spectra import first_fault_along, random_case, random_sequence
 
 
-def main(elsewhere: bool, first: int, last: int, rows: int = 1500, seconds: int = 20) -> int:
+def main(flags: list[str], first: int, last: int, rows: int = 1500, seconds: int = 20) -> int:
     warnings.simplefilter("error", RuntimeWarning)
     tally: Counter[str] = Counter()
     for seed in range(first, last + 1):
-        case = random_case(seed, rows).elsewhere(seed) if elsewhere else random_case(seed, rows)
+        cases = list(random_sequence(seed, rows)) if "--sequences" in flags else [random_case(seed, rows)]
+        case = cases[0].elsewhere(seed) if "--elsewhere" in flags else cases[0]
         case.options |= {"max_time": seconds, "threads": 1}
         try:
-            detail = case.fault()
+            detail = first_fault_along(cases, through_x0=seed % 3 == 0) if len(cases) > 1 else case.fault()
             verdict = "wrong" if detail else "right"
         except qneig.ConvergenceError as error:
             verdict, detail = "not converged", f"{error} ({error.result.stats.reason})"
@@ -37,5 +39,5 @@ def main(elsewhere: bool, first: int, last: int, rows: int = 1500, seconds: int 
 
 
 if __name__ == "__main__":
-    numbers = [int(word) for word in sys.argv[1:] if word != "--elsewhere"]
-    sys.exit(main("--elsewhere" in sys.argv, *numbers) if 2 <= len(numbers) <= 4 else __doc__)
+    numbers = [int(word) for word in sys.argv[1:] if word not in ("--elsewhere", "--sequences")]
+    sys.exit(main(sys.argv, *numbers) if 2 <= len(numbers) <= 4 else __doc__)

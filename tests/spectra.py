@@ -217,3 +217,69 @@ def random_case(seed, rows=1500, counts=(1, 1, 1, 2, 3, 5, 10, 10, 17, 40)):
     return Case(
         f"n={n} k={k} {', '.join(labels)} {shown}", A, M, values[:k] * unit, blur * unit, free, options, values * unit
     )
+
+
+def random_sequence(seed, rows=1500, steps=5):
+    """Cases of one pattern whose pieces are scaled and shifted a little at each step, and now and then a lot.
+
+    The pieces are not coupled, so a mode of one that drops below those of another is orthogonal to all earlier answers.
+    """
+    rng = np.random.default_rng([seed, 2])
+    pieces = [_piece(rng, int(rows ** rng.uniform(0.6, 1))) for _ in range(rng.integers(2, 4))]
+    pieces += pieces[-1:] * rng.integers(3)
+    n = sum(len(piece[2]) for piece in pieces)
+    k, T = min(int(rng.choice([1, 2, 3, 6, 10, 20])), n), sp.eye_array(n, format="csr")[rng.permutation(n)]
+    T = T @ sp.diags_array(np.exp(2j * np.pi * rng.random(n))) if rng.random() < 0.2 else T
+    has_mass = rng.random() < 0.3
+    T = T @ sp.diags_array(rng.uniform(0.5, 2, n)) if has_mass else T
+    M = sp.csr_array(sp.diags_array((T @ T.conj().T).diagonal().real)) if has_mass else None
+    options = {"seed": seed, "precond": str(rng.choice(["auto", "auto", "auto", "amg", "ic", "cholesky"]))}
+    free = options["precond"] == "auto" and n < 1000 and rng.random() < 0.2
+    spread = max(piece[2][min(k, len(piece[2]) - 1)] - piece[2][0] for piece in pieces) or 1.0
+    offsets, speeds = rng.random((2, len(pieces))) * [[spread], [spread * 10 ** rng.uniform(-4, 0)]]
+    for step in range(steps):
+        offsets = rng.permutation(offsets) if rng.random() < 0.15 else offsets + speeds * rng.choice([0, 1, 1, 1])
+        factors = 1 + 0.02 * step * np.arange(len(pieces))
+        A, values = union(
+            *(
+                (factor * B + (offset - factor * own[0]) * sp.eye_array(len(own)), factor * (own - own[0]) + offset)
+                for (_, B, own, _), factor, offset in zip(pieces, factors, offsets)
+            )
+        )
+        blur, A = 2 * max(piece[3] for piece in pieces) + 20 * EPS * abs(A).max(), T @ A @ T.conj().T
+        label = (
+            f"step {step} n={n} k={k} {[piece[0] for piece in pieces]} {A.dtype} mass={has_mass} free={free} {options}"
+        )
+        yield Case(label, sp.csr_array((A + A.conj().T) / 2), M, values[:k], blur, free, dict(options), values)
+
+
+def first_fault_along(cases, through_x0=False, **options):
+    """Solve a sequence by a sweep, or with each result as the next x0."""
+    import qneig
+
+    sweep = result = None
+    for case in cases:
+        A, k = sla.aslinearoperator(case.A) if case.matrix_free else case.A, len(case.expected)
+        sweep = sweep or qneig.Sweep(k, **case.options, **options)
+        if through_x0:
+            result = qneig.newton_grassmann(A, k, M=case.M, x0=result, **case.options, **options)
+        else:
+            result = sweep.solve(A, case.M)
+        if problem := fault(case.A, case.M, result.eigenvalues, result.eigenvectors, case.expected, case.blur):
+            return f"{case.label}: {problem}"
+    return None
+
+
+def heisenberg(sites, second):
+    """The ring of spins ½ at Sz = 0, with this coupling between next-nearest neighbours."""
+    states = np.array([state for state in range(1 << sites) if state.bit_count() == sites // 2])
+    index, H = np.zeros(1 << sites, int), 0
+    index[states] = np.arange(len(states))
+    for distance, coupling in ((1, 1.0), (2, second)):
+        for site in range(sites):
+            pair = 1 << site | 1 << (site + distance) % sites
+            opposed = (states & pair != 0) & (states & pair != pair)
+            places = np.flatnonzero(opposed), index[states[opposed] ^ pair]
+            flips = sp.csr_array((np.full(opposed.sum(), 0.5), places), shape=(len(states),) * 2)
+            H = H + coupling * (flips + sp.diags_array(0.25 - 0.5 * opposed))
+    return sp.csr_array(H)

@@ -97,6 +97,16 @@ def test_a_checkpoint_of_format_2_resumes(name, tmp_path):
     assert result.eigenvalues == pytest.approx(VALUES[-2:])
 
 
+@pytest.mark.parametrize("name", ["complex", "lanczos"])
+def test_a_checkpoint_of_format_3_resumes(name, tmp_path):
+    path = shutil.copy(RELEASES.parent / f"checkpoint_v3_{name}.h5", tmp_path)
+    earlier, (matrix, options, _) = qneig.load_result(path), RUNS["complex"]
+    given, options = (sla.aslinearoperator(matrix), {}) if name == "lanczos" else (matrix, options)
+    result = qneig.newton_grassmann(given, 2, checkpoint=path, **options)
+    assert not earlier.converged and result.history[: len(earlier.history)] == earlier.history
+    assert_right(result, matrix, VALUES, 2)
+
+
 if __name__ == "__main__":
     folder = RELEASES / sys.argv[1]
     folder.mkdir(parents=True)

@@ -35,7 +35,7 @@ Array = np.ndarray
 _ASSEMBLABLE = 4000
 
 # Assembling takes one product for each row. Descent turns to it after this many for each row, and this many more.
-_PRODUCTS_PER_ROW, _FREE_PRODUCTS = 10, 5000
+_PRODUCTS_PER_ROW, _FREE_PRODUCTS = 3, 4000
 
 # But for rounding, PCG ends within one iteration for each row. So where a factor can take over, descent gives up after
 # that many for each vector, and this many more.

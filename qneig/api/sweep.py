@@ -75,9 +75,7 @@ class Sweep:
         # A kept preconditioner runs on the threads of the back end that built it.
         with backend_for_matrix(A, self._serial) as backend:
             rows = A.getLocalSize()[0] if backend.distributed else np.shape(A)[:1] and np.shape(A)[0]
-            last = self._last
-            if backend.team.any(last is None or len(last.eigenvectors) != rows):
-                last, self._carryover = None, Carryover(whole=True)
+            last = None if backend.team.any(self._last is None or len(self._last.eigenvectors) != rows) else self._last
             guess = self._guess if self._last is None else last
             result = solve_on(backend, A, M, x0=guess, carryover=self._carryover, **self._options)
             self.overlaps = np.abs(backend.mass_products(last.eigenvectors, result.eigenvectors)) if last else None

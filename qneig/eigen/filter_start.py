@@ -81,11 +81,11 @@ class FilterStart(Start):
     def _filtered_noise(self, space: SearchSpace, panels: int) -> Array:
         density, work = self.preconditioner.context.density, self._work(space, panels)
         last, top = density.above(space.block.count), self._top
-        for degree in range(_FIRST_DEGREE, 1, -2):
-            interval = _cut_for(last, _GAIN / degree, top), top
-            if degree * (growth(density.lowest, interval) - growth(last, interval)) <= _MOST_BIAS:
-                break
-        if density.lowest < interval[0] < top:
+        if density.lowest <= last < top:
+            for degree in range(_FIRST_DEGREE, 1, -2):
+                interval = _cut_for(last, _GAIN / degree, top), top
+                if degree * (growth(density.lowest, interval) - growth(last, interval)) <= _MOST_BIAS:
+                    break
             self.random.draw(work[0])
             work[1] = 0
             Y, _ = self._filter(work, np.full(work.shape[2], density.lowest), interval, degree, self.stop)

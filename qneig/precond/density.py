@@ -34,6 +34,7 @@ class Density:
     def refine(self, steps: int) -> None:
         """Go on until there have been this many steps."""
         self._coefficients += islice(self._lanczos, max(steps - len(self._coefficients), 0))
+        self._exhausted = len(self._coefficients) < steps
         alphas, betas = np.array(self._coefficients or [(0.0, 0.0)]).T
         self._nodes, Y = np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
         self._counts, residuals = self._size * np.square(Y[0]), np.abs(betas[-1] * Y[-1])
@@ -53,7 +54,7 @@ class Density:
         Below the first node, the count of eigenvalues is taken to follow the power law that the first two nodes show.
         """
         nodes, counts = self._nodes, np.cumsum(self._counts) - self._counts / 2
-        if len(nodes) < 2:
+        if self._exhausted:  # The nodes stand for clusters that are too narrow to be resolved.
             return 0.0
         heights = nodes - nodes[0] + (nodes[1] - nodes[0]) / (_SECOND_NODE - 1)
         counts = np.log(np.maximum(counts, 1e-300))

@@ -323,3 +323,14 @@ def test_without_mumps_an_interval_is_refused_and_a_certificate_is_evidence(monk
     with pytest.raises(ValueError, match="without MUMPS"):
         qneig.newton_grassmann(spread(A), interval=(1, 2))
     assert not qneig.newton_grassmann(spread(A), certify=True).certificate.proof
+
+
+@pytest.mark.parametrize("weights", SPLITS)
+def test_a_sweep_follows_a_mode_of_another_part_that_drops_below(weights):
+    sweep, (other, others) = qneig.Sweep(3), grid(12, 11)
+    for lift in (0.1, 0.05, 0.0, -0.11):
+        B, values = union((A, VALUES), (other + lift * sp.eye_array(132), others + lift))
+        M = 2 * sp.eye_array(len(values), format="csr")
+        result = sweep.solve(spread(B, weights), spread(M, weights))
+        assert fault(B, M, result.eigenvalues, whole(result.eigenvectors), values[:3] / 2) is None
+    np.testing.assert_allclose(sweep.overlaps, np.eye(3, k=1), atol=1e-6)

@@ -171,3 +171,27 @@ def test_decoupled_rows_are_noted(problem):
 def test_any_storage_and_type(form, dtype):
     A, values = BY_LAPACK
     np.testing.assert_allclose(qneig.newton_grassmann(form(A.toarray().astype(dtype)), 2).eigenvalues, values[:2])
+
+
+@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+@pytest.mark.parametrize("copies", [1, 3])
+@pytest.mark.parametrize("mass", [None, sp.diags_array, np.diag])
+def test_a_dense_matrix_is_factored_by_lapack(dtype, copies, mass):
+    rng, n = np.random.default_rng(0), 600
+    values = np.sort(np.r_[0, [1e-3] * copies, rng.uniform(2e-3, 1, n - 1 - copies)])
+    Q = np.linalg.qr(rng.standard_normal((n, n)) + (1j * rng.standard_normal((n, n)) if dtype is complex else 0))[0]
+    A = ((Q * values) @ Q.conj().T).astype(dtype)
+    A, M = (A + A.conj().T) / 2, mass and mass(np.full(n, 2.0))
+    given, result = A.copy(), qneig.newton_grassmann(A, 5, M=M, certify=dtype is complex)
+    assert "A is dense: Lanczos" in result.stats.reason and np.array_equal(A, given)
+    expected, blur = values[:5] / (2 if mass else 1), 1e-6 if dtype is np.float32 else 1e-14
+    assert fault(A.astype(Q.dtype), M, result.eigenvalues, result.eigenvectors, expected, blur) is None
+
+
+@pytest.mark.parametrize(("entry", "match"), [(np.nan, "not finite"), (2.0, r"not symmetric: A\[\d+,\d+\] = [12]")])
+@pytest.mark.parametrize("which", ["smallest", "largest"])
+def test_a_bad_dense_matrix_is_refused(entry, match, which):
+    A = np.ones((200, 200))
+    A[150, 3] = entry
+    with pytest.raises(ValueError, match=match):
+        qneig.newton_grassmann(A, which=which)
