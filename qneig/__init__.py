@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "newton_grassmann": "qneig.api.eigenpairs",
     "buckling": "qneig.api.buckling",
+    "participation": "qneig.api.participation",
     "eigsh": "qneig.api.eigsh",
     "IncompleteCholesky": "qneig.api.preconditioners",
     "LBFGS": "qneig.api.preconditioners",

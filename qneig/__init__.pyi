@@ -6,6 +6,7 @@ from qneig.api.eigenpairs import newton_grassmann as newton_grassmann
 from qneig.api.eigsh import eigsh as eigsh
 from qneig.api.linear import pcg as pcg
 from qneig.api.nonlinear import inexact_newton as inexact_newton
+from qneig.api.participation import participation as participation
 from qneig.api.preconditioners import LBFGS as LBFGS
 from qneig.api.preconditioners import LSR1 as LSR1
 from qneig.api.preconditioners import IncompleteCholesky as IncompleteCholesky

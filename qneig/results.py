@@ -7,6 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from qneig.display.reports import eigen_report, hertz, participation_report
+from qneig.display.tables import Block, as_html, as_text
+
 
 class _NotATuple:
     """SciPy's solvers return tuples, so their users try to unpack a result."""
@@ -125,8 +128,46 @@ class Certificate:
 
 
 @dataclass(frozen=True, eq=False)
+class Participation:
+    """How much of a structure's mass each mode u moves, for a rigid motion r in each direction.
+
+    Attributes
+    ----------
+    directions : tuple of str
+        Those of ``"x"``, ``"y"``, ``"z"``, ``"rx"``, ``"ry"`` and ``"rz"`` that are known. The last three are
+        rotations about the axes through the origin. The arrays have a column for each.
+    factors : ndarray, shape (k, directions)
+        The participation factors ``uᵀ M r``, for ``uᵀ M u = 1``.
+    effective_masses : ndarray, shape (k, directions)
+        Their squares.
+    total_masses : ndarray, shape (directions,)
+        ``rᵀ M r``: the mass of the rows that M has, or for a rotation their moment of inertia.
+    cumulative_fractions : ndarray, shape (k, directions)
+        The running totals of the effective masses, divided by the total masses.
+    """
+
+    directions: tuple[str, ...]
+    factors: np.ndarray
+    effective_masses: np.ndarray
+    total_masses: np.ndarray
+    cumulative_fractions: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name in ("factors", "effective_masses", "cumulative_fractions"):  # JSON loses the shape of an empty array.
+            object.__setattr__(self, name, np.reshape(getattr(self, name), (-1, len(self.directions))))
+
+    def __repr__(self) -> str:
+        return as_text(participation_report(self, whole=False))
+
+    def _repr_html_(self) -> str:
+        return as_html(participation_report(self, whole=False))
+
+
+@dataclass(frozen=True, eq=False)
 class EigenResult(_NotATuple):
     """Eigenpairs of ``A u = λ M u``.
+
+    It prints as a table, in a terminal and in a notebook. The property `frequencies` gives the eigenvalues in hertz.
 
     Attributes
     ----------
@@ -156,26 +197,48 @@ class EigenResult(_NotATuple):
         The two ends, for ``"interval"``.
     labels : tuple of str or None
         What the matrix file called each row. Only `load_result` sets it.
+    participation : Participation or None
+        The effective modal masses, if the command line saved them. For any other result call `qneig.participation`.
     """
 
     eigenvalues: np.ndarray
-    eigenvectors: np.ndarray = field(repr=False)
+    eigenvectors: np.ndarray
     residuals: np.ndarray
     converged: bool
     certificate: Certificate | None
-    history: tuple[Step, ...] = field(repr=False)
+    history: tuple[Step, ...]
     stats: Stats
     notes: tuple[str, ...] = ()
     error_bounds: np.ndarray | None = field(default=None, kw_only=True)
     which: str = field(default="smallest", kw_only=True)
     sigma: float | None = field(default=None, kw_only=True)
     interval: tuple[float, float] | None = field(default=None, kw_only=True)
-    labels: tuple[str, ...] | None = field(default=None, repr=False, kw_only=True)
+    labels: tuple[str, ...] | None = field(default=None, kw_only=True)
+    participation: Participation | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for array in (self.eigenvalues, self.eigenvectors, self.residuals, self.error_bounds):
             if array is not None:
                 array.flags.writeable = False
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """``√λ / 2π`` for each eigenvalue: hertz, if the model's unit of time is the second.
+
+        A converged λ within its error bound of zero gives 0, as for a rigid-body mode. Any other negative λ gives a
+        negative frequency.
+        """
+        bounds = self.error_bounds if self.converged and self.error_bounds is not None else 0.0
+        return np.where(np.abs(self.eigenvalues) <= bounds, 0.0, hertz(self.eigenvalues))
+
+    def __repr__(self) -> str:
+        return as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report())
+
+    def _report(self) -> list[Block]:
+        return eigen_report(self, f"EigenResult ({len(self.eigenvectors):,} rows)", self.labels, whole=False)
 
 
 @dataclass(frozen=True)

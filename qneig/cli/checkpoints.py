@@ -48,6 +48,8 @@ def record(problem: Problem, keywords: dict[str, Any], outputs: Outputs) -> dict
     paths = {"constraints": keywords.get("constraints"), "output": outputs.output, "plot": outputs.plot}
     if "coordinates" in keywords:
         paths["coordinates"] = keywords["coordinates"]
+    if outputs.mesh:
+        paths["mesh"] = outputs.mesh
     can_reread = all(os.path.isfile(keywords[name]) for name in _READ_AGAIN if name in keywords)
     return {
         "folder": os.path.dirname(os.path.realpath(keywords["checkpoint"])),
@@ -80,6 +82,7 @@ def recall(
         outputs,
         output=outputs.output or places.output(command["output"]),
         plot=outputs.plot or places.output(command["plot"]),
+        mesh=outputs.mesh or (command.get("mesh") and places.input(command["mesh"])),
         hz=outputs.hz or command["hz"],
         inherited=outputs.output is None,
     )
@@ -102,7 +105,7 @@ class _Places:
         return os.path.normpath(os.path.join(self.now, os.path.relpath(path, self.before)))
 
     def input(self, path: str) -> str:
-        """Either place will do, since the fingerprint checks what is read."""
+        """Either place will do, since what is read is checked against the run's fingerprint or its matrix."""
         for place in (path, self._moved(path)):
             if os.path.isfile(place):
                 return place

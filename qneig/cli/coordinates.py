@@ -8,13 +8,18 @@ from typing import Any
 from qneig.cli.inputs import Problem
 
 
-def read_rigid_modes(path: str, problem: Problem) -> Any:
-    """The modes as columns, with the rows that the solver is given."""
+def read_table(path: str) -> Any:
     from qneig.io.formats.stored import Hints
     from qneig.io.matrices import MatrixFile
+
+    return MatrixFile(path).read(Hints(layout="dense")).matrix.toarray()
+
+
+def near_null_space(path: str, table: Any, problem: Problem) -> Any:
+    """The modes as columns, with the rows that the solver is given. `table` is what `read_table` found at `path`."""
     from qneig.linalg.rigid_modes import modes_from_coordinates
 
-    table, kept = MatrixFile(path).read(Hints(layout="dense")).matrix.toarray(), problem.kept
+    kept = problem.kept
     if table.shape[1] == 4 and problem.labels:
         modes = _by_label(path, table, problem.labels)
     elif kept is None:

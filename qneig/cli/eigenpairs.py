@@ -20,6 +20,7 @@ from qneig.cli.options import (
     given,
     hz_option,
     limit_options,
+    mesh_option,
     mpi_option,
     output_options,
     reading_options,
@@ -27,17 +28,17 @@ from qneig.cli.options import (
 )
 from qneig.cli.outputs import Outputs
 from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
-from qneig.cli.solving import VECTOR_FILES, solve
+from qneig.cli.solving import INPUT_FILES, solve
 
 SECTIONS = {
     "Reading the file (an error names the one that is needed)": {*FORMAT_NAMES, "mass_var", "sum_edges", "weights"},
-    "Steering the solver": {*VECTOR_FILES, "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
+    "Steering the solver": {*INPUT_FILES, "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
 }
 
 _ABOUT_FILES = """
 
 A file may also be - for standard input, or GROUP/NAME in the SuiteSparse collection. The solver chooses its method
-from the matrix. The exit status is 0 if the pairs converged, 2 for bad input, and 3 if they did not converge.
+from the matrix. The exit status is 0 if the solve converged, 2 for bad input, and 3 if it did not converge.
 """
 
 _k_option = click.option("-k", type=Count(1), default=1, metavar="K", help="How many eigenpairs to find.  [default: 1]")
@@ -45,6 +46,7 @@ _k_option = click.option("-k", type=Count(1), default=1, metavar="K", help="How 
 _solver_options = together(
     certify_option,
     output_options,
+    mesh_option,
     click.option(
         "--tol", type=Number(zero=True), help="The residual to reach, relative to the eigenvalue.  [default: 1e-8]"
     ),
@@ -54,10 +56,12 @@ _solver_options = together(
     mpi_option,
     click.option("--x0", metavar="FILE", help="Starting vectors: an earlier result, or the columns of a matrix."),
     click.option(
-        "--constraints", metavar="FILE", help="Seek pairs M-orthogonal to the vectors in this result or matrix."
+        "--constraints", metavar="FILE", help="Seek eigenvectors M-orthogonal to those in this result or matrix."
     ),
     click.option(
-        "--coordinates", metavar="FILE", help="The positions of the nodes, which speed up multigrid on solids."
+        "--coordinates",
+        metavar="FILE",
+        help="The nodes' positions: for multigrid on solids, and for modal masses.",
     ),
     click.option(
         "--method",
@@ -65,7 +69,7 @@ _solver_options = together(
         help="Newton's method on the sphere, or Jacobi-Davidson.  [default: auto]",
     ),
     preconditioner_options(memory=10, mpi=True),
-    click.option("--max-inner", type=Count(1), help="PCG iterations in one outer step.  [default: 50]"),
+    click.option("--max-inner", type=Count(1), help="The most PCG iterations in one outer step.  [default: 50]"),
     click.option("--seed", type=Count(0), help="The seed of the random start.  [default: 0]"),
 )
 
@@ -106,6 +110,8 @@ def _eigenvalue(number: float, hz: bool) -> float:
     "Find the smallest eigenvalues of a matrix.",
     "qneig leftmost matrix.mtx -k 5",
     "qneig leftmost stiffness.mtx --mass mass.mtx -k 10 --hz -o modes.h5",
+    "qneig leftmost job.sti --mass job.mas -k 10 --hz --mesh job.inp -o modes.vtu",
+    "qneig leftmost edges.csv --laplacian random-walk -k 4 -o vectors.csv",
     "qneig leftmost HB/bcsstk17 --certify --json",
     "qneig leftmost large.mtx -k 20 --checkpoint run.h5 --max-time 3600",
     "mpiexec -n 4 qneig leftmost large.petsc -k 20 --mpi -o modes.h5",

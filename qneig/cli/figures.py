@@ -44,7 +44,7 @@ def check_figure_path(path: str) -> None:
     if Path(path).suffix.lower() not in SUFFIXES:
         raise ValueError(f"cannot tell what to draw in {path}: end its name in .png, .pdf or .svg")
     if find_spec("matplotlib") is None:
-        raise ValueError("plots need matplotlib. Install it with `pip install matplotlib`.")
+        raise ValueError('plots need the extra "plot". Install it with `pip install matplotlib`.')
     check_writable(path)
 
 
@@ -62,7 +62,6 @@ def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
     One run shows the residual of every pair. Several show the largest residual of each.
     """
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
 
     results = [saved.result for _, saved in runs]
     if any(isinstance(result, NewtonResult) for result in results):
@@ -80,16 +79,12 @@ def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
         axes.set(title=title, xlabel=unit)
         _use_log_scale(axes)
     _draw_spectra(spectrum, results)
-    for axes in figure.axes:
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-
-    return _titled(figure, runs, spectrum)
+    return _finished(figure, runs, spectrum)
 
 
 def _draw_newton(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
     """‖F‖ against Newton steps, and against inner iterations."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
 
     if not all(isinstance(saved.result, NewtonResult) for _, saved in runs):
         raise ValueError("results of `qneig newton` and of `qneig leftmost` do not share a picture: plot them apart")
@@ -102,13 +97,16 @@ def _draw_newton(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
         by_inner.plot(np.cumsum([step.inner for step in history]), residuals, linewidth=1.2, **_style(index))
     for axes, unit in ((by_step, "Newton step"), (by_inner, "cumulative inner iterations")):
         axes.set(xlabel=unit, ylabel="residual ‖F‖")
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
         _use_log_scale(axes)
-    return _titled(figure, runs, by_step)
+    return _finished(figure, runs, by_step)
 
 
-def _titled(figure: Figure, runs: Sequence[tuple[str, SavedResult]], axes: Axes) -> Figure:
-    """Name one run in a title, or several in a legend. `axes` has one line for each."""
+def _finished(figure: Figure, runs: Sequence[tuple[str, SavedResult]], axes: Axes) -> Figure:
+    """Tick whole numbers, and name one run in a title, or several in a legend. `axes` has a line for each."""
+    from matplotlib.ticker import MaxNLocator
+
+    for panel in figure.axes:
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     if len(runs) == 1:
         figure.suptitle(_caption(runs[0][0], runs[0][1].result))
     else:
@@ -136,7 +134,7 @@ def _draw_pairs(axes: Axes, result: EigenResult, measure: Measure) -> None:
     residuals, targets = _by_pair(steps, "residuals"), _by_pair(steps, "targets")
     k = residuals.shape[1]
     for pair, colour in enumerate(colormaps["viridis"](np.linspace(0.1, 0.85, k))):
-        label = f"pair {pair + 1}" if k <= MAX_NAMED_PAIRS or pair in (0, k - 1) else None
+        label = f"eigenpair {pair + 1}" if k <= MAX_NAMED_PAIRS or pair in (0, k - 1) else None
         marker = "." if len(steps) <= MAX_MARKERS else ""
         axes.plot(work, residuals[:, pair], marker=marker, color=colour, linewidth=1.2, label=label)
     if steps and np.isfinite(last := targets[-1]).any():

@@ -9,12 +9,12 @@ import click
 from qneig.cli.checkpoints import how_to_carry_on
 from qneig.cli.inputs import load_problem
 from qneig.cli.json_output import show_json
-from qneig.cli.options import hz_option, json_option, reading_options
+from qneig.cli.options import Sectioned, hz_option, json_option, reading_options
 from qneig.display import console
 from qneig.display.text import paragraph
 
 
-@click.command("info", short_help="Describe a matrix, or show a result or a checkpoint.")
+@click.command("info", cls=Sectioned, short_help="Describe a matrix, or show a result or a checkpoint.")
 @click.argument("file")
 @reading_options()
 @hz_option

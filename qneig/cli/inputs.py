@@ -51,9 +51,10 @@ class Problem:
     format: str
     kept: Any = None
 
-    def vector_entries(self, k: int) -> int:
-        """The numbers in k eigenvectors as they are saved, with any rows that were left out."""
-        return (self.rows if self.kept is None else len(self.kept)) * min(k, self.rows)
+    @property
+    def file_rows(self) -> int:
+        """The rows of an eigenvector as it is saved, with any that were left out."""
+        return self.rows if self.kept is None else len(self.kept)
 
 
 def load_problem(file: str, **reading: Any) -> Problem:
@@ -88,7 +89,9 @@ def name_and_source(
 ) -> tuple[str, dict[str, Any] | None]:
     """Those two fields of a `Problem`, given the absolute path that each argument stands for."""
     mass, mass_var = mass_file(file, reading), reading.get("mass_var")
-    name = ("Laplacian of " if reading.get("laplacian") else "") + _title(file, reading.get("var"))
+    name = _title(file, reading.get("var"))
+    if form := reading.get("laplacian"):
+        name = f"{form} Laplacian of {name}" if isinstance(form, str) else f"Laplacian of {name}"
     if mass is not None:
         name += f" with mass {mass_var if mass == file and mass_var else _title(mass, mass_var)}"
     if not all(path is not None and os.path.isfile(path) for path in paths.values()):
@@ -100,15 +103,16 @@ def name_and_source(
 def read_vectors(path: str, problem: Problem) -> Any:
     """The eigenvectors of a result, or the columns of a matrix, with the rows that the solver is given."""
     columns, kept = _read_columns(path), problem.kept
-    if len(columns) != (rows := problem.rows if kept is None else len(kept)):
+    if len(columns) != problem.file_rows:
         raise ValueError(
-            f"{path} has {count(len(columns), 'row')}, but the matrix has {rows:,}. "
+            f"{path} has {count(len(columns), 'row')}, but the matrix has {problem.file_rows:,}. "
             "Give vectors of the same problem, one in each column."
         )
     return columns if kept is None else columns[kept]
 
 
 def _read_columns(path: str) -> Any:
+    from qneig.io.csv_vectors import is_written_csv
     from qneig.io.formats.stored import Hints
     from qneig.io.matrices import MatrixFile
     from qneig.io.result_files import is_result_file, read_result_file
@@ -118,6 +122,8 @@ def _read_columns(path: str) -> Any:
         if not hasattr(result, "eigenvectors"):
             raise ValueError(f"{path} holds no eigenvectors. Give a result of `qneig leftmost`.")
         return result.eigenvectors
+    if is_written_csv(path):  # Its first column would pass for one more vector.
+        raise ValueError(f"{path} is an export for other programs. Save the result as .h5, and give that.")
     file = MatrixFile(path)
     try:
         stored = file.read(Hints())

@@ -7,10 +7,12 @@ no rank has to hold the whole matrix.
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from qneig.cli.inputs import Problem, load_problem, mass_file, name_and_source
+from qneig.cli.structure import Structure
 from qneig.display import console
 
 if TYPE_CHECKING:
@@ -19,19 +21,25 @@ if TYPE_CHECKING:
 _PETSC = "PETSc binary"
 
 
-def load_onto(backend: Backend, file: str, reading: dict[str, Any]) -> tuple[Problem, bool]:
-    """The problem, and whether the ranks read it in pieces. Its labels are on the first rank alone."""
+def load_onto(
+    backend: Backend, file: str, reading: dict[str, Any], describe: Callable[[Problem], Structure]
+) -> tuple[Problem, Structure | None]:
+    """The problem, and what `describe` makes of its whole matrices: None if the ranks read them in pieces.
+
+    The labels and the description are on the first rank alone.
+    """
     if places := backend.once(lambda: _places(backend, file, reading)):
         paths = {path: os.path.abspath(path) for path in (file, reading.get("mass")) if path}
         A, M = backend.read_matrices(places)
-        return Problem(A, M, places[0].size, None, *name_and_source(file, reading, paths), _PETSC), True
+        return Problem(A, M, places[0].size, None, *name_and_source(file, reading, paths), _PETSC), None
     whole = backend.on_first(lambda: load_problem(file, **reading))
+    structure = backend.on_first(lambda: describe(whole)) or Structure()
     outline = backend.once(lambda: replace(whole, A=None, M=None, labels=None))
     problem = whole or outline
     if backend.distributed and problem.format == _PETSC:
         console.say("with this file or these options, the first rank has to read the whole matrix.", "Note: ")
     A, M = backend.scatter_matrices(problem.A, problem.M)
-    return replace(problem, A=A, M=M), False
+    return replace(problem, A=A, M=M), structure
 
 
 def _places(backend: Backend, file: str, reading: dict[str, Any]) -> tuple[Any, Any] | None:

@@ -77,7 +77,7 @@ def print_matrix_info(description: dict[str, Any]) -> None:
         largest = f", the largest with {count(description['largest_component'], 'row')}" if components > 1 else ""
         facts += [("Components", f"{components:,}{largest}"), ("Decoupled rows", f"{description['decoupled_rows']:,}")]
     if auto := description["auto"]:
-        facts.append(("Preconditioner", f'"auto" chooses {auto["precond"]}: {auto["reason"]}'))
+        facts.append(("Preconditioner", f"qneig would choose {auto['precond']}: {auto['reason']}"))
     else:
         facts.append(("Not solvable", description["refused"]))
     lines = [paragraph(fact, f"  {title:{_TITLE_WIDTH}}") for title, fact in facts if fact]
@@ -90,7 +90,7 @@ def _entry_facts(matrix: dict[str, Any]) -> list[tuple[str, str]]:
         entries += f", {matrix['not_finite']:,} of them NaN or infinite"
     kind = "Hermitian" if matrix["type"] == "complex" else "symmetric"
     if matrix["asymmetry"]:
-        symmetry = f"off {kind} by up to {matrix['asymmetry']:.1e} of the largest entry"
+        symmetry = f"differs from {kind} by up to {matrix['asymmetry']:.1e} of the largest entry"
     else:
         symmetry = kind if matrix["symmetric"] else ""
     diagonal = matrix["diagonal"]

@@ -73,9 +73,9 @@ def _refresh(value: str) -> int | str:
     "--refresh",
     type=_refresh,
     metavar="STEPS",
-    help="Rebuild P0 after this many steps, or 'memory', or 'never'.  [default: auto]",
+    help="Rebuild the preconditioner every STEPS steps, every 'memory' steps, or 'never'.  [default: auto]",
 )
-@click.option("--max-inner", type=Count(1), help="PCG iterations in one outer step.  [default: 2000]")
+@click.option("--max-inner", type=Count(1), help="The most PCG iterations in one outer step.  [default: 2000]")
 def newton_command(name: str, size: int | None, matrix: str | None, lam: float, x0: str | None, **options: Any) -> None:
     """Solve A u = lambda g(u) by the inexact Newton method, from u = 0.1.
 
@@ -95,6 +95,8 @@ def newton_command(name: str, size: int | None, matrix: str | None, lam: float, 
         raise click.UsageError("--matrix sets the size, so leave out --size.")
     if matrix is None and reading:
         raise click.UsageError(f"--{next(iter(reading)).replace('_', '-')} needs --matrix FILE.")
+    if outputs.suffix == ".vtu":
+        raise ValueError("only eigenvectors can be written to a .vtu file: use .h5, .npz, .mat, .mtx or .csv.")
     outputs.check(inputs=[matrix])
     progress, labels, failure = Progress(outputs.quiet), None, None
     # A download draws a bar of its own, and standard input may be the keyboard.
@@ -154,4 +156,4 @@ def _read_start(path: str, rows: int) -> Any:
 
 
 def _line(step: NewtonStep) -> str:
-    return f"newton step {step.outer}: residual {step.residual:.1e} -> {step.target:.0e}"
+    return f"step {step.outer}: residual {step.residual:.1e}, needs {step.target:.0e}"

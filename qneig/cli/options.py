@@ -10,6 +10,13 @@ import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+_LAPLACIANS: dict[str, bool | str] = {
+    "combinatorial": True,
+    "normalized": "normalized",
+    "normalised": "normalized",
+    "random-walk": "random-walk",
+}
+
 
 class Number(click.ParamType):
     """A finite number above zero, or one of a few words."""
@@ -48,12 +55,31 @@ class Count(click.ParamType):
         return number
 
 
+class _LaplacianForm(click.ParamType):
+    """The word after --laplacian, as the value of the keyword `laplacian`."""
+
+    name = "form"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> bool | str:
+        if not isinstance(value, bool) and value not in _LAPLACIANS:
+            self.fail(f"{value!r} is not 'combinatorial', 'normalized' or 'random-walk'.", param, ctx)
+        return _LAPLACIANS.get(value, value)
+
+
 class Sectioned(click.Command):
     """A command whose help lists the everyday options first, and those named in `sections` under their headings."""
 
-    def __init__(self, *args: Any, sections: dict[str, Collection[str]], **kwargs: Any) -> None:
+    def __init__(self, *args: Any, sections: dict[str, Collection[str]] | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.sections = sections
+        self.sections = sections or {}
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Give a bare --laplacian its form. Click's own optional values would take the file in `--laplacian FILE`."""
+        words = list(args)
+        for at, (word, following) in enumerate(zip(args, [*args[1:], ""])):
+            if word == "--laplacian" and following not in _LAPLACIANS and "--" not in args[:at]:
+                words[at] = "--laplacian=combinatorial"
+        return super().parse_args(ctx, words)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         records: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Options", *self.sections)}
@@ -89,7 +115,12 @@ _READING: dict[str, dict[str, Any]] = {
     "--mass": {"metavar": "FILE", "help": "The mass matrix M of A u = λ M u."},
     "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
     "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
-    "--laplacian": {"is_flag": True, "help": "Take FILE as a graph, and use its Laplacian."},
+    "--laplacian": {
+        "type": _LaplacianForm(),
+        "default": False,
+        "metavar": "[FORM]",
+        "help": "Take FILE as a graph, and use its Laplacian: D - W, or the FORM 'normalized' or 'random-walk'.",
+    },
     "--weights": {"metavar": "COLUMN", "help": "An edge list's weights: a column's title or number, or 'none'."},
     "--drop-decoupled": {"is_flag": True, "help": "Leave out the rows that have nothing off the diagonal."},
     "--layout": {
@@ -118,7 +149,11 @@ def reading_options(names: Collection[str] = READING_NAMES) -> Callable[[Command
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
 
-hz_option = click.option("--hz", is_flag=True, help="Also show each eigenvalue as a frequency, sqrt(lambda) / 2 pi.")
+hz_option = click.option("--hz", is_flag=True, help="Also show each eigenvalue as a frequency, sqrt(λ)/2π.")
+
+mesh_option = click.option(
+    "--mesh", metavar="FILE", help="The model's mesh, such as job.inp: for -o FILE.vtu, and for modal masses."
+)
 
 certify_option = click.option("--certify", is_flag=True, help="Establish that no wanted eigenvalue was missed.")
 
@@ -133,7 +168,12 @@ checkpoint_every_option = click.option(
 
 # The fields of outputs.Outputs.
 output_options = together(
-    click.option("-o", "--output", metavar="FILE", help="Save the result, with its vectors: .h5, .npz, .mat or .mtx."),
+    click.option(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="Save the result: .h5, .npz, .mat or .mtx. Or the vectors alone: .csv, or with --mesh .vtu.",
+    ),
     click.option("--plot", metavar="FILE", help="Draw the convergence: .png, .pdf or .svg."),
     json_option,
     click.option("-q", "--quiet", is_flag=True, help="Show no progress."),

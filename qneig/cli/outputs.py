@@ -1,4 +1,4 @@
-"""Where a solve's result goes: standard output, a result file and a picture."""
+"""Where a solve's result goes: standard output, a result file or an export, and a picture."""
 
 from __future__ import annotations
 
@@ -16,18 +16,23 @@ from qneig.display import console
 from qneig.display.text import printable
 
 if TYPE_CHECKING:
+    from qneig.io.meshes.mode_shapes import ModeShapes
     from qneig.io.result_files import SavedResult
+
+# The two exports, which hold the vectors alone.
+_CSV, _VTU = ".csv", ".vtu"
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """The values of `options.output_options`, and of ``--hz`` where a command has it."""
+    """The values of `options.output_options`, and of ``--hz`` and ``--mesh`` where a command has them."""
 
     output: str | None = None
     plot: str | None = None
     as_json: bool = False
     quiet: bool = False
     hz: bool = False
+    mesh: str | None = None
     inherited: bool = False  # the name of the output comes from a checkpoint, and was not given to this run
 
     @classmethod
@@ -35,14 +40,17 @@ class Outputs:
         """Remove the output options from a command's keywords."""
         return cls(**{field.name: options.pop(field.name) for field in fields(cls) if field.name in options})
 
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.output or "")[1].lower()
+
     def check(self, inputs: Iterable[Any] = (), vector_bytes: int = 0) -> None:
         """Find before the solve whatever would stop the files being written. None may replace one of `inputs`."""
         from qneig.cli.figures import check_figure_path
-        from qneig.io.result_files import check_result_path
 
         try:
             if self.output is not None:
-                check_result_path(self.output, vector_bytes)
+                self._check_output(self.output, vector_bytes)
             if self.plot is not None:
                 check_figure_path(self.plot)
         except OSError as error:
@@ -53,29 +61,73 @@ class Outputs:
                 if isinstance(source, str) and os.path.exists(source) and os.path.samefile(source, path):
                     raise ValueError(f"writing {path} would replace an input of this run. Choose another name.")
 
-    def deliver(self, saved: SavedResult, failure: str | None = None) -> None:
+    def _check_output(self, path: str, vector_bytes: int) -> None:
+        from qneig.io.atomic import check_writable
+        from qneig.io.meshes.mesh import require_meshio
+        from qneig.io.result_files import CONTAINERS, check_result_path
+
+        if self.suffix in CONTAINERS:
+            return check_result_path(path, vector_bytes)
+        if self.suffix == _VTU:
+            require_meshio(f"writing {path}")
+            if self.mesh is None:
+                raise ValueError(f"{path} needs the mesh to draw the modes on: add --mesh FILE.")
+        elif self.suffix != _CSV:
+            raise ValueError(
+                f"cannot tell what to write to {path}: end its name in .h5, .npz, .mat or .mtx for the whole result, "
+                "or in .csv or .vtu for the vectors alone."
+            )
+        check_writable(path)
+
+    def deliver(self, saved: SavedResult, failure: str | None = None, shapes: ModeShapes | None = None) -> None:
         """Print the result, write the files, and exit with the run's status. No output's failure costs another.
 
-        `failure` says why the run did not converge, if it did not.
+        `failure` says why the run did not converge, if it did not. `shapes` is needed for a .vtu file.
         """
         from qneig.cli.figures import write_figure
         from qneig.cli.report import show_result
-        from qneig.io.result_files import write_result_file
 
         context = click.get_current_context()
-        if self.inherited and self.output and _holds_better(self.output, saved.result):
+        if self.inherited and self.output and self._holds_better(self.output, saved.result):
             name = printable(self.output)
             console.say(f"{name} holds a better result, and was kept. Name it with -o to replace it.", "Note: ")
             return replace(self, output=None).deliver(saved, failure)
         written = [
             self._attempt(None, partial(show_result, saved, self.as_json, self.hz)),
-            self.output is None or self._attempt(self.output, partial(write_result_file, self.output, saved)),
+            self.output is None or self._attempt(self.output, partial(self._write, self.output, saved, shapes)),
             self.plot is None or self._attempt(self.plot, partial(write_figure, self.plot, [(saved.problem, saved)])),
         ]
         if failure is not None:
             console.say(in_flags(failure, context.command), "Error: ")
             context.exit(errors.NOT_CONVERGED)
         context.exit(0 if all(written) else errors.BAD_INPUT)
+
+    def _write(self, path: str, saved: SavedResult, shapes: ModeShapes | None) -> None:
+        from qneig.io.csv_vectors import write_csv
+        from qneig.io.result_files import write_result_file
+
+        if self.suffix == _VTU:
+            assert shapes is not None
+            shapes.write(path, saved.result, self.hz)
+        elif self.suffix != _CSV:
+            write_result_file(path, saved)
+        elif respelt := write_csv(path, saved):
+            console.say(
+                f"{respelt:,} of the names in {path} were respelt, so that no program obeys them: a name that looks "
+                "like a formula has an apostrophe before it, and a control character is an escape.",
+                "Note: ",
+            )
+
+    def _holds_better(self, path: str, result: Any) -> bool:
+        """Whether the file has converged eigenvectors that this result lacks."""
+        from qneig.io import csv_vectors, result_files
+        from qneig.io.meshes import mode_shapes
+
+        kind = {_CSV: csv_vectors, _VTU: mode_shapes}.get(self.suffix, result_files)
+        try:
+            return kind.count_converged(path) > (len(result.eigenvalues) if result.converged else 0)
+        except (OSError, ValueError):
+            return False
 
     def _attempt(self, path: str | None, write: Callable[[], None]) -> bool:
         try:
@@ -87,15 +139,3 @@ class Outputs:
         if path and not self.quiet:
             console.say(f"Wrote {printable(path)}")
         return True
-
-
-def _holds_better(path: str, result: Any) -> bool:
-    """Whether the file has converged pairs that this result lacks."""
-    from qneig.io.result_files import read_result_file
-
-    try:
-        earlier = read_result_file(path, mapped=True).result
-    except (OSError, ValueError):
-        return False
-    pairs = len(getattr(earlier, "eigenvalues", ()))
-    return earlier.converged and (not result.converged or len(result.eigenvalues) < pairs)

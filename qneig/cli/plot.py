@@ -22,7 +22,7 @@ from qneig.display.text import printable
 def plot_command(results: tuple[str, ...], output: str) -> None:
     """Draw the residual against the inner iterations, and the eigenvalues. Several runs are overlaid.
 
-    Each RESULT is a file from `qneig leftmost -o`, or each is one from `qneig newton -o`.
+    Each RESULT is a file that -o wrote. Those of `qneig newton` cannot share a picture with eigenvalues.
     """
     from qneig.cli.figures import write_figure
     from qneig.io.result_files import read_result_file

@@ -30,7 +30,7 @@ def preconditioner_options(memory: int, mpi: bool = False) -> Callable[[Command]
         click.option(
             "--precond",
             type=_KindChoice(mpi),
-            help=f"The initial preconditioner P0{only_mpi}.  [default: auto]",
+            help=f"The preconditioner to start from{only_mpi}.  [default: auto]",
         ),
         click.option(
             "--drop-tol",
@@ -40,12 +40,13 @@ def preconditioner_options(memory: int, mpi: bool = False) -> Callable[[Command]
         click.option(
             "--update",
             type=click.Choice(["auto", "bfgs", "sr1", "none"]),
-            help="The quasi-Newton update of P0.  [default: auto]",
+            help="The quasi-Newton update that improves it at each step.  [default: auto]",
         ),
-        click.option("--memory", type=Count(0), help=f"Pairs of vectors that the update keeps.  [default: {memory}]"),
+        click.option("--memory", type=Count(0), help=f"How many past steps the update keeps.  [default: {memory}]"),
         click.option(
             "--scale",
             type=Number("auto"),
-            help="The factor on L that keeps --update sr1 positive definite; 1 turns it off.  [default: auto]",
+            help="Scales the preconditioner's Cholesky factor so that --update sr1 stays positive definite; "
+            "1 turns that off.  [default: auto]",
         ),
     )

@@ -15,6 +15,7 @@ from qneig.cli.options import (
     checkpoint_every_option,
     hz_option,
     limit_options,
+    mesh_option,
     mpi_option,
     output_options,
 )
@@ -29,6 +30,7 @@ from qneig.cli.solving import solve
 @certify_option
 @hz_option
 @output_options
+@mesh_option
 @limit_options
 @checkpoint_every_option
 @mpi_option

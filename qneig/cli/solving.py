@@ -10,56 +10,42 @@ from typing import TYPE_CHECKING, Any
 
 from qneig.api.progress import Progress, describe_step
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
-from qneig.cli.coordinates import read_rigid_modes
+from qneig.cli.coordinates import near_null_space, read_table
 from qneig.cli.inputs import Problem, read_vectors
 from qneig.cli.loading import load_onto
 from qneig.cli.messages import in_file_rows
 from qneig.cli.outputs import Outputs
+from qneig.cli.structure import Structure, describe_structure
 from qneig.display import console
 
 if TYPE_CHECKING:
     from qneig.backend.serial import Backend
 
-# The options that name a file with a row for each unknown: the solver's keyword for each, and its reader.
-VECTOR_FILES = {
-    "x0": ("x0", read_vectors),
-    "constraints": ("constraints", read_vectors),
-    "coordinates": ("near_null_space", read_rigid_modes),
-}
+# The options that name a file with a row for each unknown or node.
+INPUT_FILES = ("x0", "constraints", "coordinates")
 
 
 def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
     """Read the problem, run the eigensolver, deliver what it found, converged or not, and exit.
 
-    `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `VECTOR_FILES`.
+    `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `INPUT_FILES`.
     """
     from qneig.api.eigenpairs import solve_on
     from qneig.checkpoint.files import Provenance
     from qneig.results import ConvergenceError
 
     checkpoint, progress = keywords.get("checkpoint"), Progress(outputs.quiet)
-    backend.once(
-        lambda: outputs.check(inputs=[file, reading.get("mass"), *map(keywords.get, ("constraints", "coordinates"))])
-    )
-    if checkpoint is not None:
-        backend.once(lambda: check_checkpoint(checkpoint, outputs))
-    backend.once(lambda: _refuse_result_as_matrix(file))
+    backend.once(lambda: _check_paths(file, reading, keywords, outputs))
     # A download draws a bar of its own, and standard input may be the keyboard.
     is_local = all(os.path.exists(path) for path in (file, reading.get("mass")) if path)
     with progress.showing("reading") if is_local else nullcontext():
-        problem, in_pieces = load_onto(backend, file, reading)
-        extra: dict[str, Any] = {
-            keyword: backend.scatter(backend.on_first(partial(read, keywords[name], problem)))
-            for name, (keyword, read) in VECTOR_FILES.items()
-            if name in keywords
-        }
+        problem, structure, extra = _read_inputs(backend, file, reading, keywords, outputs.mesh)
     provenance = Provenance(problem.name, problem.labels, problem.kept)
     if checkpoint is not None:
         provenance = replace(provenance, command=record(problem, keywords, outputs))
         extra["checkpoint_extras"] = provenance, progress.say
 
-    backend.once(lambda: _check_room(outputs, problem, keywords.get("k", 1), in_pieces))
-    keywords.pop("coordinates", None)
+    backend.once(lambda: _check_room(outputs, problem, keywords.get("k", 1), in_pieces=structure is None))
     failure = None
     try:
         with progress.solving():
@@ -79,21 +65,50 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
         result = replace(result, notes=(*result.notes, note))
 
     def deliver(vectors: Any) -> None:
-        whole = replace(result, eigenvectors=vectors if in_pieces else vectors[:])
-        outputs.deliver(provenance.present(whole), failure)
+        whole = replace(result, eigenvectors=vectors if structure is None else vectors[:])
+        if structure and structure.inertia and whole.converged and whole.eigenvectors.dtype.kind != "c":
+            whole = replace(whole, participation=structure.inertia.participation(whole.eigenvectors))
+        outputs.deliver(provenance.present(whole), failure, structure.shapes if structure else None)
 
     backend.gather([result.eigenvectors], deliver)
+
+
+def _check_paths(file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
+    """Find what can be found before the matrix is read."""
+    outputs.check(inputs=[file, reading.get("mass"), outputs.mesh, *map(keywords.get, ("constraints", "coordinates"))])
+    if keywords.get("checkpoint") is not None:
+        check_checkpoint(keywords["checkpoint"], outputs)
+    _refuse_result_as_matrix(file)
+
+
+def _read_inputs(
+    backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], mesh: str | None
+) -> tuple[Problem, Structure | None, dict[str, Any]]:
+    """What `load_onto` returns, and the solver's keywords that take the place of the `INPUT_FILES`."""
+    path = keywords.get("coordinates")
+    table = backend.on_first(partial(read_table, path)) if path else None
+    vibrates = keywords.get("which") != "buckling" and not reading.get("laplacian")
+    describe = partial(describe_structure, mesh=mesh, table=table, vibrates=vibrates)
+    problem, structure = load_onto(backend, file, reading, describe)
+    readers: dict[str, Any] = {
+        name: partial(read_vectors, keywords[name], problem) for name in ("x0", "constraints") if name in keywords
+    }
+    if path:
+        readers["near_null_space"] = partial(near_null_space, path, table, problem)
+    columns = {name: backend.scatter(backend.on_first(read)) for name, read in readers.items()}
+    return problem, structure, columns | {"coordinates": None}
 
 
 def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> None:
     """Raise ValueError if the result file cannot take k vectors."""
     from qneig.linalg.intake import is_complex
 
-    if in_pieces and outputs.output and not outputs.output.lower().endswith((".h5", ".hdf5")):
+    if in_pieces and outputs.output and outputs.suffix not in (".h5", ".hdf5"):
         raise ValueError(f"with --mpi no rank holds whole vectors to write to {outputs.output}: use .h5.")
-    outputs.check(
-        vector_bytes=problem.vector_entries(k) * (16 if is_complex(problem.A) or is_complex(problem.M) else 8)
-    )
+    if in_pieces and outputs.mesh:
+        raise ValueError("with --mpi no rank holds the whole matrix to match with the mesh: leave out --mesh.")
+    entry_bytes = 16 if is_complex(problem.A) or is_complex(problem.M) else 8
+    outputs.check(vector_bytes=problem.file_rows * min(k, problem.rows) * entry_bytes)
 
 
 def _refuse_result_as_matrix(file: str) -> None:

@@ -8,11 +8,10 @@ from typing import IO
 
 import scipy.sparse as sp
 
-from qneig.io import bundles
+from qneig.io import bundles, laplacians
 from qneig.io.containers import hdf5
 from qneig.io.content import Content
 from qneig.io.formats import (
-    edges,
     harwell_boeing,
     matlab,
     matrix_market,
@@ -27,7 +26,7 @@ from qneig.io.formats import (
     unread,
 )
 from qneig.io.formats.assembly import completed, sides
-from qneig.io.formats.stored import Hints, Stored, refuse_name
+from qneig.io.formats.stored import RANDOM_WALK, Hints, Stored, refuse_name
 
 # HDF5 data may follow a block of the writer's own, such as MATLAB's header. Its size is a power of two from 512 up.
 _HDF5_OFFSETS = (0, *(512 << doublings for doublings in range(7)))
@@ -39,7 +38,7 @@ def read_matrix(
     file: str | os.PathLike[str] | IO[bytes],
     *,
     var: str | None = None,
-    laplacian: bool = False,
+    laplacian: bool | str = False,
     layout: str | None = None,
     index_base: int | None = None,
     mirror: bool | None = None,
@@ -60,8 +59,9 @@ def read_matrix(
     file : path or binary stream
     var : str, optional
         The matrix to read from a file that holds several.
-    laplacian : bool
-        Take the file as an undirected graph, and return its Laplacian D − W.
+    laplacian : bool or "normalized"
+        Take the file as an undirected graph with the weights W and the degrees D, and return its Laplacian D − W, or
+        normalised I − D^(−1/2) W D^(−1/2).
     layout : {"triplets", "edges", "dense", "abaqus"}, optional
         What the rows of a text table are.
     index_base : {0, 1}, optional
@@ -97,8 +97,9 @@ def read_matrix(
         For anything that had to be assumed.
     """
     hints = Hints(var, laplacian, layout, index_base, mirror, skip_lines, decimal, sum_edges, weights)
-    opened = MatrixFile(file)
-    stored = opened.read(hints)
+    if laplacian == RANDOM_WALK:
+        raise ValueError("the random-walk Laplacian is solved as two matrices, L u = λ D u: `read_model` returns both")
+    stored = MatrixFile(file).read(hints)
     for note in stored.notes:
         warnings.warn(note, stacklevel=2)
     return stored.matrix
@@ -128,7 +129,7 @@ class MatrixFile:
                     f"and the format of this file is {stored.format}"
                 )
             if hints.laplacian:
-                stored = edges.laplacian(stored, hints)
+                stored = laplacians.laplacian(stored, hints)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
         except MemoryError:

@@ -9,7 +9,8 @@ from typing import IO
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.io.formats.stored import Hints
+from qneig.io.formats.stored import RANDOM_WALK, Hints
+from qneig.io.laplacians import degree_matrix
 from qneig.io.matrices import MatrixFile
 from qneig.io.pencils import Pencil, coupled_rows, read_pencil
 
@@ -30,7 +31,7 @@ def read_model(
     *,
     var: str | None = None,
     mass_var: str | None = None,
-    laplacian: bool = False,
+    laplacian: bool | str = False,
     weights: str | int | None = None,
     drop_decoupled: bool = False,
     layout: str | None = None,
@@ -52,7 +53,10 @@ def read_model(
         The name of M, in `mass` if that is given and else in `path`.
     drop_decoupled : bool
         Leave out the rows that have nothing off the diagonal in A and M.
-    var, laplacian, weights : optional
+    laplacian : bool, "normalized" or "random-walk"
+        Take `path` as a graph with the weights W and the degrees D. True makes A = D − W, and "normalized"
+        A = I − D^(−1/2) W D^(−1/2). "random-walk" makes A = D − W and M = D, whose eigenpairs are those of I − D⁻¹W.
+    var, weights : optional
         As in `read_matrix`. They apply to A.
     layout, index_base, mirror, skip_lines, decimal, sum_edges : optional
         As in `read_matrix`. They apply to both matrices.
@@ -60,7 +64,7 @@ def read_model(
     Returns
     -------
     Model
-        ``A`` and ``M`` are CSR arrays, and ``M`` is None if no mass was asked for. A row that one file lacks is zero
+        ``A`` and ``M`` are CSR arrays, and ``M`` is None if the problem has none. A row that one file lacks is zero
         in its matrix. ``labels`` has a string for each row of A, such as "12.3" for node 12 and degree of freedom 3,
         or is None if the files have none. ``kept`` marks the files' rows that remain, or is None if all do.
 
@@ -94,6 +98,10 @@ def read_files(
     file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, mass_var: str | None, *, drop_decoupled: bool
 ) -> Pencil:
     """Read A, and M unless `mass_file` is None. The hints apply to both, except those that make A a graph."""
+    if hints.laplacian == RANDOM_WALK and mass_file is not None:
+        raise ValueError(
+            f"with {hints.flag('laplacian', RANDOM_WALK)} the degrees are the mass matrix, so give no other"
+        )
     mass_hints = replace(
         hints,
         var=mass_var,
@@ -104,6 +112,8 @@ def read_files(
         layout=None if hints.layout == "edges" else hints.layout,
     )
     pencil = read_pencil(file, hints, mass_file, mass_hints)
+    if hints.laplacian == RANDOM_WALK:
+        pencil = replace(pencil, M=degree_matrix(pencil.A))
     return _without_decoupled_rows(pencil, hints) if drop_decoupled else pencil
 
 

@@ -40,6 +40,8 @@ def from_plain(annotation: Any, value: Any) -> Any:
         return float(value)
     if annotation is bool and value in (0, 1):
         return bool(value)
+    if annotation is np.ndarray and isinstance(value, list):
+        return np.array(value, float)
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin in (types.UnionType, typing.Union):
         for choice in arguments:

@@ -119,6 +119,12 @@ def read_result_file(path: PathLike, mapped: bool = False) -> SavedResult:
             return _from_members(members)
 
 
+def count_converged(path: PathLike) -> int:
+    """How many converged eigenvectors the result in a file has."""
+    result = read_result_file(path, mapped=True).result
+    return len(getattr(result, "eigenvalues", ())) if result.converged else 0
+
+
 def is_result_file(path: PathLike) -> bool:
     """Whether `path` is a file that says it is a qneig result. A pipe is not opened, and nothing large is read."""
     if not os.path.isfile(path):

@@ -12,8 +12,8 @@ import scipy.linalg
 from collection_site import MATRICES, site_fixture  # noqa: F401
 from command_line import run
 
-from qneig.cli import console
 from qneig.cli.inputs import load_problem
+from qneig.display import console
 
 A, M = write.symmetric(), np.diag([1.0, 2, 3, 4, 5, 6])
 
@@ -123,7 +123,7 @@ def test_fetch_command(site):
 
 def test_a_terminal_gets_a_bar(site, monkeypatch):
     drawn = []
-    monkeypatch.setattr(console, "is_terminal", lambda: True)
+    monkeypatch.setattr(console, "is_live", lambda: True)
     monkeypatch.setattr(console, "status", drawn.append)
     run("fetch", "Beams/beam1")
     assert "[-----" in drawn[0] and "#####]" in drawn[-2] and drawn[-1] == ""

@@ -130,7 +130,7 @@ def test_bad_input_gets_one_message(tmp_path, entries, options, cause):
     ("options", "cause"),
     [
         (["-o", "no/r.h5"], "folder does not exist"),
-        (["-o", "r.csv"], ".h5, .npz, .mat or .mtx"),
+        (["-o", "r.txt"], ".h5, .npz, .mat or .mtx"),
         (["--plot", "r.bmp"], ".png, .pdf or .svg"),
         (["--plot", "no/r.png"], "folder does not exist"),
         (["-o", "./a.mtx"], "would replace an input"),

@@ -61,10 +61,11 @@ def test_progress_is_live_on_a_terminal_until_a_signal_stops_the_run(tmp_path, n
         shown = b""
         while not re.search(pattern, shown.decode(errors="ignore")):
             assert select.select([screen], [], [], PATIENCE)[0], shown
+            assert len(shown) < 100_000, shown[-200:]  # The line is redrawn for as long as the run goes on.
             shown += os.read(screen, 4096)
 
     try:
-        read_until(r"\r\x1b\[K\[\d+:\d\d\] \w+ step \d+: θ \S+, residual \S+ -> \d")
+        read_until(r"\r\x1b\[K\[\d+:\d\d\] step \d+: λ ≈ \S+, residual \S+, needs \d")
         process.send_signal(number)
         read_until(rf"\r\x1b\[KInterrupted by {number.name}\.")
         assert process.communicate(timeout=PATIENCE)[0] == b""

@@ -20,7 +20,13 @@ def info(tmp_path):
 
 def test_the_table_says_what_ran_and_what_was_established(info):
     out = info(SavedResult(made_up_result(), "a.mtx")).out
-    for text in ("jd, preconditioner ic, update bfgs", "fill 2.1", "θ moved", "lie below 1.5", "Row 4 is decoupled"):
+    for text in (
+        "Jacobi-Davidson, preconditioner ic, improved by BFGS updates",
+        "fill 2.1",
+        "θ moved",
+        "lie below 1.5",
+        "Row 4 is decoupled",
+    ):
         assert text in out
 
 
@@ -36,7 +42,8 @@ def test_labels_name_the_row_that_moves_most(info):
 
 
 def test_the_widest_table_fits_and_text_from_files_stays_text(info):
-    result = made_up_result(120, 120, eigenvalues=np.full(120, -1.5e-300), notes=("word " * 60 + "\x1b[2J",))
+    values = np.full(120, -1.5e-300)
+    result = made_up_result(120, 120, eigenvalues=values, error_bounds=-values / 9, notes=("word " * 60 + "\x1b[2J",))
     out = info(SavedResult(result, "[red]a\x1b]0;b\x07\n.mtx", ["\x1b[1m" + "節" * 90] * 120), "--hz").out
     assert max(map(columns, out.splitlines())) <= 80
     assert "\x1b" not in out and r"[red]a\x1b]0;b\x07\n.mtx" in out

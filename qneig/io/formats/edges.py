@@ -1,10 +1,8 @@
-"""Graphs: edge lists, and the Laplacian of an adjacency matrix."""
+"""Lists of the edges of a graph, read as its adjacency matrix."""
 
-from dataclasses import replace
 from unicodedata import normalize
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from qneig.io.formats import text
@@ -57,31 +55,3 @@ def _adjacency(ends: NDArray, weights: NDArray, labels: list[str], rows: text.Ro
             notes.append(f"{len(ends) - first.size:,} lines repeat an edge, which counts once ({advice})")
         high, low, weights = high[first], low[first], weights[first]
     return Stored(completed(from_entries(high, low, weights, (size, size))), "edge list", labels, notes)
-
-
-def laplacian(stored: Stored, hints: Hints) -> Stored:
-    """Make L = D − W of the undirected graph whose weights W are a matrix's entries off the diagonal."""
-    weights, notes = stored.matrix, stored.notes
-    if weights.shape[0] != weights.shape[1]:
-        raise ValueError(f"a graph's matrix is square, and this one is {weights.shape[0]:,} × {weights.shape[1]:,}")
-    if weights.dtype.kind == "c":
-        raise ValueError("a Laplacian needs real weights, and this matrix is complex")
-    weights = sp.csr_array(sp.tril(weights, -1) + sp.triu(weights, 1))
-    weights.eliminate_zeros()
-    if (weights != weights.T).nnz:
-        weights, notes = _undirected(weights, stored, hints), [*notes, "the directed graph was taken as undirected"]
-    if negative := np.count_nonzero(weights.data < 0):
-        remark = "; is the file a Laplacian already?" if negative == weights.nnz else ""
-        notes = [*notes, f"{negative // 2:,} edges have negative weights{remark}"]
-    nodes = np.arange(weights.shape[0])
-    degrees = from_entries(nodes, nodes, np.asarray(weights.sum(axis=1)).ravel(), weights.shape)
-    return replace(stored, matrix=degrees - weights, notes=notes)
-
-
-def _undirected(weights: sp.csr_array, stored: Stored, hints: Hints) -> sp.csr_array:
-    if hints.sum_edges:
-        return sp.csr_array(weights + weights.T)
-    try:
-        return completed(weights, labels=stored.labels)
-    except ValueError as error:
-        raise ValueError(f"for a Laplacian {error} ({hints.flag('sum_edges')} adds the two directions)") from None

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 LAYOUTS = ("triplets", "edges", "dense", "abaqus")
 DECIMAL_MARKS = ("point", "comma")
+NORMALIZED, RANDOM_WALK = "normalized", "random-walk"
 NO_WEIGHTS = "none"
 
 _LONGEST_QUOTE = 60
@@ -18,7 +19,7 @@ class Hints:
     """The user's answers to what a file may leave open. `qneig.read_matrix` describes each."""
 
     var: str | None = None
-    laplacian: bool = False
+    laplacian: bool | str = False
     layout: str | None = None
     index_base: int | None = None
     mirror: bool | None = None
@@ -36,13 +37,17 @@ class Hints:
             value = getattr(self, name)
             if value is not None and value not in allowed:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+        if isinstance(self.laplacian, str) and self.laplacian not in (NORMALIZED, RANDOM_WALK):
+            raise ValueError(
+                f"laplacian must be True, False, {NORMALIZED!r} or {RANDOM_WALK!r}, not {self.laplacian!r}"
+            )
         if self.skip_lines is not None and self.skip_lines < 0:
             raise ValueError(f"skip_lines must not be negative, but is {self.skip_lines}")
 
     @property
     def asks_for_graph(self) -> bool:
         """Whether a table that could be a list of entries is to be read as a list of edges."""
-        return self.layout == "edges" or (self.laplacian and self.layout is None)
+        return self.layout == "edges" or (bool(self.laplacian) and self.layout is None)
 
     def flag(self, name: str, value: str | int | bool = True) -> str:
         """Spell a hint as this user would give it: ``--index-base 0`` or ``index_base=0``."""
