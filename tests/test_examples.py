@@ -6,11 +6,22 @@ import sys
 from pathlib import Path
 
 import pytest
+from calculix import needs_calculix
 
 ROOT = Path(__file__).resolve().parent.parent
 
+EXAMPLES = [
+    ("modes", "skfem"),
+    pytest.param("bracket", "meshio", marks=needs_calculix),
+    ("clustering", "sklearn"),
+    ("partition", "networkx"),
+    ("spin_chain", "scipy"),
+    ("near_energy", "scipy"),
+    ("schrodinger", "scipy"),
+]
 
-@pytest.mark.parametrize(("name", "needs"), [("modes", "skfem"), ("partition", "networkx"), ("schrodinger", "scipy")])
+
+@pytest.mark.parametrize(("name", "needs"), EXAMPLES)
 def test_an_example_passes_its_check_and_draws_its_picture(name, needs, tmp_path, monkeypatch, capsys):
     pytest.importorskip(needs)
     matplotlib = pytest.importorskip("matplotlib")
@@ -29,6 +40,6 @@ def test_an_example_passes_its_check_and_draws_its_picture(name, needs, tmp_path
 def test_the_manual_quotes_the_scripts_as_they_are():
     page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
     quotes = re.findall(r"<!-- not run: from (\S+) -->\n```python\n(.*?)```", page, re.DOTALL)
-    assert len(quotes) == 3
+    assert len(quotes) == 6
     for script, lines in quotes:
         assert lines in (ROOT / script).read_text(encoding="utf-8")

@@ -24,7 +24,7 @@ M = skfem.BilinearForm(lambda u, v, _: DENSITY * dot(u, v)).assemble(basis)
 free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] == 0))
 
 result = qneig.newton_grassmann(K[free][:, free], k=4, M=M[free][:, free], certify=True)
-hertz = np.sqrt(result.eigenvalues) / (2 * np.pi)
+hertz = result.frequencies
 
 # Euler-Bernoulli beam theory: three modes that bend the thickness, and one that bends the width.
 roots, depths = np.array([1.8751, 4.6941, 7.8548, 1.8751]), np.array([THICKNESS] * 3 + [WIDTH])

@@ -71,7 +71,13 @@ def test_info(folder):
     assert facts["diagonal"] == {"min": -4, "max": A.max() + 1, "zero": 1, "negative": 1}
     assert (facts["components"], facts["largest_component"], facts["decoupled_rows"]) == (4, 6, 2)
     shown = " ".join(run("info", "A.npy").out.split())
-    for fact in ["10 × 10", "Symmetry symmetric", "-4 to 67.5", "Components 4", f"chooses {facts['auto']['precond']}"]:
+    for fact in [
+        "10 × 10",
+        "Symmetry symmetric",
+        "-4 to 67.5",
+        "Components 4",
+        f"would choose {facts['auto']['precond']}",
+    ]:
         assert fact in shown
 
 
