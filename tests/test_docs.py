@@ -1,37 +1,46 @@
-"""The manual stays true: its Python runs, its links lead somewhere, and every public name is documented.
+"""The manual stays true: its code runs, its links lead somewhere, and every public name is documented.
 
-The ``python`` blocks of a page run in order in one namespace, in a folder that holds data/, a matrix file model.mat and
-a result modes.h5. Pages under docs/ may take `qneig`, `np` and a matrix `A` as given. A block is left out if the line
-before it is ``<!-- not run: the reason -->``.
+The blocks of a page run in order, in a folder that holds data/ and the files that `folder` writes. Those of ``python``
+share one namespace, in which pages under docs/ may take `qneig`, `np` and a matrix `A` as given. A command has to end
+with the status 0, or with the one in its comment, and to print what a ``console`` block shows for it. A block is left
+out if the line before it is ``<!-- not run: the reason -->``.
 """
 
 import dataclasses
 import inspect
+import os
 import re
-import shutil
-from pathlib import Path
+import shlex
+import subprocess
 
 import numpy as np
 import pytest
 import scipy.io
-from command_line import run
+from calculix import needs_calculix
+from collection_site import CATALOGUE_PATH, archive_path, catalogue, site_fixture  # noqa: F401
+from command_line import COMMAND, run
+from manual import FENCE, MPI_PAGE, PAGES, ROOT, blocks, copy_samples
+from matrix_writers import bundle, dmig, matrix_market
+from solids import block as elastic_block
 
 import qneig
 from qneig import results
 
-ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FENCE = re.compile(r"^(<!-- not run: [^\n]+ -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# Commands that are not run here, by how they begin.
+ELSEWHERE = (
+    "python scripts/examples/",  # test_examples.py compares their output with the page's.
+    "python scripts/reproduce_paper.py",  # test_reproduce_paper.py runs it at tiny sizes.
+    "scripts/test",  # These very tests.
+    "pip install",  # .ci/run installs the extras, and the plain wheel.
+    "python scripts/benchmark/",  # The benchmarks take hours, and need their peers.
+    "scripts/benchmark/",
+)
 
+COLLECTION = ("HB/bcsstk17", "HB/bcsstk13", "HB/bcsstm13", "HB/1138_bus")
 
-def snippets(page):
-    """Each block that is to run, with its line numbers kept."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, block.start(3)) + block[3]
-        for block in FENCE.finditer(text)
-        if block[2] == "python" and not block[1]
-    ]
+_NUMBER = r"-?\d+\.\d+(?:e[+-]\d+)?"
+# A residual has two digits. From there on a line of the table depends on rounding.
+_FROM_THE_RESIDUAL = re.compile(r" \d\.\de[+-]\d+.*")
 
 
 def prose(page):
@@ -43,16 +52,75 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
-def test_the_python_of_a_page_runs(page, tmp_path, monkeypatch, small_start):
+@pytest.fixture(scope="module")
+def solid():
+    return elastic_block(clamped=True)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, small_start, site, solid):
+    """The files that the pages name, and a local stand-in for the collection."""
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "data", "data")
-    A = qneig.gallery.laplacian((40, 30))
-    scipy.io.savemat("model.mat", {"K": A})
+    copy_samples(tmp_path)
+    scipy.io.savemat("model.mat", {"K": qneig.gallery.laplacian((40, 30))})
     assert run("leftmost", "model.mat", "-o", "modes.h5").status == 0
+    solid.export(tmp_path)
+    os.rename("K.mtx", "job_STIF2.mtx")
+    os.rename("M.mtx", "job_MASS2.mtx")
+    np.savetxt("nodes.csv", solid.table, delimiter=",")
+    (tmp_path / "model.pch").write_text(dmig(solid.K.toarray()) + dmig(solid.M.toarray(), "MAAX"))
+    site.files[CATALOGUE_PATH] = catalogue([(name, 1200, 1) for name in COLLECTION])
+    for name in COLLECTION:
+        matrix = matrix_market((solid.M if "stm" in name else solid.K).toarray())
+        site.files[archive_path(name)] = bundle({"{0}/{0}.mtx".format(name[3:]): matrix})
+
+
+def agree(shown, printed):
+    """Whether two lines have the same words, and the same numbers up to their signs and rounding."""
+    lines = [_FROM_THE_RESIDUAL.sub("", line) for line in (shown, printed)]
+    words = [re.sub(_NUMBER, "#", line).split() for line in lines]
+    numbers = [np.abs(np.array(re.findall(_NUMBER, line), float)) for line in lines]
+    return words[0] == words[1] and np.allclose(*numbers, rtol=1e-6, atol=1e-12)
+
+
+def check_command(line, shown):
+    if line.startswith(ELSEWHERE):
+        return
+    program, *arguments = shlex.split(line, comments=True)
+    if program not in ("qneig", "scripts/run"):
+        subprocess.run(line, shell=True, check=True, capture_output=True)
+        return
+    done, status = run(*arguments), re.search(r"# exit status (\d+)", line)
+    assert done.status == (int(status[1]) if status else 0), f"{line}\n{done.err}"
+    printed = iter(done.out.splitlines())
+    for wanted in shown.splitlines():
+        assert wanted == "..." or any(agree(wanted, line) for line in printed), f"{wanted}\nis not in\n{done.out}"
+
+
+def check_batch_script(script):
+    definition = f'qneig() {{ {shlex.join(COMMAND)} "$@"; }}\n'
+    environment = os.environ | {"SLURM_CPUS_PER_TASK": "1"}
+    subprocess.run(["bash", "-c", definition + script], check=True, capture_output=True, env=environment)
+
+
+def with_its_needs(page):
+    uses_calculix = any(line.startswith("ccx") for block in blocks(page) for line, _ in block.commands)
+    return pytest.param(page, id=page.name, marks=[needs_calculix] if uses_calculix else [])
+
+
+@pytest.mark.parametrize("page", [with_its_needs(page) for page in PAGES if blocks(page) and page != MPI_PAGE])
+def test_the_code_of_a_page_runs(page, folder):
+    A = qneig.gallery.laplacian((40, 30))
     namespace = {} if page.name == "README.md" else {"qneig": qneig, "np": np, "A": A}
-    for snippet in snippets(page):
-        exec(compile(snippet, str(page), "exec"), namespace)
+    for block in blocks(page):
+        if block.language == "python":
+            exec(compile("\n" * block.line + block.code, str(page), "exec"), namespace)
+        elif block.language == "bash":
+            check_batch_script(block.code)
+        else:
+            assert block.language in ("sh", "console"), f"line {block.line}: mark a block that is no code as text"
+            for line, shown in block.commands:
+                check_command(line, shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -69,7 +137,7 @@ def test_relative_links_resolve(page):
 PUBLIC = {
     **{name: getattr(qneig, name) for name in qneig.__all__},
     **{f"gallery.{name}": getattr(qneig.gallery, name) for name in qneig.gallery.__all__},
-    **{name: getattr(results, name) for name in ("Step", "NewtonStep", "Stats", "Certificate")},
+    **{name: getattr(results, name) for name in ("Step", "NewtonStep", "Stats", "Certificate", "Participation")},
 }
 
 

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 from command_line import DATA, run
 from launching import finish, job, launch, needs_mpi, rank_ids
-from matrix_writers import petsc
+from matrix_writers import abaqus, petsc
 from spectra import fault, grid
 
 import qneig
@@ -72,6 +72,16 @@ def test_any_other_format_is_read_by_the_first_rank(tmp_path):
     done = command(2, *arguments, "-o", tmp_path / "modes.mat")
     np.testing.assert_allclose(done.json["eigenvalues"], run(*arguments).json["eigenvalues"], atol=1e-12)
     assert scipy.io.loadmat(tmp_path / "modes.mat")["eigenvectors"].shape == (done.json["rows"], 2)
+
+
+def test_the_first_rank_finds_the_modal_masses_and_writes_csv(tmp_path):
+    K, keys = grid(12, 9)[0].toarray(), [(1 + row // 3, 1 + row % 3) for row in range(108)]
+    for name, matrix in (("K.mtx", K), ("M.mtx", np.diag(1.0 + np.arange(108)))):
+        (tmp_path / name).write_text(abaqus(matrix, keys))
+    arguments = ("leftmost", tmp_path / "K.mtx", "--mass", tmp_path / "M.mtx", "-k", 2, "--json")
+    ours, serial = command(2, *arguments, "-o", tmp_path / "modes.csv").json, run(*arguments).json
+    np.testing.assert_allclose(ours["participation"]["factors"], serial["participation"]["factors"], rtol=1e-5)
+    assert (tmp_path / "modes.csv").read_text().splitlines()[-1].startswith('"36.3",')
 
 
 def test_memory_is_shared_out(tmp_path):
