@@ -12,6 +12,7 @@ _HOMES = {
     "newton_grassmann": "qneig.api.eigenpairs",
     "buckling": "qneig.api.buckling",
     "Sweep": "qneig.api.sweep",
+    "participation": "qneig.api.participation",
     "eigsh": "qneig.api.eigsh",
     "IncompleteCholesky": "qneig.api.preconditioners",
     "LBFGS": "qneig.api.preconditioners",

@@ -12,8 +12,8 @@ import scipy.linalg
 from collection_site import MATRICES, site_fixture  # noqa: F401
 from command_line import run
 
-from qneig.cli import console
 from qneig.cli.inputs import load_problem
+from qneig.display import console
 
 A, M = write.symmetric(), np.diag([1.0, 2, 3, 4, 5, 6])
 
@@ -71,7 +71,13 @@ def test_info(folder):
     assert facts["diagonal"] == {"min": -4, "max": A.max() + 1, "zero": 1, "negative": 1}
     assert (facts["components"], facts["largest_component"], facts["decoupled_rows"]) == (4, 6, 2)
     shown = " ".join(run("info", "A.npy").out.split())
-    for fact in ["10 × 10", "Symmetry symmetric", "-4 to 67.5", "Components 4", f"chooses {facts['auto']['precond']}"]:
+    for fact in [
+        "10 × 10",
+        "Symmetry symmetric",
+        "-4 to 67.5",
+        "Components 4",
+        f"would choose {facts['auto']['precond']}",
+    ]:
         assert fact in shown
 
 
@@ -123,7 +129,7 @@ def test_fetch_command(site):
 
 def test_a_terminal_gets_a_bar(site, monkeypatch):
     drawn = []
-    monkeypatch.setattr(console, "is_terminal", lambda: True)
+    monkeypatch.setattr(console, "is_live", lambda: True)
     monkeypatch.setattr(console, "status", drawn.append)
     run("fetch", "Beams/beam1")
     assert "[-----" in drawn[0] and "#####]" in drawn[-2] and drawn[-1] == ""
