@@ -25,7 +25,7 @@ from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin, RandomStart, Start, rayleigh_quotient
 from qneig.linalg import memory
 from qneig.precond.base import Array
-from qneig.precond.cholesky import best_lanczos, lanczos_cost
+from qneig.precond.cholesky import STEP_CALLS, best_lanczos, lanczos_cost
 from qneig.precond.plan import Plan
 
 # The estimate of a residual aims at this share of the tolerance, since it is in another norm. A looser tolerance than
@@ -43,7 +43,7 @@ _LAST_FEW = 6
 _AMONG, _CLEAR, _FLOORS = np.linspace(0.45, 0.65, 9), 1e-4, 1e3
 
 # From a guess, Newton's steps take this many sweeps for each factor of e, and the check this many on one block.
-_SWEEPS_PER_FOLDING, _SWEEPS_TO_CHECK = 0.8, 7
+_SWEEPS_PER_FOLDING, _SWEEPS_TO_CHECK = 1.3, 7
 
 
 @dataclass
@@ -64,7 +64,7 @@ class LanczosStart(Start):
         theta, radius = rayleigh_quotient(space, guess[:, min(wanted, guess.shape[1]) - 1])
         foldings = np.log(max(radius / (self.criterion.tol * abs(theta) + _FLOORS * self._floor()), 1))
         size, blocks = context.analysis.size, -(-space.block.count // space.width)
-        sweep = context.sweep_cost(0, space.block.count) + blocks * size.solve_cost()
+        sweep = context.sweep_cost(0, space.block.count) + blocks * (size.solve_cost() + STEP_CALLS)
         newton = _SWEEPS_PER_FOLDING * foldings * sweep + _SWEEPS_TO_CHECK * sweep / blocks
         return lanczos_cost(size, wanted, *best_lanczos(size, wanted)) - size.factor_cost() * (not kept) < newton
 

@@ -28,6 +28,9 @@ _PER_PAIR, _LEAST_SPARE, _MOST_SPARE = 3, 4, 27
 # The estimate of a residual aims at this share of its target.
 _AIM = 0.5
 
+# Lanczos speeds up as it goes, so it needs only about this share of the steps that its last rate suggests.
+_AHEAD = 0.75
+
 # One outer step takes about this many products, and this many more for each pair. It is then measured and can be saved.
 _STRETCH, _STRETCH_PER_PAIR = 150, 30
 
@@ -67,11 +70,14 @@ class PlainLanczosStart(Start):
         if self._ended or pairs.live < pairs.wanted:
             return None
         if (lanczos := self.lanczos) is None:  # The space holds a guess, or the vectors of a checkpoint.
-            lanczos, U = self._new_lanczos(space), space.room_for(pairs.wanted)
+            lanczos = self._new_lanczos(space)
+            U = space.room_for(pairs.wanted)
             blocks.combine(space.team, U, np.ones((len(U), 1)), lanczos.Q[0])
             lanczos.begin()
         elif lanczos.restarts > _MOST_RESTARTS or (self._estimates <= _AIM * pairs.target[: pairs.wanted]).all():
+            del lanczos
             self.release()
+            space.ritz_pairs(self.criterion)  # Newton's step needs the residuals in their new place.
             return None
         steps = np.zeros(len(pairs.theta), int)
         steps[0] = self._run(space, lanczos, pairs.size[: pairs.wanted], stop)
@@ -80,12 +86,16 @@ class PlainLanczosStart(Start):
     def resume(self, space: SearchSpace, basis: Array, state: dict[str, Any]) -> None:
         if not self._new_lanczos(space).resume(basis, state):
             self.lanczos = None
+            space.resize(whole=True)
 
     def release(self) -> None:
-        self._ended, self.lanczos = self._ended or self.lanczos is not None, None
+        if self.lanczos:
+            self._ended, self.lanczos = True, None
+            self._space.resize(whole=True)
 
     def _new_lanczos(self, space: SearchSpace) -> ThickRestartLanczos:
-        pencil, k = space.pencil, self.criterion.wanted
+        pencil, k, self._space = space.pencil, self.criterion.wanted, space
+        space.resize(whole=False)
         spare = np.clip(memory.spare_vectors(pencil) - _PER_PAIR * k, _LEAST_SPARE, _MOST_SPARE)
         room = min(_PER_PAIR * k + int(spare), pencil.size - 1)
         self.lanczos = ThickRestartLanczos(pencil, room, k + (room - k) // 3, k > 1, self.random.fill_balanced)
@@ -105,9 +115,9 @@ class PlainLanczosStart(Start):
             before, distance = distance, float(np.log(np.max(self._estimates / aim.clip(1e-200), initial=1)))
             if not distance or products >= _STRETCH + _STRETCH_PER_PAIR * k or stop():
                 break
-            # The small eigenproblem is dear, so it is next solved when the last rate would have reached the aim.
+            # The small eigenproblem is dear, so it is next solved shortly before the last rate would reach the aim.
             needed = distance * steps / (before - distance) if distance < before < np.inf else np.inf
-            steps = lanczos.extend(int(min(needed + 2, _STRETCH + _STRETCH_PER_PAIR * k)), stop)
+            steps = lanczos.extend(int(min(_AHEAD * needed + 1, _STRETCH + _STRETCH_PER_PAIR * k)), stop)
             products += steps
         U = space.room_for(k)
         U.fill(0)

@@ -69,6 +69,16 @@ class SearchSpace:
         for panel in range(self.fixed if pencil.M else 0):
             self._times_mass(self._stack[panel], panel)
 
+    def resize(self, whole: bool) -> None:
+        """Give up all room but that for U and its residuals, or take it back. There must be no M and no constraints."""
+        U, n = self.room_for(self.live), self.pencil.rows
+        del self._product
+        self._stack = self._mass = self.V = self.pencil.allocate(
+            len(self.H) // self.width if whole else 2 * self._panels(self.block.count), n, self.width
+        )
+        self.V[: len(U)], self.size, self._last = U, len(U), None
+        self._product = self.pencil.allocate(n * whole, self.width)
+
     def _panels(self, columns: int) -> int:
         return -(-columns // self.width)
 

@@ -90,7 +90,7 @@ class ThickRestartLanczos:
         """The Ritz values, the norms of their residuals, and the coefficients of their vectors in Q."""
         j = self.size
         theta, Y = np.linalg.eigh(self._T[:j, :j])
-        self._last = theta, np.abs(self._T[j, j - 1] * Y[-1]), Y
+        self._last = theta, np.abs(self._T[j, :j] @ Y), Y
         return self._last
 
     def saved(self) -> tuple[Array, dict[str, Any]]:
@@ -145,7 +145,7 @@ class ThickRestartLanczos:
 
     def _restart(self) -> None:
         (theta, _, Y), j, keep, T = self._last or self.ritz_pairs(), self.size, self._keep, self._T
-        couplings = T[j, j - 1] * Y[-1, :keep]
+        couplings = T[j, :j] @ Y[:, :keep]
         blocks.rotate(self._team, self.Q[:j], Y[:, :keep])
         self.Q[keep] = self.Q[j]
         T[:] = 0

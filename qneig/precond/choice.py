@@ -51,7 +51,7 @@ class Chooser:
     def traits(self, name: str) -> Traits:
         traits = self.kind(name).traits
         if traits.identity and self.name == "auto" and self.context.stored:  # It was a choice, and can be revised.
-            return replace(traits, from_entries=True, single=True)
+            return replace(traits, from_entries=True)
         return traits
 
     def cheapest(self, names: Iterable[str], work: Work, budget: float = np.inf) -> tuple[str, str] | None:

@@ -32,6 +32,9 @@ _MOST_ERROR = 0.1
 # The sweeps that Newton's steps take with a factor: from random vectors, and to finish what a factor in float32 began.
 _SWEEPS, _SWEEPS_TO_FINISH = 15, 12
 
+# The cost of the calls from Python in one step on a block.
+STEP_CALLS = 3e5
+
 # A shift at this share of the lowest positive eigenvalue below zero neither blurs that eigenvalue nor slows Lanczos.
 _SHARE_OF_LOWEST = 1e-3
 
@@ -51,7 +54,7 @@ def lanczos_cost(size: Size, pairs: int, slices: int, width: int, single: bool =
     """Of the factors and the block Lanczos steps that find this many pairs: see `qneig.eigen.lanczos_start`."""
     vectors = 2.8 * pairs / slices + 8 * width  # in the Krylov space of one slice
     steps, earlier = slices * vectors / width, vectors / 2 + pairs * (1 - 1 / slices) / 2
-    step = size.solve_cost(single) + size.rows * size.parts * (14 * width + 0.9 * size.parts * earlier) + 3e5
+    step = size.solve_cost(single) + size.rows * size.parts * (14 * width + 0.9 * size.parts * earlier) + STEP_CALLS
     return slices * (size.factor_cost(single) + 0.5 * vectors**3) + steps * step + 0.05 * size.rows * vectors * pairs
 
 

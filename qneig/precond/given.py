@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 from qneig.precond.base import Identity, Preconditioner
@@ -23,6 +24,9 @@ _LEAST_PRODUCTS, _PER_DEPTH = 60, 2
 
 # The filter takes about this many Rayleigh-Ritz steps.
 _OUTER_STEPS = 7
+
+# The pencil is scaled to rows of about 1. With a row above this, float32 would hold nothing of those.
+_SINGLE_RANGE = 1e6
 
 
 class UserKind(Kind):
@@ -77,6 +81,11 @@ class IdentityKind(UserKind):
                 break
         context.density.finish()
         return forecast
+
+    def complete(self, plan: Plan, work: Work) -> Plan:
+        """Nothing is divided by the diagonal here, so small entries are no obstacle to float32."""
+        diagonal, radius = self.context.A.discs()
+        return replace(plan, single=self.pencil.team.max(abs(diagonal) + radius) < _SINGLE_RANGE)
 
     def _has_start(self, work: Work) -> bool:
         return work.plain and self.pencil.M is None

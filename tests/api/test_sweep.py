@@ -122,7 +122,7 @@ def test_multigrid_is_kept_and_is_rebuilt_on_the_same_aggregates(monkeypatch):
         calls_of(monkeypatch, kind, "recover_positions"),
     )
     field, sweep = np.random.default_rng(0).uniform(-1, 1, (12, 6, 6)), qneig.Sweep(3, precond="amg")
-    reasons = [sweep.solve(elasticity(np.exp(0.25 * step * field))).stats.reason for step in range(10)]
+    reasons = [sweep.solve(elasticity(np.exp(0.12 * step * field))).stats.reason for step in range(10)]
     kept = ["earlier problem" in reason for reason in reasons]
     assert kept[:2] == [False, True] and not all(kept[1:])
     assert len(located) == 1 and len(aggregated) <= 2

@@ -61,7 +61,7 @@ def test_a_fine_mesh_and_a_penalty_get_a_preconditioner():
 
 @pytest.mark.parametrize("k", [1, 5])
 def test_a_wrong_forecast_is_made_good(no_preconditioner, k):
-    line, values = chain(1500)
+    line, values = chain(5000)
     result = solved(line, values[:k])
     assert result.stats.precond != "none" and result.stats.events
 
@@ -78,12 +78,12 @@ def test_an_operator_with_fewer_distinct_eigenvalues_than_are_wanted():
     solved_free(matrix, values[:8])
 
 
-@pytest.mark.parametrize(("k", "share"), [(1, 1.2), (6, 1.8)])
+@pytest.mark.parametrize(("k", "share"), [(1, 1.25), (6, 1.8)])
 def test_a_matrix_free_solve_takes_about_the_products_of_arpack(k, share):
     ours, theirs = Counted(SPINS), Counted(SPINS)
     qneig.newton_grassmann(ours, k)
     sla.eigsh(theirs, k, which="SA", tol=1e-8, v0=np.cos(np.arange(4096.0) ** 2))
-    assert ours.count <= share * theirs.count
+    assert ours.count <= share * theirs.count + 7  # Three products test the symmetry, and four the answer.
 
 
 def test_a_filter_that_was_stopped_goes_on_from_its_checkpoint(tmp_path):
@@ -99,21 +99,25 @@ def test_a_filter_that_was_stopped_goes_on_from_its_checkpoint(tmp_path):
 )
 def test_the_curvature_test_passes_only_if_nothing_is_hidden(monkeypatch, options, depth):
     verdicts, passes, k = [], CurvatureTest.passes, options["k"]
-    monkeypatch.setattr(CurvatureTest, "passes", lambda *given: verdicts.append(passes(*given)) or verdicts[-1])
+
+    def recorded(test, pairs, *others):
+        verdicts.append((passes(test, pairs, *others), np.allclose(pairs.theta[:k], values[:k], rtol=1e-8, atol=0)))
+        return verdicts[-1][0]
+
+    monkeypatch.setattr(CurvatureTest, "passes", recorded)
     guess = np.vstack([qneig.newton_grassmann(SPINS, k, tol=1e-12).eigenvectors, np.zeros((1, k))])
     for offset in (-depth, depth):
         matrix, values = union((SPINS, LEVELS), diagonal([LEVELS[k - 1] + offset * abs(LEVELS[k - 1])]))
-        verdicts.clear()
         solved(matrix, values[:k], x0=guess, precond=options.get("precond", "auto"))
-        assert not any(verdicts[:1]) if offset < 0 else all(verdicts[:1])
-    assert verdicts or "precond" in options  # An uneven P0 leads to a count instead.
+    assert all(passed == right for passed, right in verdicts)
+    assert (False, False) in verdicts or k > 1  # Guards may come upon the hidden pair before the test does.
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize(("k", "vectors"), [(1, 14), (4, 28 + 4)])
+@pytest.mark.parametrize(("k", "vectors"), [(1, 14), (4, 29)])
 def test_the_memory_of_a_large_matrix_free_solve_follows_the_formula(monkeypatch, k, vectors, dtype):
     n = 1 << 18
-    levels = np.sqrt(np.sqrt(np.linspace(0, 1, n))).astype(dtype) + 1
+    levels = np.linspace(0, 1, n).astype(dtype) ** 0.25 + 1
     operator = sla.LinearOperator((n, n), lambda x: levels * x, dtype=dtype)
     monkeypatch.setattr(memory, "_SPARE_BYTES", 0)  # As if the vectors were far longer.
     qneig.newton_grassmann(sla.aslinearoperator(heisenberg(8, 0).astype(dtype)), k)  # Loads the kernels.

@@ -125,7 +125,7 @@ def test_a_factor_that_would_exhaust_memory_is_never_made(monkeypatch):
 
 
 def test_only_auto_strengthens_a_slow_p0_and_says_so(monkeypatch):
-    monkeypatch.setattr(Chooser, "first", lambda self, work: Plan("jacobi", "a poor guess"))
+    monkeypatch.setattr(Chooser, "first", lambda self, *known: Plan("jacobi", "a poor guess"))
     matrix, values = chain(80)
     auto, named = (solved(matrix @ matrix, values[:1] ** 2, precond=kind).stats for kind in ("auto", "jacobi"))
     assert (auto.precond, named.precond) == ("cholesky", "jacobi")
