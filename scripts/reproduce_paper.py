@@ -15,16 +15,21 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 from two_loop import TwoLoopBFGS
 
 import qneig
+from qneig.gallery.grids import lognormal_field
+from qneig.gallery.structures import POISSON_RATIO
+from qneig.gallery.tetrahedra import JITTER
 from qneig.io.atomic import atomic_write
 from qneig.io.collection import is_name
 from qneig.krylov.plain import PlainPCG
@@ -41,7 +46,13 @@ NAMES = {"none": "no update", "bfgs": "L-BFGS", "sr1": "L-SR1"}
 NEWTON = {"forcing": 1e-6, "max_inner": 2000, "tol": 1e-10, "refresh": "memory", "scale": 1.0, "threads": 1}
 
 # And for its eigenproblems.
-EIGEN = {"method": "newton", "precond": "ic", "max_inner": 50, "tol": 1e-8, "max_outer": 1000, "threads": 1}
+EIGEN = {"method": "newton", "max_inner": 50, "tol": 1e-8, "max_outer": 1000, "threads": 1}
+
+# Newton's method begins at ‖r‖ < 1e-2 θ, as in the paper. The default runs get there within 400 steps.
+START_TOL, MOST_START_STEPS = 1e-2, 5000
+
+# The free nodes of the stand-in for Emilia_923. With three unknowns each they give 923,400 rows, for its 923,136.
+EMILIA_NODES = (120, 57, 45)
 
 
 class Lab:
@@ -193,48 +204,91 @@ def fem(lab: Lab) -> None:
     compare_updates(lab, "3D FEM, Jacobi", matrix, problem="bratu", precond="jacobi")
 
 
-def eigenpair(A: Any, **options: Any) -> Run:
-    """Like the paper's figures, these count the Newton phase alone."""
+def report(phase: str, step: int, theta: float, residual: float) -> None:
+    print(f"  {phase} step {step}: θ = {theta:.6e}, ‖r‖ = {residual:.1e}", file=sys.stderr, flush=True)
+
+
+def common_start(A: Any, drop_tol: float) -> tuple[Any, np.ndarray]:
+    """P0, and the first LOBPCG iterate with ‖r‖ < 1e-2 θ. All the runs of a table share them, and none counts them.
+
+    qneig's own start would be repeated for each run, and can reach its limit of steps far above that residual.
+    """
+    P0 = qneig.IncompleteCholesky(A, drop_tol)
+    # A positive vector has a large share of the smooth modes, which are the lowest.
+    V = P0 @ np.random.default_rng(0).random((A.shape[0], 1))
+    for step in range(MOST_START_STEPS):
+        V = np.linalg.qr(V)[0]
+        AV = A @ V
+        values, vectors = np.linalg.eigh(V.T @ AV)
+        theta, c = values[0], vectors[:, 0]
+        u = V @ c
+        r = AV @ c - theta * u
+        report("start", step, theta, residual := np.linalg.norm(r))
+        if residual < START_TOL * abs(theta):
+            return P0, u
+        V = np.column_stack([u, P0 @ r, V[:, 1:] @ c[1:]] if step else [u, P0 @ r])
+    raise ValueError(f"the start did not reach ‖r‖ < {START_TOL:g} θ: A is singular, or needs a smaller --drop-tol")
+
+
+class Converged(Exception):
+    """Ends a solve before its check for a missed eigenvalue, which the paper's method does not have."""
+
+
+def newton_phase(A: Any, P0: Any, x0: np.ndarray, **options: Any) -> Run:
     with contextlib.suppress(qneig.ConvergenceError):  # Keeps the loading of kernels off the clock.
-        qneig.newton_grassmann(A[:500, :500], **EIGEN | options | {"drop_tol": 0.1, "max_outer": 100})
+        corner = A[:500, :500]
+        qneig.newton_grassmann(corner, precond=qneig.IncompleteCholesky(corner), **EIGEN | options)
+    steps: list[qneig.Step] = []
     clock: list[float] = []
-    try:
-        result = qneig.newton_grassmann(A, callback=lambda _: clock.append(time.process_time()), **EIGEN | options)
-    except qneig.ConvergenceError as error:
-        result = error.result
-    newton = [step for step in result.history if step.phase == "newton" and step.outer]
-    first, last = (newton[0].outer - 1, newton[-1].outer) if newton else (0, 0)
-    steps = [result.history[first], *newton]
-    work = np.cumsum([0, *(step.inner for step in newton)]).tolist()
+
+    def record(step: qneig.Step) -> None:
+        steps.append(step)
+        clock.append(time.process_time())
+        report("Newton", step.outer, step.eigenvalues[0], step.residuals[0])
+        if step.residuals[0] <= step.targets[0]:
+            raise Converged
+
+    with contextlib.suppress(Converged, qneig.ConvergenceError):
+        qneig.newton_grassmann(A, precond=P0, x0=x0, callback=record, **EIGEN | options)
+    work, last = np.cumsum([step.inner for step in steps]).tolist(), steps[-1]
     return {
-        "outer": len(newton),
+        "outer": last.outer,
         "inner": work[-1],
-        "seconds": clock[last] - clock[first],
-        "eigenvalue": float(result.eigenvalues[0]),
-        "converged": result.converged,
-        "breakdowns": [number for number, step in enumerate(newton, 1) if step.exit == "indefinite"],
-        "P0": result.stats.reason,
+        "seconds": clock[-1] - clock[0],
+        "eigenvalue": last.eigenvalues[0],
+        "converged": last.residuals[0] <= last.targets[0],
+        "breakdowns": [step.outer for step in steps if step.exit == "indefinite"],
+        "P0": repr(P0),
         "profile": [(done, step.residuals[0] / abs(step.eigenvalues[0])) for done, step in zip(work, steps)],
     }
 
 
 def eigen_table(lab: Lab, name: str, matrix: Any, drop_tol: float, memories: Sequence[int]) -> None:
+    start = cache(lambda drop_tol: common_start(matrix[1](), drop_tol))
+
+    def leftmost(A: Any, drop_tol: float, **options: Any) -> Run:
+        return newton_phase(A, *start(drop_tol), **options)
+
     cases: dict[str, dict[str, Any]] = {"no update": {"update": "none"}}
     for k in memories:
         cases[f"L-BFGS, k_max = {k}"] = {"update": "bfgs", "memory": k}
         cases[f"L-SR1 unscaled, k_max = {k}"] = {"update": "sr1", "memory": k, "scale": 1.0}
         cases[f"L-SR1 scaled, k_max = {k}"] = {"update": "sr1", "memory": k}
-    runs = {label: lab.run(eigenpair, matrix, drop_tol=drop_tol, **case) for label, case in cases.items()}
+    runs = {label: lab.run(leftmost, matrix, drop_tol=drop_tol, **case) for label, case in cases.items()}
     rows = [
         [
             *(label, run["outer"], run["inner"], f"{run['seconds']:.2f}"),
+            f"{1 - run['inner'] / max(runs['no update']['inner'], 1):.0%}",
+            f"{run['profile'][-1][1]:.1e}",
             f"{run['eigenvalue']:.8e}" if run["converged"] else "not converged",
             ", ".join(map(str, run["breakdowns"])) or "none",
         ]
         for label, run in runs.items()
     ]
     title = f"The leftmost eigenpair of {lab.arguments.matrix or f'the stand-in for {name}'}, IC({drop_tol:g})"
-    show(title, runs["no update"], ["update", "nlit", "totlin", "CPU", "eigenvalue", "breakdowns at steps"], rows)
+    header = ["update", "nlit", "totlin", "CPU", "saved", "‖r‖ / θ", "eigenvalue", "breakdowns at steps"]
+    show(title, runs["no update"], header, rows)
+    print(f"\nP0 is `{runs['no update']['P0']}`.", flush=True)
     profiles = {label: run["profile"] for label, run in runs.items() if not label.endswith("= 5")}
     lab.draw(name, "cumulative inner iterations", {"‖r‖ / θ": profiles}, log=True)
 
@@ -244,10 +298,41 @@ def monte_carlo(lab: Lab) -> None:
     eigen_table(lab, "monte-carlo", matrix, lab.drop_tol(1e-2 if lab.quick else 1e-3), [10] if lab.quick else [10, 5])
 
 
+def tetrahedral_solid(*shape: int) -> sp.csr_array:
+    """Linear elasticity on a block with `shape` free nodes, clamped on one face, with a lognormal Young's modulus.
+
+    Each cell is cut into six linear tetrahedra. An inner node then has 14 neighbours, and its rows have 45 entries,
+    close to the 44.4 of Emilia_923. The bricks of the gallery's "elasticity3d" would give 81.
+    """
+    rng, cells = np.random.default_rng(0), np.subtract(shape, (0, 1, 1))
+    modulus, nu = lognormal_field(tuple(cells), 1.0, rng).ravel(), POISSON_RATIO
+    lam, mu = nu / ((1 + nu) * (1 - 2 * nu)), 0.5 / (1 + nu)
+    grid = np.indices(cells + 1).reshape(3, -1).T
+    points = grid + rng.uniform(-JITTER, JITTER, grid.shape) * (grid % cells > 0)
+    nodes = np.arange(len(grid), dtype=np.int32).reshape(cells + 1)
+    K = sp.csr_array((points.size, points.size))
+    for axes in permutations(np.eye(3, dtype=int)):  # A tetrahedron is a walk along one edge in each direction.
+        walk = np.cumsum([(0, 0, 0), *axes], axis=0)
+        corners = np.stack([nodes[tuple(map(slice, offset, offset + cells))].ravel() for offset in walk], axis=1)
+        affine = np.insert(points[corners], 0, 1.0, axis=2)  # Its inverse holds the coefficients of the hat functions.
+        weights = modulus * np.abs(np.linalg.det(affine)) / 6
+        grad = np.linalg.inv(affine)[:, 1:] * np.sqrt(weights)[:, None, None]
+        elements = np.einsum("eia,ejb->eaibj", lam * grad, grad) + np.einsum("eja,eib->eaibj", mu * grad, grad)
+        elements += np.einsum("eab,ij->eaibj", mu * grad.transpose(0, 2, 1) @ grad, np.eye(3))
+        unknowns = (3 * corners[:, :, None] + np.arange(3, dtype=np.int32)).reshape(-1, 12)
+        places = np.repeat(unknowns, 12, 1).ravel(), np.tile(unknowns, 12).ravel()
+        K += sp.csr_array((elements.ravel(), places), K.shape)
+    free = slice(3 * nodes[0].size, None)
+    K = K[free, free]
+    return sp.csr_array((K + K.T) / 2)
+
+
 def emilia(lab: Lab) -> None:
-    matrix = lab.matrix(qneig.gallery.benchmark, "elasticity3d", 0.005 if lab.quick else lab.arguments.scale)
-    # On the stand-in the paper's 1e-5 would drop next to nothing.
-    eigen_table(lab, "emilia", matrix, lab.drop_tol(1e-5 if lab.arguments.matrix else 1e-2), [10])
+    if not 0 < (scale := 0.001 if lab.quick else lab.arguments.scale) < np.inf:
+        raise ValueError(f"--scale must be a positive number, not {scale:g}")
+    matrix = lab.matrix(tetrahedral_solid, *(max(2, round(side * scale ** (1 / 3))) for side in EMILIA_NODES))
+    # On the stand-in, the paper's 1e-5 gives a factor with over 20 times the entries of A's lower triangle.
+    eigen_table(lab, "emilia", matrix, lab.drop_tol(1e-5 if lab.arguments.matrix else 1e-4), [10])
 
 
 EXPERIMENTS = {run.__name__.replace("_", "-"): run for run in (spectrum, compact, phi2, fem, monte_carlo, emilia)}
@@ -260,7 +345,7 @@ def main() -> None:
     parser.add_argument("--matrix", help="a file, or GROUP/NAME in the SuiteSparse collection, in place of the model")
     parser.add_argument("--drop-tol", type=float, help="in place of the paper's")
     parser.add_argument("--memory", type=int, nargs="+", default=[1, 2, 3, 4], help="k_max for phi2 and fem")
-    parser.add_argument("--scale", type=float, default=4.4, help="the size of emilia's stand-in (default: 4.4)")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows of emilia's stand-in")
     parser.add_argument("--out", default="build/paper", help="the folder for runs and pictures (default: build/paper)")
     arguments = parser.parse_args()
     if unknown := set(arguments.experiments) - set(EXPERIMENTS):
