@@ -6,6 +6,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from qneig.api.eigenpairs import newton_grassmann
 from qneig.api.linear import pcg
 from qneig.api.nonlinear import inexact_newton
 from qneig.api.preconditioners import IncompleteCholesky
+from qneig.api.sweep import Sweep
 from qneig.factor.schedule import share_subtrees
 from qneig.gallery import bratu, laplacian
 from qneig.gallery.structures import elasticity
@@ -52,6 +54,31 @@ def _eigenpairs(k: int) -> Iterator[Solve]:
     yield partial(solve, aslinearoperator(A), M=aslinearoperator(M))
 
 
+def _products_alone(dtype: type) -> Iterator[Solve]:
+    """A cube of thirteen dimensions has no small separators, and wide gaps at the ends of its spectrum."""
+    flip, A = sp.csr_array([[0.0, 1.0], [1.0, 0.0]], dtype=dtype), sp.csr_array((1, 1))
+    for weight in np.linspace(1, 2, 13):
+        A = sp.kronsum(A, weight * flip, format="csr")
+    for B, k in product((A, aslinearoperator(A)), _COUNTS):
+        yield partial(_sequence, B, k)
+
+
+def _sequence(A: object, k: int) -> None:
+    sweep = Sweep(k, threads=1)
+    for _ in range(3):
+        sweep.solve(A)
+
+
+def _complex() -> Iterator[Solve]:
+    real = laplacian((41, 37))
+    phases = sp.diags_array(np.exp(1e-3j * np.arange(real.shape[0])))
+    A, M = phases @ real @ phases.conj(), sp.eye_array(real.shape[0]) - real / 16
+    for k, name in product(_COUNTS, names()):
+        yield partial(newton_grassmann, A, k, M=M, precond=name, certify=True, max_outer=_STEPS, threads=1)
+    yield partial(newton_grassmann, A, 3, sigma=0.1, max_outer=1, threads=1)
+    yield from _products_alone(complex)
+
+
 def _large_meshes() -> Iterator[Solve]:
     """Renumbering, nested dissection and a factor in float32 pay only at this size."""
     A = laplacian((33, 32, 31))
@@ -73,6 +100,8 @@ def _systems() -> Iterator[Solve]:
 PARTS: dict[str, Callable[[], Iterator[Solve]]] = {
     "large meshes": _large_meshes,
     **{f"k = {k}": partial(_eigenpairs, k) for k in _COUNTS},
+    "products alone": partial(_products_alone, float),
+    "complex matrices": _complex,
     "linear and nonlinear systems": _systems,
 }
 

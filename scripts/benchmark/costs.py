@@ -1,6 +1,7 @@
 """What qneig costs on its own: memory, bandwidth, growth with size, start-up, and time on a user's files.
 
-    python costs.py memory | bandwidth | growth | large | startup
+    python costs.py memory | growth | large | startup
+    python costs.py bandwidth [A.npz ...]
     python costs.py files A.mtx K.mtx,M.mtx graph.mtx,laplacian ...
 
 Run nothing else meanwhile. Memory is read from /proc, so it needs Linux.
@@ -42,7 +43,7 @@ def best(call: Callable[[], object], repeats: int = 2) -> float:
     return min(times)
 
 
-def _status(field: str) -> int:
+def status_bytes(field: str) -> int:
     return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
@@ -50,8 +51,8 @@ def _peak(file: str, name: str, k: int) -> str:
     qneig.newton_grassmann(gallery.benchmark("poisson2d", 0.005), k)  # Loads Numba.
     A = sp.csr_array(sp.load_npz(file))
     Path("/proc/self/clear_refs").write_text("5")
-    before, stats = _status("VmRSS"), qneig.newton_grassmann(A, k).stats
-    used, bound = _status("VmHWM") - before, 3 * (12 * A.nnz + 4 * A.shape[0]) + (40 + 6 * k) * 8 * A.shape[0]
+    before, stats = status_bytes("VmRSS"), qneig.newton_grassmann(A, k).stats
+    used, bound = status_bytes("VmHWM") - before, 3 * (12 * A.nnz + 4 * A.shape[0]) + (40 + 6 * k) * 8 * A.shape[0]
     memory = f"{used / 1e6:.0f} MB, {used / bound:.0%} of the bound"
     return f"{name}, {A.nnz:,} entries, k = {k}: {stats.seconds:.1f} s, {memory}"
 
@@ -86,7 +87,15 @@ def _shares(team: Team, name: str, width: int, stream: float) -> str:
     return f"{name}, width {width}: product {product / stream:.0%}, multigrid cycle {cycle / stream:.0%}"
 
 
-def bandwidth() -> None:
+def _share_for_one_vector(team: Team, file: str, stream: float) -> str:
+    A = make_pencil(team, sp.load_npz(file))[0].A
+    X, Y = (blocks.allocate((A.rows, 1), A.dtype) for _ in range(2))
+    X[:] = 1
+    traffic = sum(array.nbytes for array in A.matrix.arrays) + 2 * X.nbytes
+    return f"{Path(file).name}, one vector in float64: product {traffic / best(lambda: A.apply(X, Y), 9) / stream:.0%}"
+
+
+def bandwidth(*files: str) -> None:
     """The bytes that a kernel has to move, for each second, as a share of those of a scaled copy of 256 MB."""
     with Team(default_threads()) as team:
         X, Y = (blocks.allocate((4_000_000, 8)) for _ in range(2))
@@ -96,6 +105,8 @@ def bandwidth() -> None:
         for name in ("poisson2d", "poisson3d", "elasticity3d"):
             for width in (1, 8):
                 print(_shares(team, name, width, stream), flush=True)
+        for file in files:
+            print(_share_for_one_vector(team, file, stream), flush=True)
 
 
 def growth() -> None:

@@ -1,4 +1,4 @@
-"""Race qneig, with no options set, against shift-invert ARPACK on the jobs that jobs.py wrote.
+"""Race qneig, with no options set, against ARPACK and PRIMME on the jobs that jobs.py wrote.
 
     python job_race.py FOLDER [NAME ...]
 
@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from jobs import INTERIOR, JOBS, USUAL
+from jobs import INTERIOR, JOBS, PLAIN, USUAL
 from race import attempt, heat
-from solve import TOL, Matrix, Pairs, norm1, start
+from solve import TOL, Matrix, Pairs, norm1, primme_with, start
 
 
 def solve(solver: str, A: Matrix, M: Any, k: int, shift: float, interior: bool = False) -> Pairs:
@@ -28,6 +28,14 @@ def solve(solver: str, A: Matrix, M: Any, k: int, shift: float, interior: bool =
 
         result = qneig.newton_grassmann(A, k, M=M, sigma=shift if interior else None)
         return result.eigenvalues, result.eigenvectors
+    if solver == "primme_plain":
+        return primme_with(A, k, None, "PRIMME_DEFAULT_MIN_TIME")
+    v0 = start(A, 1)[:, 0].astype(A.dtype)
+    if solver == "eigsh_plain" and shift:  # A Laplacian is flipped, or ARPACK's relative test could not be met at zero.
+        values, U = sla.eigsh(2 * sp.eye_array(A.shape[0]) - A, k, which="LA", tol=TOL / 1000, v0=v0)
+        return 2 - values, U
+    if solver == "eigsh_plain":
+        return sla.eigsh(A, k, which="SA", tol=TOL / 2, v0=v0)
     K = A - shift * (sp.eye_array(A.shape[0]) if M is None else M) if shift else A
     if solver == "eigsh_cholmod":
         from sksparse.cholmod import cholesky
@@ -43,8 +51,8 @@ def solve(solver: str, A: Matrix, M: Any, k: int, shift: float, interior: bool =
         def inverse(b: np.ndarray) -> np.ndarray:
             return pardiso._call_pardiso(upper, np.asfortranarray(b))
 
-    operator = sla.LinearOperator(A.shape, matvec=inverse, dtype=float)
-    return sla.eigsh(A, k, M, sigma=shift, OPinv=operator, tol=TOL / 10, v0=start(A, 1)[:, 0])
+    operator = sla.LinearOperator(A.shape, matvec=inverse, dtype=A.dtype)
+    return sla.eigsh(A, k, M, sigma=shift, OPinv=operator, tol=TOL / (200 if A.dtype.kind == "c" else 10), v0=v0)
 
 
 def measure(stem: str, solver: str, k: int) -> dict[str, Any]:
@@ -57,7 +65,7 @@ def measure(stem: str, solver: str, k: int) -> dict[str, Any]:
     MU = U if M is None else M @ U
     residual, mass_norm, norm = (np.linalg.norm(X, axis=0) for X in (A @ U - MU * values, MU, U))
     accurate = residual <= TOL * np.abs(values) * mass_norm + 100 * np.finfo(float).eps * norm1(A) * norm
-    passed = bool(accurate.all() and np.linalg.eigvalsh(U.T @ MU)[0] > 0.01)
+    passed = bool(accurate.all() and np.linalg.eigvalsh(U.conj().T @ MU)[0] > 0.01)
     values = np.abs(values - JOBS[Path(stem).name][2]) if Path(stem).name in INTERIOR else values
     return {"solver": solver, "seconds": seconds, "peak_mb": peak, "passed": passed, "values": sorted(values.tolist())}
 
@@ -76,6 +84,7 @@ def main() -> None:
             print(job, [(run["seconds"], run["peak_mb"]) for run in attempt(script, stem, "qneig", k, [], {})])
             continue
         peers = ["eigsh_pardiso"] if job in INTERIOR else args.peers  # CHOLMOD takes no indefinite matrix.
+        peers = ["eigsh_plain", "primme_plain"] if job in PLAIN else ["eigsh_cholmod"] if job == "dot" else peers
         theirs, ours = heat(script, stem, k, peers, args.repeats)
         ratios.append(theirs["seconds"] / ours["seconds"])
         figures = " | ".join(f"{record['seconds']:.2f} | {record['peak_mb']}" for record in (theirs, ours))

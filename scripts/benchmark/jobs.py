@@ -3,11 +3,12 @@
     python jobs.py FOLDER [NAME ...] [--variant N]
 
 Writes NAME.A.npz, and NAME.M.npz where there is a mass matrix. Another variant has another size and shape. The finite
-element jobs need `pip install ngsolve`. Three jobs need public data, in the folder that QNEIG_JOB_DATA names:
+element jobs need `pip install ngsolve`. Four jobs need public data, in the folder that QNEIG_JOB_DATA names:
 
     bunny.npz      `points` and triangular `faces` of the Stanford bunny
     groel.npz      `points`, one for each residue of GroEL-GroES
     usroads.npz    `edges` of the road network of the United States
+    github.npz     `edges` of the network of mutual followers on GitHub, from SNAP
 """
 
 import argparse
@@ -141,6 +142,84 @@ def network(name: str, v: int) -> sp.csr_array:
     return (W + W.T).sign()[kept][:, kept]
 
 
+def spins(v: int) -> Pencil:
+    """The Heisenberg ring of 22 spins at Sz = 0, with next-nearest couplings."""
+    length, second = 22, 0.2 + 0.15 * v
+    states = np.flatnonzero(np.bitwise_count(np.arange(1 << length)) == length // 2)
+    index = np.zeros(1 << length, np.int32)
+    index[states] = np.arange(len(states))
+    H, diagonal = 0, np.zeros(len(states))
+    for distance, coupling in [(1, 1.0), (2, second)]:
+        rows, columns = [], []
+        for site in range(length):
+            pair = (1 << site) | (1 << (site + distance) % length)
+            opposed = np.bitwise_count(states & pair) == 1
+            diagonal += coupling * (0.25 - 0.5 * opposed)
+            rows.append(np.flatnonzero(opposed).astype(np.int32))
+            columns.append(index[states[opposed] ^ pair])
+        places = np.concatenate(rows), np.concatenate(columns)
+        H = H + sp.csr_array((np.full(len(places[0]), coupling / 2), places), shape=(len(states),) * 2)
+    return H + sp.diags_array(diagonal), None
+
+
+def hubbard(v: int) -> Pencil:
+    """The Hubbard ring of 11 sites with 5 + 5 electrons and a flux through it: complex."""
+    sites, flux, repulsion = 11, 0.7 + v, 4.0 + 2 * v
+    states = [sum(1 << site for site in chosen) for chosen in combinations(range(sites), 5)]
+    index, hop = {state: i for i, state in enumerate(states)}, sp.lil_array((len(states),) * 2, dtype=complex)
+    for state in states:
+        for site in range(sites):
+            here, there = 1 << site, 1 << (site + 1) % sites
+            if state & here and not state & there:
+                hop[index[state ^ here ^ there], index[state]] = -np.exp(1j * flux / sites)
+    hop = sp.csr_array(hop + hop.conj().T)
+    doubles = np.bitwise_count(np.bitwise_and.outer(states, states)).ravel()
+    return sp.kronsum(hop, hop) + sp.diags_array(repulsion * doubles), None
+
+
+def dot(v: int) -> Pencil:
+    """A disordered quantum dot in a magnetic field, on a square lattice: complex."""
+    side, field = 300 + 30 * v, 2e-3
+    x, y = np.indices((side, side)).reshape(2, -1) - side / 2
+    step = sp.diags_array(np.ones(side - 1), offsets=1)
+    hop = sp.diags_array(np.exp(-0.5j * field * y)) @ sp.kron(step, sp.eye_array(side))
+    hop += sp.diags_array(np.exp(0.5j * field * x)) @ sp.kron(sp.eye_array(side), step)
+    potential = 4 + 2e-6 * (x**2 + y**2) + 0.05 * np.random.default_rng(v).standard_normal(side**2)
+    return sp.diags_array(potential) - hop - hop.conj().T, None
+
+
+def molecule(v: int) -> Pencil:
+    """A real-space Kohn-Sham Hamiltonian: eighth-order differences, and a well at each of 24 atoms."""
+    side, spacing, rng = 48 + 3 * v, 0.4, np.random.default_rng(v)
+    weights = [-1 / 560, 8 / 315, -1 / 5, 8 / 5, -205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560]
+    kinetic = sp.diags_array(weights, offsets=range(-4, 5), shape=(side, side)) * (-0.5 / spacing**2)
+    grid = (np.indices((side,) * 3).reshape(3, -1).T - side / 2) * spacing
+    potential = sum(
+        -2.5 * np.exp(-np.square(grid - atom).sum(axis=1) / 2.5) for atom in rng.uniform(-5.5, 5.5, (24, 3))
+    )
+    return sp.kronsum(sp.kronsum(kinetic, kinetic), kinetic) + sp.diags_array(potential), None
+
+
+def normalised(W: Any) -> Any:
+    root = sp.diags_array(W.sum(axis=1) ** -0.5)
+    return sp.eye_array(W.shape[0]) - root @ W @ root
+
+
+def embedding(v: int) -> Pencil:
+    """The normalised Laplacian of a 15-neighbour graph on overlapping clusters in 8 dimensions, as UMAP makes."""
+    rng, n = np.random.default_rng(v), 100_000 + 15_000 * v
+    points = 1.9 * rng.standard_normal((12, 8))[rng.integers(12, size=n)] + rng.standard_normal((n, 8))
+    distances, neighbours = (found[:, 1:] for found in cKDTree(points).query(points, 16, eps=0.5))
+    weights = np.exp(-(distances - distances[:, :1]) / (distances - distances[:, :1]).mean(axis=1, keepdims=True))
+    W = sp.csr_array((weights.ravel(), (np.repeat(np.arange(n), 15), neighbours.ravel())), shape=(n, n))
+    return normalised(W + W.T - W * W.T), None
+
+
+def social(v: int) -> Pencil:
+    """The normalised Laplacian of a network of mutual followers."""
+    return normalised(network("github", v)), None
+
+
 def roads(v: int) -> Pencil:
     """The Laplacian of the United States' main roads."""
     W = network("usroads", v)
@@ -177,6 +256,12 @@ JOBS = {
     "surface": (surface, 200, -1e-1),
     "protein": (protein, 26, -1e-3),
     "roads": (roads, 8, -1e-6),
+    "spins": (spins, 1, 0),
+    "hubbard": (hubbard, 4, 0),
+    "dot": (dot, 20, 0),
+    "molecule": (molecule, 48, 0),
+    "embedding": (embedding, 16, -1e-4),
+    "social": (social, 32, -1e-4),
     "anderson": (anderson, 10, 0.0),
     "graphene": (graphene, 20, 0.05),
     "band": (housing, 30, (2 * np.pi * 4000) ** 2),
@@ -185,6 +270,10 @@ JOBS = {
 
 # For these the shift is the target, and the nearest eigenvalues are wanted.
 INTERIOR = ("anderson", "graphene", "band")
+
+# For these a factor is too dear, and the peers work with products alone.
+PLAIN = ("spins", "hubbard", "molecule", "embedding", "social")
+
 USUAL = [name for name in JOBS if name != "fine"]
 
 
@@ -198,7 +287,7 @@ def main() -> None:
     for name in args.names:
         for letter, matrix in zip("AM", JOBS[name][0](args.variant)):
             if matrix is not None:
-                matrix = sp.csr_array((matrix + matrix.T) / 2)
+                matrix = sp.csr_array((matrix + matrix.conj().T) / 2)
                 matrix.sum_duplicates()
                 matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
                 sp.save_npz(args.folder / f"{name}.{letter}.npz", matrix, compressed=False)

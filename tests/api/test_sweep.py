@@ -122,9 +122,9 @@ def test_multigrid_is_kept_and_is_rebuilt_on_the_same_aggregates(monkeypatch):
         calls_of(monkeypatch, kind, "recover_positions"),
     )
     field, sweep = np.random.default_rng(0).uniform(-1, 1, (12, 6, 6)), qneig.Sweep(3, precond="amg")
-    reasons = [sweep.solve(elasticity(np.exp(0.12 * step * field))).stats.reason for step in range(10)]
+    reasons = [sweep.solve(elasticity(np.exp(size * field))).stats.reason for size in (0.1, 0.2, 0.3, 6)]
     kept = ["earlier problem" in reason for reason in reasons]
-    assert kept[:2] == [False, True] and not all(kept[1:])
+    assert kept == [False, True, True, False]
     assert len(located) == 1 and len(aggregated) <= 2
 
 

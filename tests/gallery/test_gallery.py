@@ -68,7 +68,10 @@ def test_bad_arguments_are_named(call, message):
 def test_samples_are_what_the_script_makes(tmp_path):
     runpy.run_path(str(ROOT / "scripts/make_data.py"))["main"](tmp_path)
     made = sorted(tmp_path.iterdir())
-    assert [path.name for path in made] == sorted(path.name for path in (ROOT / "data").glob("*.mtx"))
+    assert [path.name for path in made] == sorted(path.name for path in (ROOT / "data").iterdir())
     for path in made:
+        if path.suffix != ".mtx":
+            assert path.read_text() == (ROOT / "data" / path.name).read_text()
+            continue
         kept = scipy.io.mmread(ROOT / "data" / path.name)
         np.testing.assert_allclose(scipy.io.mmread(path).toarray(), kept.toarray(), rtol=1e-12)
