@@ -9,6 +9,8 @@ meets only positive curvature, the component of its residual along x cannot shri
 For a random g₀ the right side is about the size of one entry of g₀, whatever the preconditioner. So if PCG brings ‖g‖
 well below that size, it is very unlikely that such an x exists. That takes three to six digits, where converging a
 further eigenpair takes ten. The lanes of a block are independent trials, so with more lanes each needs fewer digits.
+
+If PCG meets negative curvature, its direction is lower than the last Ritz vector, and the solve goes on from there.
 """
 
 from __future__ import annotations
@@ -57,11 +59,24 @@ class CurvatureTest:
     preconditioner: AdaptivePreconditioner
     random: RandomVectors
     residual: Array | None = None
+    lower: Array | None = None  # columns with a Rayleigh quotient below τ, if the last test came upon any
 
     def passes(self, pairs: RitzPairs, start: Start, stop: Callable[[], object]) -> bool:
-        """Whether it shows that these converged pairs are the leftmost. False says only that it has not."""
+        """Whether it shows that these converged pairs are the leftmost. If it shows that they are not, see `lower`."""
+        tau, self.lower = float(pairs.theta[pairs.wanted - 1] - MARGINS[0] * pairs.resolution[pairs.wanted - 1]), None
+        quick = _quick_settings(pairs, tau, self.preconditioner.plan.single)
+        exits, directions = self._solve(pairs, *quick, start, stop)
+        if Exit.CURVATURE in exits and quick[0] > tau:  # That may be an eigenvalue between the two τ.
+            exits, directions = self._solve(pairs, tau, np.arange(len(pairs.theta)) < pairs.wanted, False, start, stop)
+        if Exit.CURVATURE in exits:
+            self.lower = directions[:, exits == Exit.CURVATURE]
+        return bool((exits == Exit.TOLERANCE).all())
+
+    def _solve(
+        self, pairs: RitzPairs, tau: float, deflated: Array, single: bool, start: Start, stop: Callable[[], object]
+    ) -> tuple[Array, Array]:
+        """Why PCG stopped in each lane, and its last directions. The vectors that are `deflated` are left out."""
         space, team, w, plan = self.space, self.space.team, self.space.width, self.preconditioner.plan
-        tau, deflated, single = _plan(pairs, plan.single)
         precision, P0 = np.float32 if single else np.float64, self.preconditioner.P.P0
         if self.preconditioner.traits.identity:
             P = start.check_preconditioner(space, pairs) or P0
@@ -88,16 +103,15 @@ class CurvatureTest:
             raise
         self.preconditioner.note_check(int(outcome.steps.max()), -np.log(small))
         self.residual = pcg.g.copy() if outcome.met(Exit.INTERRUPTED) and not pcg.met_trouble else None
-        return bool((outcome.exits == Exit.TOLERANCE).all())
+        return outcome.exits, pcg.d
 
 
-def _plan(pairs: RitzPairs, single: bool) -> tuple[float, Array, bool]:
-    """τ, a mask of the Ritz vectors that are projected out, and whether float32 will do.
+def _quick_settings(pairs: RitzPairs, tau: float, single: bool) -> tuple[float, Array, bool]:
+    """A higher τ, a mask of the Ritz vectors that are projected out, and whether float32 will do.
 
     Projecting out a guard speeds up PCG. To make up for its residual r, τ has to rise by ``r² / (θ − τ)``.
     """
     k, live = pairs.wanted, pairs.live
-    tau = pairs.theta[k - 1] - MARGINS[0] * pairs.resolution[k - 1]
     room = _RAISE * (pairs.theta[live - 1] - tau)
     rises = np.square(np.maximum(pairs.radius, pairs.residual_error)[k:live]) / (pairs.theta[k:live] - tau).clip(1e-300)
     deflated = np.arange(len(pairs.theta)) < k

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from qneig.eigen.correction import Corrections
+from qneig.eigen.lanczos import crowded
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts import Origin, Start, rayleigh_quotient
@@ -70,6 +71,9 @@ class PlainLanczosStart(Start):
         if self._ended or pairs.live < pairs.wanted:
             return None
         if (lanczos := self.lanczos) is None:  # The space holds a guess, or the vectors of a checkpoint.
+            # Their sum has one copy of each eigenvalue, so it would lose the others.
+            if crowded(pairs.theta[: pairs.wanted], pairs.resolution[: pairs.wanted], pairs.theta[0], 2):
+                return None
             lanczos = self._new_lanczos(space)
             U = space.room_for(pairs.wanted)
             blocks.combine(space.team, U, np.ones((len(U), 1)), lanczos.Q[0])
@@ -89,8 +93,9 @@ class PlainLanczosStart(Start):
             space.resize(whole=True)
 
     def release(self) -> None:
+        self._ended = True
         if self.lanczos:
-            self._ended, self.lanczos = True, None
+            self.lanczos = None
             self._space.resize(whole=True)
 
     def _new_lanczos(self, space: SearchSpace) -> ThickRestartLanczos:

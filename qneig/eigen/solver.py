@@ -158,6 +158,7 @@ class Solver:
             observer(pairs, step, event)
             if converged:
                 self.starter.release()
+                self.release()
             if converged and self.refinement.is_due(pairs):
                 if not self._refine(pairs, observer):
                     return space.ritz_pairs(self.criterion), False
@@ -207,5 +208,5 @@ class Solver:
         return self.preconditioner.description + self.starter.description
 
     def release(self) -> None:
-        """Give up the work space of the inner iterations, to make room for a copy of the vectors."""
+        """Give up the work space of the inner iterations, to make room for the verification or the answer."""
         self.correction = CorrectionEquation(self.space)

@@ -9,9 +9,9 @@ Descent from a random start finds the leftmost pairs. There is doubt in five cas
 - One part of A is so stiff that P0's rounding errors there exceed the eigenvalues of a soft part.
 - The user asked for a certificate.
 
-After a guess or plain Lanczos, one solve by PCG usually removes the doubt (`curvature_test.py`). Otherwise the
-eigenvalues are counted by inertia (`inertia.py`). Where that is too dear, random searches stand in for the count
-(`random_search.py`).
+After a guess or plain Lanczos, one solve by PCG usually settles the matter (`curvature_test.py`). Otherwise the
+eigenvalues are counted by inertia (`inertia.py`). Where that is too dear, that same test and then random searches
+(`random_search.py`) stand in for the count.
 """
 
 from __future__ import annotations
@@ -71,6 +71,7 @@ class Verifier:
         self._count: Count | None = None
         self._obstacle = ""  # why there is no count
         self._fruitless, self._last_sum = 0, np.inf
+        self._tested_sum = np.inf  # of the wanted θ at the last curvature test
 
     @property
     def failed(self) -> bool:
@@ -103,12 +104,25 @@ class Verifier:
         shift, width = self.preconditioner.first_plan.shift, self.space.width
         clustered = search.origin is Origin.LANCZOS and crowded(pairs.theta[:k], pairs.resolution[:k], shift, width)
         in_doubt = self.certify or (clustered and width > 1) or self._far_from_uniform(pairs)
-        if not (in_doubt or clustered or search.origin is Origin.GUESS):
+        # Plain Lanczos finds one copy of each eigenvalue. If it left its work to Newton's steps, it gave them a guess.
+        by_one_vector = search.origin is Origin.LANCZOS and width == 1
+        may_lack = search.origin is Origin.GUESS or (
+            by_one_vector and (k > 1 or self.preconditioner.progress.total_sweeps > 0)
+        )
+        if not (in_doubt or may_lack):
             return True
-        if not (in_doubt or search.empty) and ((passed := self.curvature_test.passes(pairs, start, stop)) or stop()):
-            return passed
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
-        self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
+        if in_doubt:
+            self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
+        if self._count is None and not self._were_tested(pairs):
+            passed = self.curvature_test.passes(pairs, start, stop)
+            if not passed and stop():
+                return False
+            self._tested_sum = float(pairs.theta[:k].sum())
+            if self.curvature_test.lower is not None or (passed and not in_doubt):
+                return passed
+        if not in_doubt:  # The test has not decided.
+            self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
         if self._count is None:
             searches = _SEARCHES if self.certify else 1 + (in_doubt and self.space.team.any(self.random.decoupled))
             search.needed = max(0, searches - search.empty)
@@ -118,17 +132,23 @@ class Verifier:
         self._fruitless, self._last_sum = self._fruitless + 1 if missed and not lower else 0, total
         return not missed
 
+    def _were_tested(self, pairs: RitzPairs) -> bool:
+        k = pairs.wanted
+        return bool(abs(pairs.theta[:k].sum() - self._tested_sum) <= pairs.resolution[:k].max())
+
     def add_vectors(self, pairs: RitzPairs) -> None:
-        """Give the space vectors that a count has shown to be lower than the answer, or else begin a random search."""
+        """Give the space vectors that are known to be lower than the answer, or else begin a random search."""
         space, count, self._count = self.space, self._count, None
-        noise = self.random.noise(space.block.count)
+        lower, self.curvature_test.lower = self.curvature_test.lower, None
         if count and count.factor:
-            space.absorb(count.factor.negative_directions(noise), space.block.count, pairs)
+            lower = count.factor.negative_directions(self.random.noise(space.block.count))
+        if lower is not None:
+            space.absorb(lower / space.team.max(np.abs(lower)), space.block.count, pairs)
             return
         self.search.begin(pairs)
         guards = self.random.identity() if space.block.whole else self.random.balanced(self.vectors - pairs.wanted)
         guards[self.excluded_rows] = 0
-        space.restart_from(pairs.wanted, guards, self.vectors)
+        space.restart_from(pairs.wanted, guards, self.vectors, pairs)
 
     def certificate(self, pairs: RitzPairs, transform: Transform) -> Certificate:
         """What is known about the pairs that were last accepted, in the user's units."""

@@ -199,5 +199,8 @@ class Analysis:
 
     @property
     def _pattern(self) -> Pattern:
-        self._known.pattern = self._known.pattern or Pattern.of(self._graph, self._node, self._tree)
+        if self._known.pattern is None:
+            self._known.pattern = Pattern.of(self._graph, self._node, self._tree)
+            for spent in ("_graph", "_by_minimum_degree", "_dissection"):
+                self.__dict__.pop(spent, None)
         return self._known.pattern

@@ -14,6 +14,7 @@ element jobs need `pip install ngsolve`. Four jobs need public data, in the fold
 import argparse
 import os
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 

@@ -1,13 +1,14 @@
 """The starts that need products alone, and the curvature test that follows plain Lanczos or a guess."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from checkpoints import Counted, stopped
-from spectra import chain, diagonal, fault, grid, heisenberg, product, solved, union
+from spectra import chain, diagonal, fault, grid, heisenberg, product, random_case, random_sequence, solved, union
 
 import qneig
 from qneig.eigen.curvature_test import CurvatureTest
@@ -71,6 +72,13 @@ def test_every_copy_is_found(no_preconditioner, copies):
     matrix, values = union(*[grid(9, 8, 7)] * copies, grid(10, 10, 3))
     for solve in (solved, solved_free):
         solve(matrix, values[: copies + 2])
+
+
+@pytest.mark.parametrize("seed", [None, 248, 618, 1416, 1761])
+def test_copies_that_one_random_vector_would_pass_over(seed):
+    case = random_case(seed, 1500 if seed == 618 else 800) if seed else next(random_sequence(251))
+    options = {name: value for name, value in case.options.items() if name in ("seed", "x0")}
+    assert replace(case, matrix_free=True, options=options).fault() is None
 
 
 def test_an_operator_with_fewer_distinct_eigenvalues_than_are_wanted():
