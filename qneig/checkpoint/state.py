@@ -42,7 +42,7 @@ def capture(solver: Solver, guards_in_doubt: bool = False) -> State:
         solver.verifier.search,
     )
     origin = {"hinted": search.origin is Origin.GUESS, "narrow": search.origin is Origin.LANCZOS}
-    lanczos, residual = getattr(solver.starter, "lanczos", None), solver.verifier.curvature_test.residual
+    lanczos, residual = getattr(solver.starter.start, "lanczos", None), solver.verifier.curvature_test.residual
     record = {
         "wanted": solver.criterion.wanted,
         "tol": solver.options.tol,
@@ -76,7 +76,7 @@ def restore(solver: Solver, state: State) -> None:
     record, space, verifier, saved = state.record, solver.space, solver.verifier, state.record["check"]
     solver.random.draws = record["draws"]
     _restore_preconditioner(solver, state)
-    solver.choose_start(solver.preconditioner.traits, bool)
+    start = solver.starter.pick(solver.preconditioner.traits, bool)
     origin = Origin.GUESS if saved["hinted"] else Origin.LANCZOS if saved.get("narrow") else Origin.RANDOM
     if origin is Origin.LANCZOS and record["width"] < space.width:  # It may lack copies that this width would find.
         origin = Origin.GUESS
@@ -84,15 +84,15 @@ def restore(solver: Solver, state: State) -> None:
     same_shape = (record["wanted"], record["width"]) == (solver.criterion.wanted, space.width)
     if same_shape and not record["guards_in_doubt"] and space.resume(state.basis, record["live"]):
         solver.control = schema.load(schema.STEP_CONTROL, solver.control, record["pace"])
-        if "lanczos" in record and isinstance(solver.starter, PlainLanczosStart):
-            solver.starter.resume(space, state.work, record["lanczos"])
+        if "lanczos" in record and isinstance(start, PlainLanczosStart):
+            start.resume(space, state.work, record["lanczos"])
         elif "lanczos" not in record and state.work.size and record["tol"] == solver.options.tol:
             verifier.curvature_test.residual = state.work
         return
     # After a user's guess only the wanted pairs were checked, and a guard may stand above an eigenvalue that it missed.
     verifier.search = replace(search, needed=max(search.needed, int(origin is Origin.GUESS)), empty=0, before=[])
     solver.preconditioner.forget_progress()
-    solver.starter.fill_from(space, state.basis[:, : record["live"]], space.block.count, space.block.count)
+    start.fill_from(space, state.basis[:, : record["live"]], space.block.count)
 
 
 def _restore_preconditioner(solver: Solver, state: State) -> None:

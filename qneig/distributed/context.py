@@ -29,7 +29,7 @@ class DistributedContext(Context):
 
     pencil: DistributedPencil
 
-    pivots, outlives_solve = True, False
+    pivots = distributed = True
 
     def __init__(
         self, pencil: DistributedPencil, drop_tol: Any, user: Preconditioner | None, layout: Layout, given: Any

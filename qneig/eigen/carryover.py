@@ -42,7 +42,7 @@ class Carryover:
         same_rows = self._patterns[:1] == patterns[:1] and _same_order(before.order, transform.order)
         if not same_rows or before.is_complex != transform.is_complex:
             self.span = self.guards = None
-        if not (same_rows and patterns == self._patterns and before.is_complex == transform.is_complex):
+        if pencil.team.any(not same_rows or patterns != self._patterns or before.is_complex != transform.is_complex):
             self.structure, self.plans, self.preconditioner = Structure(aggregates=[] if self.whole else None), {}, None
         if (before.unit, before.mass_unit) != (transform.unit, transform.mass_unit):
             self.preconditioner = None

@@ -38,7 +38,7 @@ class DescentMonitor(Monitor):
             pairs = solver.space.ritz_pairs(solver.criterion, afresh=True)
         solver.release()
         if done:
-            solver.hand_on(pairs)
+            solver.starter.hand_on(pairs, solver.verifier.search.origin)
         found = answer(solver, pairs, self.transform)
         certificate = solver.verifier.certificate(pairs, self.transform) if done and solver.options.certify else None
         self._pairs, self.limited_by_noise = pairs, done and bool(solver.criterion.noise)

@@ -68,7 +68,7 @@ class LanczosStart(Start):
         newton = _SWEEPS_PER_FOLDING * foldings * sweep + _SWEEPS_TO_CHECK * sweep / blocks
         return lanczos_cost(size, wanted, *best_lanczos(size, wanted)) - size.factor_cost() * (not kept) < newton
 
-    def plan_among(self, space: SearchSpace, expected: Array | None) -> Plan:
+    def plan(self, space: SearchSpace, expected: Array | None) -> Plan:
         """The plan for P0, with the shift among the `expected` eigenvalues if that is possible.
 
         From there the last wanted eigenvalue stands out far more, which saves about a third of the steps.

@@ -117,9 +117,12 @@ class AdaptivePreconditioner:
             self.setup_seconds += watch.seconds
 
     def keep(self, from_guess: bool) -> KeptPreconditioner | None:
-        """After a solve: what the next one could adopt, unless a new P0 is due."""
+        """After a solve: what the next one could adopt, unless a new P0 is due.
+
+        Under MPI there is nothing, since a P0 belongs to the communicator of its own solve.
+        """
         sweeps, traits = self.progress.total_sweeps, self.traits
-        if not traits.from_entries or traits.identity or self.plan.passed or not self.context.outlives_solve:
+        if not traits.from_entries or traits.identity or self.plan.passed or self.context.distributed:
             return None
         staleness = self._staleness or Staleness(self.chooser.kind(self.plan.kind).rebuilding_cost(self._work))
         if sweeps and from_guess:  # A solve from random vectors has another rate.
@@ -137,7 +140,8 @@ class AdaptivePreconditioner:
 
     @property
     def description(self) -> str:
-        remarks = {"shifted": self.plan.shift, "in float32": self.plan.single, "from an earlier problem": self.stale}
+        shifted = self.plan.shift and not self.traits.identity
+        remarks = {"shifted": shifted, "in float32": self.plan.single, "from an earlier problem": self.stale}
         return ", ".join([self.P.P0.description, *(remark for remark, holds in remarks.items() if holds)])
 
     @property

@@ -4,6 +4,8 @@ Every solve has four stages::
 
     choose P0 and a start  ->  start  ->  Newton steps  ->  verify
 
+A start may reach the tolerance by itself, and one that takes long goes on in outer steps: see `starter.py`.
+
 To verify is to refine pairs whose error bounds are wide, and to check that no eigenvalue was missed.
 
 A Newton step takes the Ritz pairs (θ, u), with residuals ``r = Au − θMu``, and solves the correction equation
@@ -25,24 +27,21 @@ import numpy as np
 from qneig.eigen.block import size_block, work_for
 from qneig.eigen.carryover import Carryover
 from qneig.eigen.correction import CorrectionEquation, Corrections
-from qneig.eigen.filter_start import FilterStart
-from qneig.eigen.lanczos_start import LanczosStart
 from qneig.eigen.mass import mass_orthonormal
 from qneig.eigen.noise import NoiseWatch
 from qneig.eigen.options import Options
-from qneig.eigen.plain_lanczos_start import PlainLanczosStart
 from qneig.eigen.preconditioner import AdaptivePreconditioner
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.refinement import Refinement
 from qneig.eigen.ritz import Criterion, RitzPairs
 from qneig.eigen.space import SearchSpace
-from qneig.eigen.span import Span
-from qneig.eigen.starts import Origin, RandomStart, SmoothedStart, Start
+from qneig.eigen.starter import Starter
+from qneig.eigen.starts import Origin, RandomStart
 from qneig.eigen.step_control import StepControl
 from qneig.eigen.verification import Verifier
 from qneig.linalg.jit.clock import Stopwatch
 from qneig.precond.choice import Chooser
-from qneig.precond.kind import Traits, Work
+from qneig.precond.kind import Work
 
 Array = np.ndarray
 
@@ -65,14 +64,14 @@ class Solver:
         self, chooser: Chooser, options: Options, constraints: Array, carryover: Carryover | None = None
     ) -> None:
         self.pencil = pencil = chooser.pencil
-        self.options, self.carryover, wanted = options, carryover or Carryover(), options.k
+        self.options, carryover, wanted = options, carryover or Carryover(), options.k
         self.criterion = Criterion(wanted, options.tol)
         self.random = RandomVectors(pencil, options.seed)
         self.constraints = constraints = mass_orthonormal(pencil, constraints)
         freely = options.method == "auto" and not constraints.shape[1]  # The start is the solver's choice.
         watch, work = Stopwatch(), work_for(wanted, freely, options.precond == options.update == "auto")
-        plan = chooser.first(work, self.carryover.plans.get(work))
-        choosing, self.random.reach, self._work = watch.seconds, max(0.0, -plan.shift), work
+        plan = chooser.first(work, carryover.plans.get(work))
+        choosing, self.random.reach = watch.seconds, max(0.0, -plan.shift)
         block = size_block(self.random, options, constraints.shape[1], chooser.kind(plan.kind), work)
         self.space = SearchSpace(pencil, block, constraints)
         self.preconditioner = AdaptivePreconditioner(chooser, plan, options, self.random, Work(wanted, block.count))
@@ -80,76 +79,19 @@ class Solver:
         self.correction = CorrectionEquation(self.space)
         self.control = StepControl("newton" if options.method == "newton" else "jd", options.max_inner)
         self.verifier = Verifier(self.space, self.preconditioner, self.random, options.certify)
-        self.starter: Start = RandomStart(self.random)
+        self.starter = Starter(self.space, self.preconditioner, self.random, self.criterion, work, carryover)
         self.too_slow: Callable[[], bool] = bool  # asked before each step, to see whether to give up
         self.noise = NoiseWatch(pencil.noise)
         self.refinement = Refinement(self.space, self.preconditioner, options.tol)
 
     def start(self, guess: Array | None, stop: Callable[[], object]) -> None:
-        """Build P0 or adopt a kept one, and fill the search space: from the `guess`, or in the way that suits P0.
-
-        A long start ends early if `stop` returns something true.
-        """
-        space, preconditioner, carryover, count = (
-            self.space,
-            self.preconditioner,
-            self.carryover,
-            self.space.block.count,
-        )
-        kept, carryover.preconditioner = carryover.preconditioner, None
-        if kept:
-            preconditioner.adopt(kept)
-        start = self.choose_start(preconditioner.first_traits, stop)
-        if guess is not None and (space.block.whole or not guess.shape[1] or start.improves_on(space, guess)):
-            guess = None
-        if guess is None or not kept:
-            del kept  # Its memory is needed for the new one.
-            among = isinstance(start, LanczosStart) and guess is None and start.plan_among(space, carryover.eigenvalues)
-            preconditioner.build(among or preconditioner.first_plan)
-            start = self.choose_start(preconditioner.traits, stop)
-        else:
-            preconditioner.refresh()
-        self.random.reach = max(0.0, -preconditioner.plan.shift)
-        if guess is None:
-            origin = start.fill(space, count)
-        elif carryover.span and not space.team.any(not carryover.span.fits(space)):
-            origin = start.fill_after(space, carryover.span.write_ritz_vectors(space, self.options.k, count), count)
-        else:
-            if carryover.guards is not None and guess.shape[1] == self.options.k:
-                guess = np.hstack([guess, carryover.guards[:, : count - self.options.k]])
-            origin = start.fill_from(space, guess, min(guess.shape[1], count), count)
-        self.verifier.search.origin = origin
-
-    def hand_on(self, pairs: RitzPairs) -> None:
-        """Put what would help the next problem of a sequence into the carryover. The pairs are the answer."""
-        carryover, theta = self.carryover, pairs.theta[: pairs.wanted]
-        carryover.eigenvalues = theta
-        carryover.plans = {self._work: self.preconditioner.plan} if self.options.precond == "auto" else {}
-        if carryover.whole:
-            carryover.preconditioner = self.preconditioner.keep(self.verifier.search.origin is Origin.GUESS)
-            carryover.span = Span.after(carryover.span, self.space, theta)
-        elif isinstance(self.starter, FilterStart):
-            carryover.guards = self.space.guards(pairs.wanted)
-
-    def choose_start(self, traits: Traits, stop: Callable[[], object]) -> Start:
-        """The one that suits a P0 with these traits."""
-        self.starter = RandomStart(self.random)
-        if self.space.block.whole:
-            pass
-        elif traits.multilevel:
-            self.starter = SmoothedStart(self.random, self.preconditioner, self.criterion.tol)
-        elif traits.exact and self.options.method == "auto":
-            self.starter = LanczosStart(self.random, self.preconditioner, self.criterion, stop)
-        elif traits.identity and self._work.plain and self.pencil.M is None:
-            if self.space.width == 1:
-                self.starter = PlainLanczosStart(self.random, self.criterion)
-            elif self.preconditioner.first_traits.identity:
-                self.starter = FilterStart(self.random, self.preconditioner, stop)
-        return self.starter
+        """Build P0, and fill the search space. A long start ends early if `stop` returns something true."""
+        self.verifier.search.origin = self.starter.fill(guess, stop)
 
     def run(self, observer: Observer) -> tuple[RitzPairs, bool]:
         """The last Ritz pairs, and whether they are the answer."""
-        space, preconditioner, verifier, step = self.space, self.preconditioner, self.verifier, None
+        space, preconditioner, verifier = self.space, self.preconditioner, self.verifier
+        start, step = self.starter.start, None
         while True:
             pairs = space.ritz_pairs(self.criterion)
             converged, awaited = verifier.converged(pairs), verifier.awaited(pairs)
@@ -157,14 +99,14 @@ class Solver:
             preconditioner.note_start(pairs)
             observer(pairs, step, event)
             if converged:
-                self.starter.release()
+                start.release()
                 self.release()
             if converged and self.refinement.is_due(pairs):
                 if not self._refine(pairs, observer):
                     return space.ritz_pairs(self.criterion), False
                 step = None
                 continue
-            if converged and verifier.accepts(pairs, self.starter, observer.must_pause):
+            if converged and verifier.accepts(pairs, start, observer.must_pause):
                 return self.refinement.sharpened(pairs), True
             if observer.stop() or preconditioner.stalled or verifier.failed or self.too_slow():
                 return pairs, False
@@ -175,14 +117,19 @@ class Solver:
                 step = None
                 continue
             verifier.curvature_test.residual = None  # It belongs to pairs that are about to change.
-            if self._is_starting and (step := self.starter.advance(space, pairs, observer.stop)):
-                continue
-            self.criterion = self.noise.review(pairs, awaited, self.criterion)
-            control = self.control.next(pairs, awaited, preconditioner, verifier.search.origin is Origin.GUESS)
-            step = self.correction.solve(pairs, awaited, control, preconditioner, verifier.excluded_rows, observer.stop)
-            space.expand(pairs, step.corrected, step.newton, step.keep_direction)
-            if space.live < space.block.count:  # Some vectors were dependent.
-                RandomStart(self.random).fill(space, verifier.vectors)
+            step = (self._is_starting and start.advance(space, pairs, observer.stop)) or self._newton_step(
+                pairs, awaited, observer
+            )
+
+    def _newton_step(self, pairs: RitzPairs, awaited: Array, observer: Observer) -> Corrections:
+        space, preconditioner, verifier = self.space, self.preconditioner, self.verifier
+        self.criterion = self.noise.review(pairs, awaited, self.criterion)
+        control = self.control.next(pairs, awaited, preconditioner, verifier.search.origin is Origin.GUESS)
+        step = self.correction.solve(pairs, awaited, control, preconditioner, verifier.excluded_rows, observer.stop)
+        space.expand(pairs, step.corrected, step.newton, step.keep_direction)
+        if space.live < space.block.count:  # Some vectors were dependent.
+            RandomStart(self.random).fill(space, verifier.vectors)
+        return step
 
     def _refine(self, pairs: RitzPairs, observer: Observer) -> bool:
         """False if the observer stopped it."""
@@ -205,7 +152,7 @@ class Solver:
 
     @property
     def description(self) -> str:
-        return self.preconditioner.description + self.starter.description
+        return self.preconditioner.description + self.starter.start.description
 
     def release(self) -> None:
         """Give up the work space of the inner iterations, to make room for the verification or the answer."""

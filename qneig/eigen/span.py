@@ -44,7 +44,7 @@ class Span:
         return len(self.stack) // self.panels
 
     def fits(self, space: SearchSpace) -> bool:
-        return self.stack.shape[1:] == space.V.shape[1:] and self.stack.dtype == space.V.dtype
+        return not space.team.any(self.stack.shape[1:] != space.V.shape[1:] or self.stack.dtype != space.V.dtype)
 
     def write_ritz_vectors(self, space: SearchSpace, wanted: int, count: int) -> int:
         """Put the lowest Ritz vectors of the span into the space. Returns their number."""

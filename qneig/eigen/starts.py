@@ -23,6 +23,7 @@ from qneig.linalg import blocks
 from qneig.linalg.operators import times
 from qneig.linalg.scalars import adjoint, as_real
 from qneig.precond.base import Array, Preconditioner
+from qneig.precond.plan import Plan
 
 # A tolerance this tight still sees a low mode whose share in the start has been cut a thousandfold.
 _TIGHT = 1e-6
@@ -64,10 +65,14 @@ class Start(ABC):
         """Whether `fill` would lead to the answer sooner than this guess and its check."""
         return False
 
-    def fill_from(self, space: SearchSpace, guess: Array, keep: int, count: int) -> Origin:
-        """As `fill`, with the best `keep` vectors in the span of the columns of `guess`."""
-        if guess.shape[1] > keep:
-            space.absorb(guess, keep)
+    def plan(self, space: SearchSpace, expected: Array | None) -> Plan | None:
+        """A better plan for P0 than the first, given the eigenvalues that are `expected`."""
+        return None
+
+    def fill_from(self, space: SearchSpace, guess: Array, count: int) -> Origin:
+        """As `fill`, with the best vectors in the span of the columns of `guess`."""
+        if guess.shape[1] > count:
+            space.absorb(guess, count)
             guess = space.vectors(space.live)
         blocks.set_columns(space.V, 0, guess)
         return self.fill_after(space, guess.shape[1], count)

@@ -101,14 +101,7 @@ class Verifier:
         search.end(pairs)
         if search.needed > 0:
             return False
-        shift, width = self.preconditioner.first_plan.shift, self.space.width
-        clustered = search.origin is Origin.LANCZOS and crowded(pairs.theta[:k], pairs.resolution[:k], shift, width)
-        in_doubt = self.certify or (clustered and width > 1) or self._far_from_uniform(pairs)
-        # Plain Lanczos finds one copy of each eigenvalue. If it left its work to Newton's steps, it gave them a guess.
-        by_one_vector = search.origin is Origin.LANCZOS and width == 1
-        may_lack = search.origin is Origin.GUESS or (
-            by_one_vector and (k > 1 or self.preconditioner.progress.total_sweeps > 0)
-        )
+        in_doubt, may_lack = self._is_in_doubt(pairs), self._start_may_lack_a_pair(pairs)
         if not (in_doubt or may_lack):
             return True
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
@@ -132,6 +125,19 @@ class Verifier:
         self._fruitless, self._last_sum = self._fruitless + 1 if missed and not lower else 0, total
         return not missed
 
+    def _is_in_doubt(self, pairs: RitzPairs) -> bool:
+        """Whether there should be a count, if one is affordable."""
+        k, shift, width = pairs.wanted, self.preconditioner.first_plan.shift, self.space.width
+        by_block_lanczos = self.search.origin is Origin.LANCZOS and width > 1
+        clustered = by_block_lanczos and crowded(pairs.theta[:k], pairs.resolution[:k], shift, width)
+        return self.certify or clustered or self._far_from_uniform(pairs)
+
+    def _start_may_lack_a_pair(self, pairs: RitzPairs) -> bool:
+        """Plain Lanczos finds one copy of each eigenvalue. If Newton's steps had to finish, it gave them a guess."""
+        if self.search.origin is Origin.LANCZOS and self.space.width == 1:
+            return pairs.wanted > 1 or self.preconditioner.progress.total_sweeps > 0
+        return self.search.origin is Origin.GUESS
+
     def _were_tested(self, pairs: RitzPairs) -> bool:
         k = pairs.wanted
         return bool(abs(pairs.theta[:k].sum() - self._tested_sum) <= pairs.resolution[:k].max())
@@ -143,7 +149,7 @@ class Verifier:
         if count and count.factor:
             lower = count.factor.negative_directions(self.random.noise(space.block.count))
         if lower is not None:
-            space.absorb(lower / space.team.max(np.abs(lower)), space.block.count, pairs)
+            space.absorb(lower / (space.team.max(np.abs(lower)) or 1.0), space.block.count, pairs)
             return
         self.search.begin(pairs)
         guards = self.random.identity() if space.block.whole else self.random.balanced(self.vectors - pairs.wanted)

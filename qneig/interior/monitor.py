@@ -92,4 +92,6 @@ class SlicingMonitor(Monitor):
             finding = f"an inertia count finds {number} below {high * unit:.10g}"
         else:
             finding = f"inertia counts find {number} between {low * unit:.10g} and {high * unit:.10g}"
+        if low < high and not isinstance(solver.target, Between):
+            finding += ", a range that ends just short of the last one returned"
         return Certificate("inertia", True, high * unit, count, f"No eigenvalue was missed: {finding}.")

@@ -69,7 +69,7 @@ class Context:
     structure: Structure = field(default_factory=Structure)
 
     pivots = False  # whether `indefinite_factor` does, so that its count needs no check
-    outlives_solve = True  # whether a P0 does
+    distributed = False
 
     def class_path(self, name: str) -> str | None:
         """The class of a kind of P0 on this back end, if it has one."""

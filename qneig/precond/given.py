@@ -59,7 +59,7 @@ class IdentityKind(UserKind):
 
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         context, rows = self.context, self.pencil.size
-        if not self._has_start(work) or self.pencil.team.ranks > 1:
+        if not self._has_start(work) or context.distributed:  # No rank knows the depth of the graph.
             return None
         vectors = 1 if work.pairs == 1 else -(-(work.pairs + self.guards(work)) // 8) * 8
         parts = self.pencil.dtype.itemsize // 8
