@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from qneig.linalg import blocks
 from qneig.linalg.jit import streaming_kernel
@@ -20,6 +21,9 @@ Array = np.ndarray
 
 # A new vector that is shorter than this share of the largest entry of T is rounding error.
 _EXHAUSTED = 1e-15
+
+# Up to this size the QR algorithm is faster than divide and conquer, which wakes the threads of BLAS.
+_FEW = 48
 
 # Gram-Schmidt is repeated when it takes away more than this share of what it leaves.
 _CANCELLED = 0.5
@@ -89,7 +93,7 @@ class ThickRestartLanczos:
     def ritz_pairs(self) -> tuple[Array, Array, Array]:
         """The Ritz values, the norms of their residuals, and the coefficients of their vectors in Q."""
         j = self.size
-        theta, Y = np.linalg.eigh(self._T[:j, :j])
+        theta, Y = dsyev(self._T[:j, :j], lower=True)[:2] if j <= _FEW else np.linalg.eigh(self._T[:j, :j])
         self._last = theta, np.abs(self._T[j, :j] @ Y), Y
         return self._last
 
