@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class Sweep:
         self._guess = options.pop("x0", None)
         self._options: dict[str, Any] = options | {"k": k}
         check_options(self._options)
-        self.overlaps: np.ndarray | None = None
+        self._products: Callable[[], np.ndarray] | None = None
         self._last: EigenResult | None = None
         self._carryover, self._serial = Carryover(whole=True), Backend()
 
@@ -78,10 +79,14 @@ class Sweep:
             last = None if backend.team.any(self._last is None or len(self._last.eigenvectors) != rows) else self._last
             guess = self._guess if self._last is None else last
             result = solve_on(backend, A, M, x0=guess, carryover=self._carryover, **self._options)
-            self.overlaps = np.abs(backend.mass_products(last.eigenvectors, result.eigenvectors)) if last else None
+            self._products = backend.mass_products(last.eigenvectors, result.eigenvectors) if last else None
             backend.A = backend.M = None
         self._last, self._guess = result, None
         return result
+
+    @property
+    def overlaps(self) -> np.ndarray | None:
+        return np.abs(self._products()) if self._products else None
 
     def __repr__(self) -> str:
         return f"Sweep({', '.join(f'{name}={value!r}' for name, value in self._options.items() if np.isscalar(value))})"

@@ -74,9 +74,10 @@ class PetscBackend(Backend):
         self.A, self.M = (None if B is None else local_rows(self._layout, B) for B in (A, M))
         self.rows, self.size, self.team.threads = self._layout.rows, self._layout.size, threads or 1
 
-    def mass_products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    def mass_products(self, X: np.ndarray, Y: np.ndarray) -> Callable[[], np.ndarray]:
         M, unit = self._mass
-        return unit * self.team.sum(X.T @ times(M, Y))
+        products = unit * self.team.sum(X.T @ times(M, Y))  # It takes all ranks, so it cannot be put off.
+        return lambda: products
 
     def limit_blas(self) -> contextlib.AbstractContextManager[None]:
         return quiet_blas()

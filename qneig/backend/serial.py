@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 
@@ -83,12 +84,15 @@ class Backend:
     def make_sparse(self) -> None:
         self.A, self.M = (as_square(B, "A") if isinstance(B, np.ndarray) else B for B in (self.A, self.M))
 
-    def mass_products(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """``Xᴴ M Y`` after a solve, for this rank's rows of the user's vectors."""
-        if self.M is not None:
-            Y = user_function(self.M, "M", Transform(is_complex(Y)))(Y) if is_matrix_free(self.M) else self.M @ Y
-        with self.limit_blas():
-            return X.conj().T @ Y
+    def mass_products(self, X: np.ndarray, Y: np.ndarray) -> Callable[[], np.ndarray]:
+        """After a solve: a function that gives ``Xᴴ M Y``, even if the user has changed M since.
+
+        The product with a stored M is put off until then, since most callers never ask for it.
+        """
+        M = None if self.M is None or is_matrix_free(self.M) else self.M.copy()
+        if is_matrix_free(self.M):
+            Y = user_function(self.M, "M", Transform(is_complex(Y)))(Y).copy()
+        return cache(lambda: X.conj().T @ (Y if M is None else M @ Y))
 
     def limit_blas(self) -> contextlib.AbstractContextManager[None]:
         """Keep BLAS to one thread, unless a matrix-free operator may need more."""

@@ -86,7 +86,8 @@ class Starter:
         carryover.plans = {self.work: preconditioner.plan} if preconditioner.options.precond == "auto" else {}
         if carryover.whole:
             carryover.preconditioner = preconditioner.keep(from_guess=origin is Origin.GUESS)
-            carryover.span = Span.after(carryover.span, self.space, theta)
+            # Where Lanczos was faster than a guess, it most likely will be again.
+            carryover.span = None if origin is Origin.LANCZOS else Span.after(carryover.span, self.space, theta)
         else:
             carryover.guards = self.space.guards(pairs.wanted) if isinstance(self.start, FilterStart) else None
 

@@ -77,6 +77,15 @@ def test_the_pattern_the_size_and_the_type_may_change(precond):
         assert (sweep.overlaps is not None) == comparable
 
 
+@pytest.mark.parametrize("form", [lambda M: M, sla.aslinearoperator], ids=["stored", "matrix-free"])
+def test_the_overlaps_are_with_the_mass_as_it_was_solved(form):
+    M, sweep = sp.csr_array(sp.eye_array(N) - A / 16), qneig.Sweep(2)
+    for _ in range(2):
+        sweep.solve(A, form(M))
+    M.data *= 5
+    np.testing.assert_allclose(sweep.overlaps, np.eye(2), atol=1e-6)
+
+
 def test_a_stored_zero_that_becomes_an_entry_in_place():
     B, sweep = sp.csr_array(A + sp.eye_array(N, k=700) + sp.eye_array(N, k=-700)), qneig.Sweep(3, precond="cholesky")
     far = B.data == 1
