@@ -113,4 +113,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         (folder / "offered.txt").write_text("\n".join(sorted(offered(scratch))) + "\n")
     for name, (matrix, options, _) in RUNS.items():
-        stopped(matrix, 2, steps=2, checkpoint=folder / f"{name}.h5", **options)
+        slower = {"update": "bfgs"} if name == "matrix-free" else {}  # Its Lanczos start would finish in one step.
+        stopped(matrix, 2, steps=2, checkpoint=folder / f"{name}.h5", **options | slower)

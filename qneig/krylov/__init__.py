@@ -1,1 +1,1 @@
-"""Plain and projected PCG. (The name `qneig.pcg` belongs to the public function.)"""
+"""PCG, MINRES, Chebyshev iteration and Lanczos steps. (The name `qneig.pcg` belongs to the public function.)"""

@@ -1,4 +1,4 @@
-"""Draw the table of jobs in docs/benchmarks.md as docs/images/race.png."""
+"""Draw the tables of jobs in docs/benchmarks.md as docs/images/race.png."""
 
 import re
 from pathlib import Path
@@ -10,8 +10,8 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 rows = re.findall(
     r"^\| (\w+) \| [^|]+ \| (\d+) (?:\| [\d.]+ ){4}\| ([\d.]+) \|$", (DOCS / "benchmarks.md").read_text(), re.M
 )
-figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
-bars = axes.barh([f"{name}, {k} pairs" for name, k, _ in rows], [float(ratio) for *_, ratio in rows], 0.7)
+figure, axes = plt.subplots(figsize=(7, 4.2), layout="constrained")
+bars = axes.barh([f"{name}, k = {k}" for name, k, _ in rows], [float(ratio) for *_, ratio in rows], 0.7)
 axes.bar_label(bars, fmt="%.1f", padding=3, size=8)
 axes.invert_yaxis()
 axes.axvline(1, color="black", linewidth=0.8)

@@ -8,7 +8,7 @@ element jobs need `pip install ngsolve`. Four jobs need public data, in the fold
     bunny.npz      `points` and triangular `faces` of the Stanford bunny
     groel.npz      `points`, one for each residue of GroEL-GroES
     usroads.npz    `edges` of the road network of the United States
-    github.npz     `edges` of the network of mutual followers on GitHub, from SNAP
+    github.npz     `edges` of the GitHub developer network of Rozemberczki, Allen and Sarkar
 """
 
 import argparse
