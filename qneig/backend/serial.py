@@ -96,8 +96,7 @@ class Backend:
 
     def limit_blas(self) -> contextlib.AbstractContextManager[None]:
         """Keep BLAS to one thread, unless a matrix-free operator may need more."""
-        needed = is_matrix_free(self.A) or is_matrix_free(self.M)
-        return contextlib.nullcontext() if needed else quiet_blas()
+        return contextlib.nullcontext() if is_matrix_free(self.A) or is_matrix_free(self.M) else quiet_blas()
 
     def prepare(self, drop_tol: Any, precond: Any, complex_vectors: bool) -> tuple[Context, Transform]:
         """Turn the matrices into the solver's pencil. `precond` is the user's own operator, or None."""

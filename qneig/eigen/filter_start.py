@@ -95,9 +95,8 @@ class FilterStart(Start):
 
     def advance(self, space: SearchSpace, pairs: RitzPairs, stop: Callable[[], object]) -> Corrections | None:
         k, m, top = pairs.wanted, len(pairs.theta), self._top
-        resolved = (
-            pairs.radius[k - 1] < pairs.highest - pairs.theta[k - 1]
-        )  # The gap is known, so a long step will pay.
+        # Once the gap is known, a long step will pay.
+        resolved = pairs.radius[k - 1] < pairs.highest - pairs.theta[k - 1]
         self._limit = _MOST_DEGREE if resolved else min(2 * self._limit, _MOST_DEGREE)
         cut = max(pairs.highest, _cut_for(pairs.theta[k - 1], _LEAST_GAIN / self._limit, top))
         if pairs.live < k or cut >= top or self._is_slow(pairs):
@@ -105,7 +104,7 @@ class FilterStart(Start):
             return None
         rates, corrected = growth(pairs.theta, (cut, top)), ~pairs.locked
         gains = np.minimum(np.log(_OVERSHOOT * np.maximum(pairs.excess[:k], 1)), _GAIN) * corrected[:k]
-        # A guard gets the degree of the last wanted pair that is still open.
+        # A guard gets the highest degree that any wanted pair needs.
         needed = np.pad(gains / rates[:k], (0, m - k), constant_values=(gains / rates[:k]).max())
         error = np.clip(pairs.radius[0] / (cut - pairs.theta[0]), _SINGLE_ROUNDING, 1)
         most_bias = _MOST_BIAS - np.log(error)

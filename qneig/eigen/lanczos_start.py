@@ -71,7 +71,7 @@ class LanczosStart(Start):
     def plan(self, space: SearchSpace, expected: Array | None) -> Plan:
         """The plan for P0, with the shift among the `expected` eigenvalues if that is possible.
 
-        From there the last wanted eigenvalue stands out far more, which saves about a third of the steps.
+        From there the last wanted eigenvalue stands out far more, which saves steps.
         """
         plan, wanted = self.preconditioner.first_plan, self.criterion.wanted
         if expected is None or len(expected) < max(wanted, 2) or not self._is_possible(space) or self._slices(plan) > 1:

@@ -117,9 +117,8 @@ class Solver:
                 step = None
                 continue
             verifier.curvature_test.residual = None  # It belongs to pairs that are about to change.
-            step = (self._is_starting and start.advance(space, pairs, observer.stop)) or self._newton_step(
-                pairs, awaited, observer
-            )
+            start_step = self._is_starting and start.advance(space, pairs, observer.stop)
+            step = start_step or self._newton_step(pairs, awaited, observer)
 
     def _newton_step(self, pairs: RitzPairs, awaited: Array, observer: Observer) -> Corrections:
         space, preconditioner, verifier = self.space, self.preconditioner, self.verifier
