@@ -9,9 +9,9 @@ Descent from a random start finds the leftmost pairs. There is doubt in five cas
 - One part of A is so stiff that P0's rounding errors there exceed the eigenvalues of a soft part.
 - The user asked for a certificate.
 
-After a guess or plain Lanczos, one solve by PCG usually settles the matter (`curvature_test.py`). Otherwise the
-eigenvalues are counted by inertia (`inertia.py`). Where that is too dear, that same test and then random searches
-(`random_search.py`) stand in for the count.
+The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, one solve by PCG
+(`curvature_test.py`) and then random searches (`random_search.py`) stand in for the count. After plain Lanczos, which
+needs no factor, that solve comes first.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ _CONTRAST = 1e7
 _MOST_BLUR = 1e-10
 
 # What a count may cost, in the units of a forecast: minutes for a certificate, and a second where there is real doubt.
-# After a user's guess a random search is nearly as sure as a count, so the count has to be cheaper still.
+# After a user's guess the curvature test is nearly as sure as a count, so the count has to be cheaper still.
 _FOR_CERTIFICATE, _IN_DOUBT, _AFTER_GUESS = 5e11, 3e9, 3e8
 
 # A count may always cost this multiple of the solve so far.
@@ -105,7 +105,8 @@ class Verifier:
         if not (in_doubt or may_lack):
             return True
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
-        if in_doubt:
+        count_first = in_doubt or search.origin is Origin.GUESS
+        if count_first:
             self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
         if self._count is None and not self._were_tested(pairs):
             passed = self.curvature_test.passes(pairs, start, stop)
@@ -114,7 +115,7 @@ class Verifier:
             self._tested_sum = float(pairs.theta[:k].sum())
             if self.curvature_test.lower is not None or (passed and not in_doubt):
                 return passed
-        if not in_doubt:  # The test has not decided.
+        if not count_first:  # The test has not decided.
             self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
         if self._count is None:
             searches = _SEARCHES if self.certify else 1 + (in_doubt and self.space.team.any(self.random.decoupled))

@@ -11,6 +11,7 @@ from checkpoints import Counted, stopped
 from spectra import chain, diagonal, fault, grid, heisenberg, product, random_case, random_sequence, solved, union
 
 import qneig
+from qneig.eigen import verification
 from qneig.eigen.curvature_test import CurvatureTest
 from qneig.linalg import memory
 from qneig.precond.given import IdentityKind
@@ -113,6 +114,8 @@ def test_the_curvature_test_passes_only_if_nothing_is_hidden(monkeypatch, option
         return verdicts[-1][0]
 
     monkeypatch.setattr(CurvatureTest, "passes", recorded)
+    monkeypatch.setattr(verification, "_AFTER_GUESS", 0)  # As if a count were too dear.
+    monkeypatch.setattr(verification, "_SHARE_OF_SOLVE", 0)
     guess = np.vstack([qneig.newton_grassmann(SPINS, k, tol=1e-12).eigenvectors, np.zeros((1, k))])
     for offset in (-depth, depth):
         matrix, values = union((SPINS, LEVELS), diagonal([LEVELS[k - 1] + offset * abs(LEVELS[k - 1])]))

@@ -2,7 +2,7 @@
 
 Pairs are the answer only if they pass the stopping test, are M-orthonormal, have narrow error bounds, and are sure to
 be the leftmost ones. LAPACK's are, if its errors are below the tolerance. For those of Lanczos an inertia count
-must show it. On a dense matrix that would double the time, so it is made only if a cluster may have further copies.
+must show it. Where a dense matrix is too large for a cheap count, it is made only if there is doubt.
 """
 
 from __future__ import annotations
@@ -127,13 +127,21 @@ class _Start:
             self.setup_seconds += watch.seconds
             estimate = lanczos(pencil, factor, shift, k, self.criterion.tol, width, random, self.stop)
             if estimate.vectors is not None and self._passes(pairs := pencil.measure(estimate.vectors)):
-                sure = pencil.is_dense and not crowded(pairs.theta, self._resolution(pairs), shift, width)
-                return self._found(pairs, sure and pencil.ratios.max() <= _EVEN * pencil.ratios.min(), factored=True)
+                return self._found(pairs, self._may_skip_count(pairs, shift, width), factored=True)
             if not estimate.poor_shift:
                 break
             shifts, self._definite = better_shifts(estimate), None
         self._lanczos_failed = True
         return None
+
+    def _may_skip_count(self, pairs: Pairs, shift: float, width: int) -> bool:
+        """Only if the count is over the budget, no cluster may have further copies, and the rows are of like size."""
+        pencil = self.pencil
+        if not pencil.is_dense:
+            return False
+        least_flops = (np.count_nonzero(pencil.A.entries) / 2) ** 2 / pencil.rows  # of a factor without fill
+        even = pencil.ratios.max() <= _EVEN * pencil.ratios.min()
+        return bool(least_flops > BUDGET and even and not crowded(pairs.theta, self._resolution(pairs), shift, width))
 
     def _passes(self, pairs: Pairs) -> bool:
         converged = (pairs.residual <= pairs.target(self.criterion)).all()
