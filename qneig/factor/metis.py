@@ -8,6 +8,7 @@ is no cure where there are threads that we did not start. The child has just one
 from __future__ import annotations
 
 import contextlib
+import select
 import signal
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from qneig.linalg import deadline
 from qneig.linalg.sparse import Array
 
 # The child imports only the compiled part of PyMetis, so it starts in a hundredth of a second. It sends the size of
@@ -71,6 +73,8 @@ def _in_child(indptr: Array, indices: Array) -> Array:
         for array in (indptr, indices):
             child.stdin.write(np.ascontiguousarray(array, f"i{size[0]}").data)
         child.stdin.close()
+        while not select.select([child.stdout], [], [], 0.1)[0]:
+            deadline.check()
         return np.frombuffer(child.stdout.read(size[0] * (len(indptr) - 1)), f"i{size[0]}")
 
 

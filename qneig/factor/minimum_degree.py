@@ -18,6 +18,7 @@ import numpy as np
 
 from qneig.factor.nodes import Graph
 from qneig.jit import helper, kernel, signed
+from qneig.linalg import deadline
 from qneig.linalg.sparse import Array
 
 # All that is known of a vertex shares a cache line.
@@ -38,6 +39,9 @@ _VERTEX = np.dtype(
     align=True,
 )
 _NONE = -1
+
+# The entries of lists that are read between two looks at the deadline: about a fifth of a second.
+_WORK_PER_CALL = 20_000_000
 
 
 @helper
@@ -147,16 +151,17 @@ def _merge_twins(V: Array, lists: Array, i: int, tag: int) -> None:
 
 
 @kernel
-def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array, order: Array) -> None:
-    total = left = len(heads) - 1
-    for i in range(len(V)):
+def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array, order: Array, state: Array) -> None:
+    """Go on from the `state` in which the last call has stopped, for as much work as its last entry allows."""
+    left, done, used, tag, work = state
+    total, least = len(heads) - 1, 0
+    for i in range(0 if done else len(V)):
         V[i].follower, V[i].last = _NONE, i
         if V[i].weight:
             for j in lists[V[i].start : V[i].start + V[i].length]:
                 V[i].degree += V[j].weight
             _link(V, heads, i)
-    done, used, least, tag = signed(0), signed(0), 0, signed(2)
-    while left:
+    while left and work > 0:
         while heads[least] == _NONE:
             least += 1
         p = signed(heads[least])
@@ -166,7 +171,7 @@ def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array
         left, V[p].weight = left - V[p].weight, 0
         members, size = pool[used : _form_element(V, lists, heads, p, pool, used)], 0
         for i in members:  # This leaves tag + |Le \ Lp| in the mark of each element e.
-            size -= V[i].weight
+            size, work = size - V[i].weight, work - V[i].length
             for e in lists[V[i].start : V[i].start + V[i].elements]:
                 if V[e].mark:
                     V[e].mark = (V[e].mark if V[e].mark >= tag else tag + V[e].degree) + V[i].weight
@@ -194,6 +199,7 @@ def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array
                 _link(V, heads, i)
         V[p].length = used - V[p].start
         done += _write_chain(V, p, order[done:])
+    state[0], state[1], state[2], state[3] = left, done, used, tag
 
 
 def minimum_degree(graph: Graph) -> Array:
@@ -205,6 +211,9 @@ def minimum_degree(graph: Graph) -> Array:
     V["start"], V["length"], V["weight"] = graph.indptr[:-1], lengths, weights
     pool, order = np.empty(2 * (len(graph.indices) + n), np.int32), np.empty(n, np.int32)
     heads, buckets = (np.full(size, _NONE, np.int32) for size in (weights.sum() + 1, max(256, 1 << n.bit_length())))
-    _eliminate(V, graph.indices.astype(np.int32), pool, heads, buckets, order)
+    lists, state = graph.indices.astype(np.int32), np.array([len(heads) - 1, 0, 0, 2, _WORK_PER_CALL])
+    while state[0]:
+        _eliminate(V, lists, pool, heads, buckets, order, state)
+        deadline.check()
     order[n - len(full) :] = full
     return order

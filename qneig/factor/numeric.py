@@ -13,14 +13,14 @@ pivoting here. For an indefinite K the caller has to judge the growth by `Factor
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.factor.nodes import same_types
-from qneig.factor.schedule import share_subtrees
+from qneig.factor.schedule import run_steps, share_subtrees
 from qneig.factor.symbolic import Pattern
 from qneig.jit import helper, signed, streaming_kernel
 from qneig.linalg import blas
@@ -35,7 +35,7 @@ _SMALL = 400
 # An update is computed this many rows at a time, so that it is still in cache when it is scattered.
 _ROWS = 384
 
-# Multiply-adds between two looks at Ctrl-C: about a tenth of a second.
+# Multiply-adds between two looks at the deadline and at Ctrl-C: about a tenth of a second.
 _WORK_PER_CALL = 2e9
 
 # Waking a thread costs about as much as this many multiply-adds, many times over.
@@ -216,20 +216,13 @@ class Elimination:
 
     def _whole_panels(self, shares: list[Array]) -> bool:
         """Each thread factors its own panels, in calls that are short enough for it to stop soon when asked."""
-        stopped: list[bool] = []
 
-        def factor(thread: int, panels: Array) -> None:
+        def factor(thread: int, panels: Array) -> Iterator[bool]:
             calls = np.cumsum(self._work[panels]) // _WORK_PER_CALL
             for part in np.split(panels, np.flatnonzero(np.diff(calls)) + 1):
-                if stopped or not self._call(thread, part, _ALL):
-                    stopped.append(True)
-                    return
+                yield self._call(thread, part, _ALL)
 
-        try:
-            self.team.map(factor, list(enumerate(shares)))
-            return not stopped
-        finally:
-            stopped.append(True)
+        return run_steps(self.team, [factor(*share) for share in enumerate(shares)])
 
     def _share_updates(self, t: int, threads: int) -> list[tuple[int, int, int]]:
         """Each thread, with the ends of its range of the updates of panel t."""

@@ -6,10 +6,18 @@ the panels above them, the top of the tree, come afterwards.
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from qneig.jit import kernel
+from qneig.linalg import deadline
 from qneig.linalg.sparse import Array
+from qneig.linalg.team import Team
+
+# The solve's own thread looks at its deadline after this many seconds of waiting for another thread.
+_PATIENCE = 0.1
 
 # The cuts that are tried: each puts in the top all panels whose subtree has more than this share of a thread's work.
 _CUTS = (1.1, 0.6, 0.3, 0.15, 0.07, 0.03)
@@ -45,3 +53,30 @@ def share_subtrees(parent: Array, work: Array, threads: int, top_speed: float) -
         if time < 1.03 * total / threads:
             break
     return best[1:]
+
+
+def run_steps(team: Team, jobs: Sequence[Iterable[bool]]) -> bool:
+    """Go through each job on a thread of its own, and return whether every step gave True.
+
+    After a False, at the deadline and at Ctrl-C, each thread stops at the end of its step.
+    """
+    stopped, finished = threading.Event(), threading.Semaphore(0)
+
+    def work(thread: int) -> None:
+        try:
+            for succeeded in jobs[thread]:
+                if stopped.is_set() or not succeeded:
+                    return stopped.set()
+                if thread == 0:
+                    deadline.check()
+        finally:
+            finished.release()
+        for _ in jobs if thread == 0 else ():
+            while not finished.acquire(timeout=_PATIENCE):
+                deadline.check()
+
+    try:
+        team.map(work, [(thread,) for thread in range(len(jobs))])
+        return not stopped.is_set()
+    finally:
+        stopped.set()

@@ -1,5 +1,10 @@
 """The supernodal L D Lᴴ: its entries, its solves, its inertia, and its forecast of its own size."""
 
+import gc
+import itertools
+import threading
+import weakref
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,6 +19,7 @@ from qneig.factor.solve import Factor
 from qneig.factor.symbolic import WIDEST, Pattern
 from qneig.factor.tree import Tree
 from qneig.gallery.structures import elasticity
+from qneig.linalg import deadline
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
 
@@ -137,3 +143,17 @@ def test_the_rounding_estimate_sees_the_growth_from_a_small_pivot():
 
     assert rounding(1.0) == pytest.approx([6])  # |L||D||Lᵀ| is the matrix itself.
     assert rounding(1e-9) == pytest.approx([2e9])
+
+
+@pytest.mark.parametrize("pivoted", [False, True])
+def test_a_factorisation_stops_at_its_deadline_and_leaves_nothing_behind(team, pivoted, monkeypatch):
+    K, before, begun, run = Csr.from_scipy(grid(14, 13, 12)[0]), set(threading.enumerate()), [], numeric.Elimination.run
+    analysis, looks = Analysis(team, [K]), itertools.count()
+    assert analysis.size.flops
+    monkeypatch.setattr(numeric.Elimination, "run", lambda self: begun.append(weakref.ref(self)) or run(self))
+    with team, deadline.enforced(lambda: "late" * (next(looks) == 3)), pytest.raises(deadline.Interrupted):
+        analysis.pivoted_factor(0.0, np.zeros(K.rows)) if pivoted else analysis.factor(0.0, np.zeros(K.rows), True)
+    for thread in set(threading.enumerate()) - before:
+        thread.join()
+    gc.collect()
+    assert begun[0]() is None

@@ -19,6 +19,7 @@ from qneig.factor.analysis import Analysis
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import node_graph, same_pattern
 from qneig.factor.tree import Tree
+from qneig.linalg import deadline
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
 
@@ -56,6 +57,14 @@ def test_minimum_degree_is_about_as_good_as_superlus(sides):
     A = grid(*sides)[0]
     theirs = sla.splu(A.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
     assert Tree.of(graph_of(A), minimum_degree(graph_of(A))).entries < 1.2 * theirs
+
+
+def test_minimum_degree_can_be_broken_off_and_is_the_same_in_short_calls(monkeypatch):
+    graph, looks = graph_of(grid(16, 15, 14)[0]), []
+    whole = minimum_degree(graph)
+    monkeypatch.setattr("qneig.factor.minimum_degree._WORK_PER_CALL", 1000)
+    with deadline.enforced(lambda: looks.append(0)):
+        assert np.array_equal(minimum_degree(graph), whole) and len(looks) > 20
 
 
 def test_a_full_row_goes_last():
