@@ -46,6 +46,7 @@ class Chooser:
         self.context, self.pencil, self.name = context, context.pencil, name
         self._kinds = {each: resolve_name(path)(context) for each in KINDS if (path := context.class_path(each))}
         self._unshiftable = False  # K is indefinite, and cannot be shifted because M is matrix-free
+        self._too_large: set[str] = set()  # the kinds that have run out of memory
 
     def kind(self, name: str) -> Kind:
         if name not in self._kinds:
@@ -60,8 +61,8 @@ class Chooser:
 
     def cheapest(self, names: Iterable[str], work: Work, budget: float = np.inf) -> Plan | None:
         """The kind with the lowest forecast within `budget` and memory, as a plan that has yet to be completed."""
-        best = None
-        for name in sorted(filter(self._kinds.__contains__, names), key=lambda name: self._kinds[name].forecast_effort):
+        best, known = None, self._kinds.keys() - self._too_large
+        for name in sorted(filter(known.__contains__, names), key=lambda name: self._kinds[name].forecast_effort):
             forecast = self._kinds[name].forecast(work, budget)
             if forecast and forecast.cost < budget and forecast.memory <= memory.affordable_bytes():
                 best, budget = Plan(name, forecast.reason, cost=forecast.cost), forecast.cost
@@ -77,7 +78,7 @@ class Chooser:
             return self._plan(IDENTITY, "A is matrix-free", work)
         if earlier and not self.traits(earlier.kind).identity:  # That forecast rests on the values.
             return self._plan(earlier.kind, earlier.reason, work)
-        if self.context.first_shift is not None and self.context.factor_cost(_FOR_STIFF_MASS) <= _FOR_STIFF_MASS:
+        if self.context.first_shift is not None and self._affords_factor(_FOR_STIFF_MASS):
             return self._plan(STRONGEST, "an exact factor is affordable", work)
         best = self.cheapest(KINDS, work) or Plan(DIAGONAL, "nothing stronger fits in memory")
         return replace(self._plan(best.kind, best.reason, work), cost=best.cost)
@@ -104,7 +105,7 @@ class Chooser:
 
     def most_exact(self, plan: Plan, traits: Traits, budget: float) -> Plan:
         """In float64, and an exact factor if that is within the budget. `traits` are those of the plan's P0."""
-        if self.name == "auto" and not traits.exact and self.context.factor_cost(budget) <= budget:
+        if self.name == "auto" and not traits.exact and self._affords_factor(budget):
             plan = Plan(STRONGEST, "the error bounds were wide", plan.shift)
         return replace(plan, single=False, rounded=False)
 
@@ -118,7 +119,7 @@ class Chooser:
         moved = replace(plan, shift=shift if self.pencil.stored else 0.0, single=False, rounded=False)
         later = list(KINDS)[list(KINDS).index(plan.kind) + 1 :] if self.name == "auto" else []
         if choice := self.cheapest(later, work, budget):
-            return self.kind(choice.kind).complete(Plan(choice.kind, f"{plan.kind} was slow", moved.shift), work)
+            return self._completed(Plan(choice.kind, f"{plan.kind} was slow", moved.shift), work)
         if refined := self.kind(plan.kind).refine(moved, budget):
             return refined
         if self.traits(plan.kind).exact:
@@ -149,10 +150,11 @@ class Chooser:
             for shift in self._shifts(plan):
                 with contextlib.suppress(NotDefiniteError):
                     return self.context.build(kind.build, replace(plan, shift=shift), by_blocks)
-        except memory.MemoryLimitError:  # A factor was too rough in float32, and does not fit in float64.
-            if self.name != "auto":
-                raise
-            del self._kinds[plan.kind]
+        except (memory.MemoryLimitError, MemoryError):  # As when a factor is too rough in float32.
+            if self.name != "auto" or plan.kind == DIAGONAL or not kind.traits.from_entries or self.context.distributed:
+                raise  # Under MPI, the other ranks would not know.
+            self._too_large.add(plan.kind)
+        if plan.kind in self._too_large:  # Outside the handler, whose traceback holds what was built.
             return self.build(self.first(Work()))
         if self.name == "auto" and not self.pencil.stored:
             self._unshiftable = True
@@ -161,6 +163,9 @@ class Chooser:
             f"precond={plan.kind!r} needs a shift σ that makes A − σM positive definite, and none was found: "
             "M has to be a stored matrix, and A positive definite wherever M has no mass"
         )
+
+    def _affords_factor(self, budget: float) -> bool:
+        return STRONGEST not in self._too_large and self.context.factor_cost(budget) <= budget
 
     def _shifts(self, plan: Plan) -> Iterator[float]:
         yield plan.shift
@@ -175,7 +180,12 @@ class Chooser:
         if not traits.from_entries:
             return Plan(name, reason)
         plan = Plan(name, reason, self._first_shift(), traits.single and self.context.fits_single)
-        return self.kind(name).complete(plan, work)
+        return self._completed(plan, work)
+
+    def _completed(self, plan: Plan, work: Work) -> Plan:
+        kind = self.kind(plan.kind)
+        plan = kind.complete(plan, work)
+        return replace(plan, memory=kind.memory(plan))
 
     def _first_shift(self) -> float:
         """Gershgorin's bound, if that is positive or A is plainly indefinite. Otherwise A is taken as semidefinite."""

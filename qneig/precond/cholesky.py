@@ -96,6 +96,9 @@ class CholeskyKind(Kind):
         shift = plan.shift or (self._below_null_space() if work.lanczos else 0.0)
         return replace(plan, shift=shift, rounded=self._forecast(self.context.analysis.size, work)[1])
 
+    def memory(self, plan: Plan) -> float:
+        return 0.0 if self.context.distributed else self.context.analysis.size.bytes(plan.rounded)
+
     def _below_null_space(self) -> float:
         """For the Laplacian of a graph, a σ < 0 that spares Lanczos a separate run for the constant vector. Else 0.
 

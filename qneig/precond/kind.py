@@ -95,6 +95,10 @@ class Kind(ABC):
         """
         return None
 
+    def memory(self, plan: Plan) -> float:
+        """The most bytes that building and keeping P0 adds, beyond a few vectors."""
+        return 0.0
+
     def available(self) -> bool:
         """Whether it can be built here at all."""
         return self.context.stored

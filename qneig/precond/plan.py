@@ -20,6 +20,7 @@ class Plan:
     rounded: bool = False  # an exact factor is in float32, though the inner iterations are not
     passed: int = 0  # how many eigenvalues may lie below the shift, because their vectors are locked
     cost: float | None = field(default=None, compare=False)  # the forecast for the solve, if it was chosen by one
+    memory: float = field(default=0.0, compare=False)  # the most bytes that building and keeping P0 adds
 
     @property
     def dtype(self) -> type:

@@ -19,6 +19,7 @@ from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
 from qneig.precond.jacobi import Jacobi
+from qneig.precond.multigrid.kind import MultigridKind
 from qneig.precond.plan import Plan
 
 pytestmark = pytest.mark.usefixtures("compiled_route")
@@ -134,3 +135,14 @@ def test_only_auto_strengthens_a_slow_p0_and_says_so(monkeypatch):
     assert "progress was slow" in auto.events[0]
     assert "jacobi was slow" in auto.reason
     assert auto.matvecs < named.matvecs / 3
+
+
+def test_auto_goes_on_to_the_next_kind_when_memory_runs_out(monkeypatch):
+    def exhausted(*arguments):
+        raise MemoryError
+
+    matrix, values = grid(30, 30, 30)
+    monkeypatch.setattr(MultigridKind, "build", exhausted)
+    assert solved(matrix, values[:1]).stats.precond != "amg"
+    with pytest.raises(MemoryError):
+        qneig.newton_grassmann(matrix, precond="amg")

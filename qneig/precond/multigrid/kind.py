@@ -59,7 +59,10 @@ class MultigridKind(Kind):
         else:
             return None
         sweep = context.sweep_cost(_ENTRIES * context.entries, vectors) + _CALLS * -(-vectors // 8)
-        return Forecast(setup * context.entries + 10 * _CALLS, 12 * context.entries, sweep, sweeps, reason)
+        return Forecast(setup * context.entries + 10 * _CALLS, self.memory(Plan("", "")), sweep, sweeps, reason)
+
+    def memory(self, plan: Plan) -> float:
+        return 12 * self.context.entries
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space
