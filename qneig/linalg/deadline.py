@@ -9,7 +9,7 @@ from contextvars import ContextVar
 _OVERDUE: ContextVar[Callable[[], str]] = ContextVar("overdue", default=str)
 
 
-class Interrupted(Exception):  # noqa: N818
+class Interrupted(Exception):
     """Its text says why the solve has to stop."""
 
 
