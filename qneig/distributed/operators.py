@@ -36,6 +36,9 @@ class DistributedMatrix(Stored):
     def _single(self) -> Split:
         return self._split.astype(np.float32)
 
+    def global_rows(self) -> sp.csr_array:
+        return self.slab.to_scipy()
+
     def _multiply(self, X: Array, Y: Array) -> None:
         (self._single if X.dtype == np.float32 else self._split).multiply(X, Y)
 

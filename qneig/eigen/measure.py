@@ -99,6 +99,7 @@ class Meter:
         theta = np.divide(energy, norm, out=np.zeros(len(norm)), where=active & (norm != 0))
         if self.fixed:  # What the constraints' multipliers take up is no residual.
             blocks.combine(team, self.fixed[1], -blocks.grams(team, self.fixed[0], R)[0], R)
+        pencil.remove_reactions(R)
         residual, mass = blocks.subtract(team, MU, theta, R)
         size = size + pencil.outlier_scale * mass
         length, error, blur = mass, residual, 0 * mass

@@ -279,6 +279,7 @@ class SearchSpace:
 
     def _constrain(self, X: Array) -> Array:
         """Make X M-orthogonal to the constraints. Returns the squared norms of what was taken out."""
+        self.pencil.constrain(X)
         if not self.fixed:
             return np.zeros(self.width)
         C = blocks.grams(self.team, self._mass[: self.fixed], X)[0]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from qneig.linalg.accurate import AccurateProduct
 from qneig.linalg.blocks import allocate
@@ -143,6 +144,10 @@ class Stored(Operator):
 
     def discs(self) -> tuple[Array, Array]:
         return self.summary.diagonal, self.summary.radius
+
+    def global_rows(self) -> sp.csr_array:
+        """A copy of this process's rows, with the column numbers of the whole matrix."""
+        return self.matrix.to_scipy()
 
     def _multiply(self, X: Array, Y: Array) -> None:
         (self.single if is_single(X) else self.matrix).multiply(self.team, X, Y)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,6 +37,20 @@ class Names(NamedTuple):
 PLAIN = Names()
 
 
+class Projector(Protocol):
+    """Π, onto the vectors that are M-orthogonal to sparse constraints G: see `qneig.eigen.projector`."""
+
+    columns: int
+    in_null_space: bool  # A G = 0. Then ``A − σM`` and its inverse keep a vector among the constrained ones.
+
+    @property
+    def rank(self) -> int: ...
+
+    def apply(self, X: Array, rough: bool = False) -> None: ...
+
+    def apply_adjoint(self, R: Array, rough: bool = False) -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Pencil:
     """``A u = λ M u``, where no M means the identity. `size` counts the rows of all processes."""
@@ -46,6 +60,7 @@ class Pencil:
     size: int
     is_complex: bool = False  # whether the vectors are. Either matrix may still be real.
     names: Names = PLAIN
+    projector: Projector | None = None
 
     @property
     def team(self) -> Team:
@@ -88,6 +103,20 @@ class Pencil:
         if self.M is None:
             return np.broadcast_to(1.0, self.rows), np.broadcast_to(0.0, self.rows)
         return self.M.discs()
+
+    def constrain(self, X: Array, rough: bool = False) -> None:
+        """Make a block meet any sparse constraints. A `rough` projection will do for a direction of PCG."""
+        if self.projector:
+            self.projector.apply(X, rough)
+
+    def remove_reactions(self, R: Array, rough: bool = False, of_product: bool = True) -> None:
+        """Take out of R what any sparse constraints take up. `of_product`: R is a product with constrained vectors."""
+        if self.projector and not (of_product and self.projector.in_null_space):
+            self.projector.apply_adjoint(R, rough)
+
+    def constrained_below(self, shift: float) -> int:
+        """How many negative pivots of ``A − shift · M`` belong to sparse constraints in the null space of A."""
+        return self.projector.rank if self.projector and shift > 0 else 0
 
     def apply_shifted(self, shift: float, X: Array, Y: Array) -> None:
         """``Y = (A − shift · M) X``."""
