@@ -233,12 +233,14 @@ class ProjectedPCG:
         while waiting() and not stop():
             running = exits == Exit.RUNNING
             P.apply(g, z, running)
+            self.pencil.constrain(z, rough=True)
             z[equations.held] = 0
             sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes, dtype=dtype)
             _ratios(sums, table, exits)
             inside = sums[:m] + table[_RATIO] * inside  # UᵀMd, unless that is projected out
             team.run(_direction, bounds, projected, -sums[:m], z, table, d, lanes)
             A.apply(d, Ad, running)
+            self.pencil.remove_reactions(Ad)
             Ad[equations.held] = 0
             if M is not None:
                 M.apply(d, Md, running)

@@ -57,6 +57,8 @@ class Chooser:
         traits = self.kind(name).traits
         if traits.identity and self.name == "auto" and self.context.stored:  # It was a choice, and can be revised.
             return replace(traits, from_entries=True)
+        if self.pencil.projector:  # A factor's count would take in the directions that are constrained away.
+            return replace(traits, counts_inertia=False)
         return traits
 
     def cheapest(self, names: Iterable[str], work: Work, budget: float = np.inf) -> Plan | None:

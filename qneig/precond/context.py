@@ -178,6 +178,8 @@ class Context:
         """Why there can be no `indefinite_factor` at this cost, or nothing."""
         if not self.pencil.stored:
             return "the entries of the matrix are not at hand"
+        if (projector := self.pencil.projector) and not projector.in_null_space:
+            return "there are many constraints, and they are not in the null space of A"
         return "" if self.factor_cost(budget) <= budget else "a factorisation is too dear"
 
     def indefinite_factor(self, shift: float, extra: Array) -> IndefiniteFactor | None:
