@@ -16,7 +16,6 @@ from pathlib import Path
 
 import numpy as np
 
-from qneig.jit import left_to_numba
 from qneig.jit.notice import on_compile
 from qneig.jit.store import can_save
 from qneig.krylov.projected import Equations, ProjectedPCG
@@ -51,7 +50,7 @@ def _start(width: int) -> subprocess.Popen[bytes] | None:
     # A frozen or embedding application may give its own name as that of Python.
     if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith("python"):
         return None
-    if not can_save() or left_to_numba():
+    if not can_save():
         return None
     silent = subprocess.DEVNULL
     with contextlib.suppress(OSError):

@@ -24,15 +24,13 @@ def compile_command(processes: int | None, quiet: bool) -> None:
     from multiprocessing import active_children, get_context
 
     from qneig.api.rehearsal import PARTS
-    from qneig.jit import compiler
     from qneig.jit.store import can_save
     from qneig.linalg.machine import cores
 
     if not can_save():
         raise ValueError("no folder for the kernel cache can be written: set NUMBA_CACHE_DIR to one that can.")
     progress, seconds = Progress(quiet), 0.0
-    # Numba's own cache is not safe for processes that fill it together.
-    processes = min(processes or cores(), len(PARTS)) if compiler.CAN_TRANSLATE else 1
+    processes = min(processes or cores(), len(PARTS))
     # Ctrl-C reaches the workers too, and ends them without a word.
     pool = ProcessPoolExecutor(processes, get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_DFL))
     try:

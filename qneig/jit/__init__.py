@@ -6,19 +6,20 @@ A kernel is compiled in two halves, and `store.py` keeps the result of each unde
   operations that are written in that language, and `entry.py` the code through which Python calls the kernel.
 - `machine_code.py` has LLVM make machine code of that for one width, and loads it. This needs llvmlite alone.
 
-`compiler.py` hands functions to Numba, and leaves the whole job to it if it lacks the internals that a translation
-needs. `clock.py` keeps the time spent on compiling apart, and `notice.py` tells the user about it.
+`compiler.py` hands functions to Numba, and leaves the whole job to it if its release is untested or either half fails.
+`clock.py` keeps the time spent on compiling apart, and `notice.py` tells the user about it.
 """
 
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import logging  # noqa: F401  Its hook for forks has to be older than the one below, since Numba logs as it compiles.
 import os
 import sys
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import import_module
 from operator import attrgetter
 from types import FunctionType
@@ -48,29 +49,20 @@ def _compiler() -> Any:
     return import_module("qneig.jit.compiler")
 
 
-def left_to_numba() -> bool:
-    """Whether Numba has turned out to compile kernels itself. Two processes must not fill its cache together."""
-    return f"{__name__}.compiler" in sys.modules and not _compiler().CAN_TRANSLATE
-
-
 class _Inlined:
-    """Stands for a helper or an intrinsic, of which `make` makes Numba's own object."""
+    """Stands for a helper or an intrinsic. `make` makes Numba's own object: for a translation, or for the fallback."""
 
-    def __init__(self, function: Any, make: Callable[[], Any]) -> None:
-        self.inlined_function, self._make = function, make
+    def __init__(self, function: Any, make: Callable[[bool], Any]) -> None:
+        self.inlined_function, self.for_numba = function, cache(make)
 
     def __call__(self, *arguments: Any) -> Any:
         raise TypeError("only kernels can call this function, and only by its plain name")
 
-    @cached_property
-    def for_numba(self) -> Any:
-        return self._make()
 
-
-def _resolved(function: Any) -> FunctionType:
+def _resolved(function: Any, translating: bool) -> FunctionType:
     """A copy of the function that sees Numba's own objects in place of the helpers and intrinsics that it names."""
     named = {name: function.__globals__.get(name) for name in function.__code__.co_names}
-    made = {name: value.for_numba for name, value in named.items() if isinstance(value, _Inlined)}
+    made = {name: value.for_numba(translating) for name, value in named.items() if isinstance(value, _Inlined)}
     return FunctionType(function.__code__, function.__globals__ | made)
 
 
@@ -80,26 +72,39 @@ class _Kernel:
     def __init__(self, function: Any, fastmath: set[str]) -> None:
         self._function, self._fastmath = function, fastmath
         self._entries: list[Callable[[tuple[Any, ...]], Any]] = []
-        self._addresses: dict[Any, int] = {}  # of the loaded code, by signature
+        self._addresses: dict[signatures.Signature, int] = {}  # of the loaded code
+        self._left_to_numba: dict[signatures.Signature, Kernel] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         for entry in self._entries:
             if (result := entry(arguments)) is not NotImplemented:
                 return result
+        signature = signatures.of(self._function, arguments)
         with _lock:
-            entry = self._new_entry(arguments)
-            self._entries = [entry, *self._entries[: _ENTRIES - 1]]
+            if signature not in self._addresses and signature not in self._left_to_numba:
+                self._compile(signature, arguments)
+        if signature in self._left_to_numba:
+            return self._left_to_numba[signature](*arguments)
+        entry = machine_code.as_function(self._addresses[signature], signatures.expected(self._function, arguments))
+        self._entries = [entry, *self._entries[: _ENTRIES - 1]]
         result = entry(arguments)
         assert result is not NotImplemented
         return result
 
-    def _new_entry(self, arguments: tuple[Any, ...]) -> Callable[[tuple[Any, ...]], Any]:
-        signature = signatures.of(self._function, arguments)
-        if signature not in self._addresses:
-            if (code := self._machine_code(signature, arguments)) is None:
-                return lambda arguments: self._dispatcher(*arguments)
-            self._addresses[signature] = machine_code.load(code)
-        return machine_code.as_function(self._addresses[signature], signatures.expected(self._function, arguments))
+    def _compile(self, signature: signatures.Signature, arguments: tuple[Any, ...]) -> None:
+        failure = None
+        try:
+            if code := self._machine_code(signature, arguments):
+                self._addresses[signature] = machine_code.load(code)
+                return
+        except Exception as error:
+            failure = error
+        # If the fault is the kernel's own, Numba now raises it.
+        stamp = hashlib.sha256(repr((self._stamp, signature, machine_code.processor())).encode()).hexdigest()[:20]
+        function = _resolved(self._function, False)
+        self._left_to_numba[signature] = _compiler().leave_to_numba(function, self._fastmath, arguments, stamp)
+        if failure and _compiler().can_translate:
+            _compiler().stop_translating(failure)
 
     def _machine_code(self, signature: signatures.Signature, arguments: tuple[Any, ...]) -> Any:
         """None if the kernel has to be left to Numba."""
@@ -109,11 +114,12 @@ class _Kernel:
         general = signature.types, machine_code.translator()
         if not (translation := store.load(general)):
             with clock.importing():
-                if not (_compiler().CAN_TRANSLATE and self._dispatcher):
+                if not _compiler().can_translate:
                     return None
         with notice.compiling():
             if not translation:
-                translation = _compiler().translate(self._dispatcher, arguments, signature.lanes)
+                function = _resolved(self._function, True)
+                translation = _compiler().translate(function, self._fastmath, arguments, signature.lanes)
                 if signature.widths:
                     store.save(general, translation)
             code = machine_code.assemble(translation, signature.widths)
@@ -123,10 +129,6 @@ class _Kernel:
     @cached_property
     def _stamp(self) -> str:
         return stamps.stamp(self._function, self._fastmath)
-
-    @cached_property
-    def _dispatcher(self) -> Any:
-        return _compiler().kernel(_resolved(self._function), self._fastmath, self._stamp)
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -141,12 +143,16 @@ def streaming_kernel(function: Kernel) -> Kernel:
 
 def helper(function: Kernel) -> Kernel:
     """Compile a function that only kernels call."""
-    return _Inlined(function, lambda: _compiler().helper(_resolved(function), _REORDERED))
+
+    def make(translating: bool) -> Any:
+        return _compiler().helper(_resolved(function, translating), _REORDERED, translating)
+
+    return _Inlined(function, make)
 
 
 def intrinsic(declaration: Kernel) -> Kernel:
     """Declare an operation that only kernels call. Its code is the function of the same name in `intrinsics.py`."""
-    return _Inlined(declaration, lambda: _compiler().intrinsic(declaration.__name__))
+    return _Inlined(declaration, lambda translating: _compiler().intrinsic(declaration.__name__))
 
 
 # The locks of Numba and of LLVM, in the order in which a thread takes them.

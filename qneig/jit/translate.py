@@ -3,26 +3,20 @@
 This half takes most of the time, so it is done once for all block widths: see `intrinsics.AnyWidth`. Numba would go on
 to optimise every helper and make machine code of it, although a helper is only ever inlined.
 
-This rests on Numba's internals. Importing it raises ImportError or AttributeError if one of them is gone.
+This rests on Numba's internals. `compiler.TESTED` has the releases that it may be used with.
 """
 
 from __future__ import annotations
 
-from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
 from numba import typeof
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.cpu import CPUContext, CPUTargetOptions
 
 from qneig.jit.entry import entry_module
 from qneig.jit.intrinsics import AnyWidth
-
-attrgetter("add_ir_module", "add_linking_library", "_get_module_for_linking")(JITCodeLibrary)
-attrgetter("get_abi_sizeof", "get_python_api", "populate_array", "call_conv")(CPUContext)
-attrgetter("_nrt")(CPUTargetOptions)
 
 # Numba's passes for what no kernel has: with blocks, closures, array expressions, and functions that ask to be inlined.
 _NEEDLESS = {"with_lifting", "inline_closure_likes", "nopython_rewrites", "inline_inlinables", "inline_overloads"}

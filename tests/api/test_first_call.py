@@ -72,11 +72,6 @@ print(*(name for name in read if name.endswith(".nbc")))
     assert {name.split(".")[1] for name in ahead} == {name.split(".")[1] for name in loaded if name in ahead} != set()
 
 
-def test_no_second_process_shares_numbas_own_cache(monkeypatch):
-    monkeypatch.setattr("qneig.jit.compiler.CAN_TRANSLATE", False)
-    assert compile_ahead._start(8) is None
-
-
 @pytest.mark.parametrize("threads", [1, 2])
 def test_the_second_process_needs_a_second_thread_and_ends_with_the_solve(monkeypatch, threads):
     started = []

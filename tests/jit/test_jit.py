@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import numba
 import numpy as np
 import pytest
 
@@ -43,6 +44,9 @@ def triple(X, rows, lanes: Lanes):
         put(X, i, tripled(row(X, i, lanes)))
     return len(lanes)
 """
+
+# Begins a program in which Numba seems to be newer than any that was tested.
+UNTESTED = "import numba; numba.version_info = numba.version_info._replace(short=(99, 0)); "
 
 unix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has its cache folder elsewhere")
 
@@ -115,7 +119,7 @@ def scaled(x):
 """
 
 
-@pytest.mark.parametrize("prologue", ["", "import numba.core.cpu; del numba.core.cpu.CPUTargetOptions; "])
+@pytest.mark.parametrize("prologue", ["", UNTESTED])
 def test_an_edit_to_whatever_a_kernel_takes_from_another_file_is_noticed(source, prologue):
     body = "scaled(x[0]) + Exit.DONE.value + other.OFFSET"
     source.write_text(KERNEL.replace("x[0] + x[1]", body) + "import other\nfrom other import Exit, scaled")
@@ -213,10 +217,31 @@ def test_a_call_never_reaches_the_code_of_another_signature(source):
             module.every(frozen, 0)
 
 
-def test_without_numbas_internals_its_own_cache_serves(source):
-    program = "import numba.core.cpu; del numba.core.cpu.CPUTargetOptions" + TRIPLE
-    assert [python(source, program).stdout for _ in range(2)] == ["4 24.0 True\n", "4 24.0 False\n"]
-    assert list(source.with_name("__pycache__").glob("*.nbi"))
+def test_with_an_untested_numba_its_own_cache_serves_with_a_file_for_each_signature(source):
+    """Processes that add different signatures to one index can mix up their code."""
+    program = UNTESTED + TRIPLE + "print(tiny.triple(np.ones((2, 8)), 9, (0,) * 8), tiny.triple(X, 9, (0,) * 4))"
+    runs = [python(source, program) for _ in range(2)]
+    assert [(run.stdout, run.stderr) for run in runs] == [("4 24.0 True\n8 4\n", ""), ("4 24.0 False\n8 4\n", "")]
+    assert sorted(file.suffix for file in source.with_name("__pycache__").iterdir()) == [".nbc"] * 2 + [".nbi"] * 2
+
+
+@pytest.mark.parametrize(
+    "part", ["translate._Translator.define_pipelines", "machine_code.assemble", "machine_code.load"]
+)
+def test_after_a_failure_at_any_stage_numba_takes_over_with_one_warning(source, monkeypatch, part):
+    monkeypatch.setattr(compiler, "can_translate", True)
+    monkeypatch.setattr(f"qneig.jit.{part}", lambda *_: {}["gone"])
+    X = -np.ones((2, 4))
+    with imported(source) as module, pytest.warns(RuntimeWarning, match="takes over.*gone") as warned:
+        assert (module.triple(X, 9, (0,) * 4), X.sum(), module.total(X[0])) == (4, 24, 6)
+    assert len(warned) == 1
+
+
+def test_a_fault_of_the_kernel_is_raised_and_not_blamed_on_the_compiler(source, monkeypatch):
+    monkeypatch.setattr(compiler, "can_translate", True)
+    with imported(source) as module, pytest.raises(numba.TypingError):
+        module.total(1.0)
+    assert compiler.can_translate
 
 
 def test_the_users_own_numba_code_is_not_disturbed(source):
