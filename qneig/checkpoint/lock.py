@@ -2,6 +2,7 @@
 
 Every save replaces the checkpoint, so the lock is on a file beside it. It is a POSIX record lock: that works over NFS,
 ends with its process however that dies, and is not inherited by forked workers that might outlive it.
+Windows has locks of the same kind.
 """
 
 from __future__ import annotations
@@ -18,7 +19,9 @@ from pathlib import Path
 
 from qneig.io.atomic import NAME_LENGTH, PathLike
 
-if sys.platform != "win32":
+if sys.platform == "win32":
+    import msvcrt
+else:
     import fcntl
 
 # Record locks do not keep one process's threads apart, so each process also lists its own: (process, lock file).
@@ -39,9 +42,7 @@ def sole_use(path: PathLike) -> Iterator[None]:
         try:
             yield
         finally:
-            with suppress(OSError):
-                lock.unlink()
-            os.close(descriptor)
+            _release(lock, descriptor)
     finally:
         del _held[key]
 
@@ -61,14 +62,26 @@ def _acquire(lock: Path, path: PathLike) -> int:
         os.close(descriptor)
 
 
-def _lock(descriptor: int, path: PathLike) -> None:
+def _release(lock: Path, descriptor: int) -> None:
+    """The file must not be removed under its next holder. Windows sees to that: it removes no file that is open."""
+    if sys.platform == "win32":
+        os.close(descriptor)
+    with suppress(OSError):
+        lock.unlink()
     if sys.platform != "win32":
-        try:
+        os.close(descriptor)
+
+
+def _lock(descriptor: int, path: PathLike) -> None:
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
             fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        except OSError as error:
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise _in_use(path) from None
+        return
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN):
+            raise _in_use(path) from None
     warnings.warn(
         f"{path} cannot be locked on this system, so take care that no other run uses it", RuntimeWarning, stacklevel=2
     )

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import os
 import sys
 import threading
 from contextlib import suppress
-from typing import TextIO
+from typing import Any, TextIO
 
 from qneig.display.text import WIDTH, clip, paragraph
 
 _ERASE_LINE = "\r\x1b[K"
 # A notebook obeys a carriage return, but no code that erases.
 _BLANK_LINE = "\r" + " " * WIDTH + "\r"
+
+# The symbols in our own help and messages, for a stream that lacks them, as a redirected one on Windows does.
+_SPELLINGS = str.maketrans(
+    {"λ": "lambda", "σ": "sigma", "θ": "theta", "π": "pi", "×": "x", "−": "-", "·": "*", "≈": "~", "≤": "<="}
+    | {"‖": "||", "…": "...", "ᴴ": "^H", "ᵀ": "^T", "⁻": "^-"}
+)
 
 # Standard error is shared by the main thread and the one that draws progress.
 _lock = threading.RLock()
@@ -72,9 +79,16 @@ def _status_width() -> int:
 
 
 def tolerate_any_encoding() -> None:
-    """Have standard output escape a character that its encoding lacks, as standard error already does."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    """Have both streams spell out or escape a character that their encoding lacks."""
+    codecs.register_error("qneig.spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="qneig.spell")
+
+
+def _spell(error: Any) -> tuple[str, int]:
+    spelt = error.object[error.start : error.end].translate(_SPELLINGS)
+    return spelt.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def discard(stream: TextIO) -> None:

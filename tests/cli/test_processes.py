@@ -133,7 +133,10 @@ def test_a_failed_write_costs_neither_the_printed_result_nor_the_old_file(tmp_pa
     assert os.listdir(tmp_path) == ["r.h5"] and (tmp_path / "r.h5").read_text() == "old"
 
 
-def test_a_narrow_encoding_gets_escapes():
-    environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
+def test_a_narrow_encoding_gets_our_symbols_spelt_out_and_escapes_for_the_rest(tmp_path):
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     done = subprocess.run([*COMMAND, "leftmost", "--help"], capture_output=True, env=environment)
-    assert done.returncode == 0 and rb"\u03bb" in done.stdout
+    assert done.returncode == 0 and b"A u = lambda M u" in done.stdout and rb"\u" not in done.stdout
+    (tmp_path / "é節.mtx").symlink_to(DARCY)
+    done = subprocess.run([*COMMAND, "info", "é節.mtx"], capture_output=True, env=environment, cwd=tmp_path)
+    assert done.returncode == 0 and r"é\u7bc0.mtx" in done.stdout.decode("cp1252")

@@ -7,6 +7,7 @@ lays the file out, in memory, with a gap for each tall array. Plain writes fill 
 from __future__ import annotations
 
 import io
+import sys
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
@@ -84,9 +85,14 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
 
 
 def map_rows(path: PathLike, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Those of the named members that are tall arrays of numbers in one piece, as views of the file."""
+    """Those of the named members that are tall arrays of numbers in one piece, as views of the file.
+
+    On Windows there are none. A mapped file cannot be replaced there, and a run may save to the one it began from.
+    """
     import h5py
 
+    if sys.platform == "win32":
+        return {}
     arrays: dict[str, np.ndarray] = {}
     with open(path, "rb") as file, h5py.File(file, "r") as root:
         for name in names:
