@@ -1,13 +1,10 @@
 """``qneig resume``: carry on from a checkpoint that one of the commands for eigenpairs wrote."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click
 
 from qneig.backend import backend_for_command
-from qneig.cli.checkpoints import recall
 from qneig.cli.options import (
     Count,
     Number,
@@ -19,8 +16,6 @@ from qneig.cli.options import (
     mpi_option,
     output_options,
 )
-from qneig.cli.outputs import Outputs
-from qneig.cli.solving import solve
 
 
 @click.command("resume", short_help="Carry on from a checkpoint.")
@@ -40,6 +35,10 @@ def resume_command(checkpoint: str, mpi: bool, **options: Any) -> None:
     The matrix is read again from its file, and the run keeps its options, -o and --plot among them. Only --max-time,
     --max-outer, --threads, --mpi, --json and -q have to be given again. The number of ranks may change.
     """
+    from qneig.cli.checkpoints import recall
+    from qneig.cli.outputs import Outputs
+    from qneig.cli.solving import solve
+
     outputs = Outputs.take(options)
     with backend_for_command(mpi) as backend:
         solve(backend, *backend.once(lambda: recall(checkpoint, options, outputs, mpi)))
