@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -60,7 +60,7 @@ class Pencil:
     size: int
     is_complex: bool = False  # whether the vectors are. Either matrix may still be real.
     names: Names = PLAIN
-    projector: Projector | None = None
+    projector: Projector | None = field(default=None, kw_only=True)
 
     @property
     def team(self) -> Team:
