@@ -11,7 +11,7 @@ from qneig.adjoint.sampling import sampled
 from qneig.adjoint.span import Derivatives, within_span
 from qneig.api.solved import Solved
 from qneig.arguments import warn
-from qneig.eigen.answer import _LARGE
+from qneig.eigen.answer import LARGE_ENTRY
 from qneig.linalg import machine
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, stored
 from qneig.linalg.operators import Stored
@@ -123,7 +123,7 @@ def _like(values: Array, derivatives: Any, name: str) -> Array:
 def _through_phases(U: Array, by_U: Array) -> Array:
     """The solver turns each complex vector so that its first large entry is real. This allows for that, in place."""
     for u, by_u in zip(U.T, by_U.T) if is_complex(U) else ():
-        first = np.argmax(np.abs(u) >= _LARGE * np.abs(u).max())
+        first = np.argmax(np.abs(u) >= LARGE_ENTRY * np.abs(u).max())
         by_u[first] -= 1j * np.vdot(u, by_u).imag / u[first].conj()
     return by_U
 

@@ -11,6 +11,7 @@ import click
 from qneig.backend import backend_for_command
 from qneig.cli.options import (
     FORMAT_NAMES,
+    INPUT_FILES,
     READING_NAMES,
     Count,
     Number,
@@ -26,9 +27,7 @@ from qneig.cli.options import (
     reading_options,
     together,
 )
-from qneig.cli.outputs import Outputs
 from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
-from qneig.cli.solving import INPUT_FILES, solve
 
 SECTIONS = {
     "Reading the file (an error names the one that is needed)": {*FORMAT_NAMES, "mass_var", "sum_edges", "weights"},
@@ -92,6 +91,9 @@ def _command(name: str, usage: str, summary: str, *examples: str) -> Callable[[C
 
 
 def _run(file: str, options: dict[str, Any], **request: Any) -> None:
+    from qneig.cli.outputs import Outputs
+    from qneig.cli.solving import solve
+
     if options["checkpoint_every"] is not None and options["checkpoint"] is None:
         raise ValueError("--checkpoint-every needs --checkpoint FILE.")
     mpi, outputs = options.pop("mpi"), Outputs.take(options)

@@ -142,6 +142,9 @@ _READING_OPTIONS = {
 READING_NAMES = tuple(_READING_OPTIONS)
 FORMAT_NAMES = ("var", "layout", "index_base", "mirror", "skip_lines", "decimal")
 
+# The options that name a file with a row for each unknown or node.
+INPUT_FILES = ("x0", "constraints", "coordinates")
+
 
 def reading_options(names: Collection[str] = READING_NAMES) -> Callable[[Command], Command]:
     return together(*(_READING_OPTIONS[name] for name in names))

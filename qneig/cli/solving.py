@@ -1,14 +1,15 @@
 """Runs the eigensolver on the matrix in a file, for the commands that find eigenpairs and for ``qneig resume``."""
 
-from __future__ import annotations
-
 import os
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from qneig.api.eigenpairs import solve_on
 from qneig.api.progress import Progress, describe_step
+from qneig.backend.serial import Backend
+from qneig.checkpoint.files import Provenance, is_checkpoint
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
 from qneig.cli.coordinates import near_null_space, read_table
 from qneig.cli.inputs import Problem, read_vectors
@@ -17,12 +18,9 @@ from qneig.cli.messages import in_file_rows
 from qneig.cli.outputs import Outputs
 from qneig.cli.structure import Structure, describe_structure
 from qneig.display import console
-
-if TYPE_CHECKING:
-    from qneig.backend.serial import Backend
-
-# The options that name a file with a row for each unknown or node.
-INPUT_FILES = ("x0", "constraints", "coordinates")
+from qneig.io.result_files import is_result_file
+from qneig.linalg.intake import is_complex
+from qneig.results import ConvergenceError
 
 
 def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
@@ -30,10 +28,6 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
 
     `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `INPUT_FILES`.
     """
-    from qneig.api.eigenpairs import solve_on
-    from qneig.checkpoint.files import Provenance
-    from qneig.results import ConvergenceError
-
     checkpoint, progress = keywords.get("checkpoint"), Progress(outputs.quiet)
     backend.once(lambda: _check_paths(file, reading, keywords, outputs))
     # A download draws a bar of its own, and standard input may be the keyboard.
@@ -101,8 +95,6 @@ def _read_inputs(
 
 def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> None:
     """Raise ValueError if the result file cannot take k vectors."""
-    from qneig.linalg.intake import is_complex
-
     if in_pieces and outputs.output and outputs.suffix not in (".h5", ".hdf5"):
         raise ValueError(f"with --mpi no rank holds whole vectors to write to {outputs.output}: use .h5.")
     if in_pieces and outputs.mesh:
@@ -112,9 +104,6 @@ def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> 
 
 
 def _refuse_result_as_matrix(file: str) -> None:
-    from qneig.checkpoint.files import is_checkpoint
-    from qneig.io.result_files import is_result_file
-
     if is_checkpoint(file):
         raise ValueError(f"{file} is a checkpoint, not a matrix. `qneig resume` carries on from it.")
     if is_result_file(file):

@@ -14,7 +14,7 @@ from qneig.linalg.team import Team
 from qneig.results import EigenResult
 
 # The sign is that of the first entry with this share of the largest size. Symmetry makes the largest itself a tie.
-_LARGE = 0.618
+LARGE_ENTRY = 0.618
 
 
 def result_of(monitor: Monitor, done: bool) -> EigenResult:
@@ -65,7 +65,7 @@ def _note_on_decoupled_rows(solver: Solver, X: Array) -> str:
 def _fix_phases(team: Team, X: Array) -> None:
     for x in X.T:
         sizes = np.abs(x)
-        first = np.flatnonzero(sizes >= _LARGE * team.max(sizes))[:1]
+        first = np.flatnonzero(sizes >= LARGE_ENTRY * team.max(sizes))[:1]
         offers = team.gather(x[first])
         for entry in np.concatenate(offers)[:1]:
             if entry != abs(entry):
