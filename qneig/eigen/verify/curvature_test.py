@@ -136,6 +136,7 @@ class CurvatureTest:
             blocks.scale(team, self.random.draw(pcg.g), 1 / length, pcg.g)
         else:
             pcg.g[:] = self.residual
+        space.pencil.remove_reactions(pcg.g, of_product=False)
         blocks.combine(team, MU, -blocks.grams(team, U, pcg.g)[0], pcg.g)
         ones, everyone, small = np.ones(w), np.ones(w, bool), _CHANCE ** (1 / w) / (2 * _DENSITY) / length
         scalars = tau * ones, tau * ones, _TINY * ones, ones, _TINY * small * ones

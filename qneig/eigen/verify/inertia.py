@@ -56,7 +56,7 @@ def count_below(
     factor_at: Callable[[float], Any],
     vectors: Sequence[Array] | Array,
     border: Array | None = None,
-    team: Team | None = None,
+    pencil: Pencil | None = None,
 ) -> Count | None:
     """None if a zero pivot, or the growth that small ones cause, voids every attempt.
 
@@ -70,7 +70,9 @@ def count_below(
             continue
         # The count is exact for a matrix within rounding of K, which must not carry an eigenvalue across σ.
         moved = EPS * np.concatenate([factor.rounding(U) for U in vectors])[: len(margin)] if len(vectors) else 0.0
-        count = factor.negative - (_owed_to(border, team, factor) if team and border is not None else 0)
+        count = factor.negative
+        if pencil and border is not None:
+            count -= _owed_to(border, pencil.team, factor) + pencil.constrained_below(shift)
         if (moved < np.abs(wanted.theta - shift) / 2).all() and count >= below:
             return Count(shift, count, below, factor if count > below and isinstance(factor, Factor) else None)
     return None
@@ -81,8 +83,8 @@ def count_in(space: SearchSpace, context: Context, wanted: Measures) -> Count | 
     border, vectors = times(space.pencil.M, space.constraints), space.room_for(len(wanted.theta))
     if context.pivots:
         extra = 1.0 * context.empty_rows(context.A.summary.diagonal)
-        return count_below(wanted, lambda shift: context.indefinite_factor(shift, extra), [], border, space.team)
-    return count_below(wanted, lambda shift: context.factor(shift, 0.0, definite=False), vectors, border, space.team)
+        return count_below(wanted, lambda shift: context.indefinite_factor(shift, extra), [], border, space.pencil)
+    return count_below(wanted, lambda shift: context.factor(shift, 0.0, definite=False), vectors, border, space.pencil)
 
 
 def _owed_to(border: Array, team: Team, factor: IndefiniteFactor) -> int:
