@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from qneig.eigen.options import Options
 from qneig.eigen.ritz import Measures
 from qneig.krylov.lanczos import extreme_eigenvalues
 from qneig.linalg.operators import Preconditioner, by_blocks
-from qneig.linalg.pencil import Transform
+from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.scalars import EPS, Array, squared
 from qneig.precond.choice import Chooser, NoShiftError
 from qneig.precond.context import Context
@@ -28,6 +28,9 @@ _LANCZOS_STEPS = 25
 
 # The shift is this multiple of the estimate of θ₁, which errs on the high side.
 _MARGIN = {True: 1.2, False: 2.0}
+
+# It is at least this share of the largest |θ|, since the steps cannot tell a smaller θ₁ from zero.
+_LEAST_SHIFT = 1e-4
 
 # Steps of inverse iteration towards the softest motion of K. With a factor, each gains many digits on a null vector.
 _INVERSE_STEPS = 2
@@ -49,67 +52,84 @@ def mechanism(sign: str) -> ValueError:
     )
 
 
+def _noise(pencil: Pencil) -> Array:
+    return (np.random.default_rng(pencil.team.rank).random((pencil.rows, 1)) - 0.5).astype(pencil.dtype)
+
+
+def _roots(pencil: Pencil) -> Array:
+    """Of the diagonal of K, as a column, or ones if that is not known."""
+    return np.sqrt(np.abs(discs[0] if (discs := pencil.mass_discs()) else np.ones(pencil.rows)))[:, None]
+
+
+def shift_for_stiffness(pencil: Pencil) -> float:
+    """The σ at which P0 is an inverse of K alone."""
+    return -_HUGE * pencil.typical_ratio
+
+
+def check_softest_motion(pencil: Pencil, inverse: Preconditioner) -> None:
+    """Raise ValueError if inverse iteration with K finds a motion whose energy is lost in rounding."""
+    team, K, roots = pencil.team, pencil.M, _roots(pencil)
+    force = roots * _noise(pencil)
+    assert K
+    for _ in range(_INVERSE_STEPS):
+        u = by_blocks(inverse.apply, force, 1)
+        u /= team.max(np.abs(u)) or 1.0
+        force = roots**2 * u
+    bound = K.apply_and_size(u, force, np.ones(1, bool))[0] * np.sqrt(team.sum(squared(u).sum(axis=0)))[0]
+    energy = abs(team.sum(u.conj().T @ force)[0, 0])
+    if energy < EPS * bound and (not pencil.stored or energy < EPS * K.magnitudes(u)[0]):
+        raise mechanism("it has a motion that takes no more energy than the rounding errors in K")
+
+
+def shift_below_loads(pencil: Pencil, inverse: Preconditioner, exact: bool) -> tuple[float, float]:
+    """A σ just below θ₁, and about the largest |θ|, by Lanczos steps with the P0 for `shift_for_stiffness`."""
+    ends = extreme_eigenvalues(pencil.team, pencil.A.apply, inverse.apply, _noise(pencil), _LANCZOS_STEPS)
+    lowest, highest = (-shift_for_stiffness(pencil) * end for end in ends)
+    largest = max(abs(lowest), abs(highest)) or 1.0
+    return min(_MARGIN[exact] * lowest, -_LEAST_SHIFT * largest), largest
+
+
 class Buckling:
-    """On creation it finds the first shift. Pass it each step: it raises ValueError once too few loads are positive."""
+    """Pass it each step: it raises ValueError once too few loads are positive."""
 
     largest = 0.0  # an estimate of the largest |θ|, if there is one
 
     def __init__(self, context: Context, transform: Transform, options: Options, multipliers: Multipliers) -> None:
         self._context, self._unit, self._options, self.multipliers = context, transform.value_unit, options, multipliers
-        pencil, k = context.pencil, options.k
-        if not pencil.stored:
-            return
-        diagonal, radius = context.A.discs()
-        if not len(multipliers.rows) and pencil.team.any(context.massless & ((diagonal != 0) | (radius > 0))):
-            raise mechanism("G loads an unknown whose row of K is zero")
-        if context.has_multipliers:
-            return
-        # The entries say little of θ₁, which is lower than their ratios by up to the condition number of K.
-        context.first_shift = -(huge := _HUGE * pencil.typical_ratio)
-        chooser = Chooser(context, options.precond)
-        try:
-            P0, plan = chooser.build(
-                replace(chooser.first(Work(k, block_shape(k)[1], True)), single=False, rounded=False)
-            )
-        except NoShiftError:  # The descent comes upon the same, and has a rescue.
-            return
-        traits, g = chooser.traits(plan.kind), self._noise()
-        if traits.from_entries:
-            self._check_softest_motion(P0, g)
-            lowest, highest = extreme_eigenvalues(pencil.team, pencil.A.apply, P0.apply, g, _LANCZOS_STEPS)
-            self.largest = huge * max(abs(lowest), abs(highest)) or 1.0
-            context.first_shift = min(_MARGIN[traits.exact] * huge * lowest, -1e-4 * self.largest)
+        pencil = context.pencil
+        self._unplaced = pencil.stored and not context.has_multipliers
+        if pencil.stored and not len(multipliers.rows):
+            diagonal, radius = context.A.discs()
+            if pencil.team.any(context.massless & ((diagonal != 0) | (radius > 0))):
+                raise mechanism("G loads an unknown whose row of K is zero")
+        if self._unplaced:
+            # The entries say little of θ₁, which is lower than their ratios by up to the condition number of K.
+            context.first_shift = shift_for_stiffness(pencil)
+        self.place_shift()
 
-    def _noise(self) -> Array:
-        pencil = self._context.pencil
-        return (np.random.default_rng(pencil.team.rank).random((pencil.rows, 1)) - 0.5).astype(pencil.dtype)
+    def place_shift(self) -> bool:
+        """Move the first shift to just below θ₁, which takes a P0 for K. False if there was nothing to do.
 
-    @cached_property
-    def _roots(self) -> Array:
-        """Of the diagonal of K, as a column, or ones if that is not known."""
-        pencil = self._context.pencil
-        return np.sqrt(np.abs(discs[0] if (discs := pencil.mass_discs()) else np.ones(pencil.rows)))[:, None]
-
-    def _check_softest_motion(self, inverse: Preconditioner, g: Array) -> None:
-        """Raise ValueError if inverse iteration from this noise finds a motion whose energy is lost in rounding."""
-        pencil = self._context.pencil
-        team = self._context.pencil.team
-        K = self._context.pencil.M
-        force = self._roots * g
-        assert K
-        for _ in range(_INVERSE_STEPS):
-            u = by_blocks(inverse.apply, force, 1)
-            u /= team.max(np.abs(u)) or 1.0
-            force = self._roots**2 * u
-        size = K.apply_and_size(u, force, np.ones(1, bool))
-        magnitude = K.magnitudes(u) if pencil.stored else size * np.sqrt(team.sum(squared(u).sum(axis=0)))
-        if team.any(abs(team.sum(u.conj().T @ force)[0, 0]) < EPS * magnitude[0]):
-            raise mechanism("it has a motion that takes no more energy than the rounding errors in K")
+        Every start needs that, except block Lanczos.
+        """
+        if not self._unplaced:
+            return False
+        context, k, self._unplaced = self._context, self._options.k, False
+        context.first_shift = shift_for_stiffness(context.pencil)
+        chooser = Chooser(context, self._options.precond)
+        plan = replace(chooser.first(Work(k, block_shape(k)[1], True)), single=False, rounded=False)
+        with contextlib.suppress(NoShiftError):  # The descent comes upon the same, and has a rescue.
+            P0, plan = chooser.build(plan)
+            if (traits := chooser.traits(plan.kind)).from_entries:
+                check_softest_motion(context.pencil, P0)
+                context.first_shift, self.largest = shift_below_loads(context.pencil, P0, traits.exact)
+        return True
 
     def check_solves(self, inverse: Preconditioner, shift: float, stop: Callable[[], object]) -> None:
         """Where no count can show a mechanism, MINRES has to. At this `shift`, the `inverse` is all but that of K."""
-        pencil, g, roots = self._context.pencil, self._noise(), self._roots
-        self._check_softest_motion(inverse, g)
+        pencil = self._context.pencil
+        g, roots = _noise(pencil), _roots(pencil)
+        check_softest_motion(pencil, inverse)
         pencil.apply_shifted(shift, by_blocks(inverse.apply, roots * g, 1), R := np.empty_like(g))
         left = pencil.team.sum(squared((R / np.where(roots > 0, roots, 1) - g)[roots > 0]).sum(keepdims=True))[0]
         if not (left < _UNBALANCED or stop()):
@@ -117,13 +137,8 @@ class Buckling:
 
     def __call__(self, step: Step) -> None:
         context = self._context
-        if (
-            step.outer == _DOUBT_AT
-            and step.phase != "slice"
-            and step.eigenvalues[-1] >= 0
-            and self.largest
-            and not context.obstacle_to_counting()
-        ):
+        in_doubt = step.outer == _DOUBT_AT and step.phase != "slice" and step.eigenvalues[-1] >= 0
+        if in_doubt and (self.largest or self._unplaced) and not context.obstacle_to_counting():
             shift = -INFINITE_LOAD * context.pencil.typical_ratio
             if factor := context.indefinite_factor(shift, 1.0 * context.empty_rows(context.A.discs()[0])):
                 self._check_count(factor.negative)

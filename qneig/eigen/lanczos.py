@@ -3,6 +3,9 @@
 All pairs share one Krylov space, which takes far fewer solves than an equation for each pair. The rounding errors of a
 solve are relative to the largest μ, so one run resolves only the μ within a millionth of that. A null space of A, whose
 μ are huge, therefore takes a short run of its own. It is then locked, and the next run finds the rest.
+
+Buckling takes ``B = (A − σM)⁻¹ G`` with ``G = −A``, and so ``μ = −λ / (λ − σ)``. That still works as σ goes to −∞,
+where the factor is that of K alone, so it needs no estimate of the loads.
 """
 
 from __future__ import annotations
@@ -61,6 +64,7 @@ class Goal:
 @dataclass(frozen=True, eq=False)
 class Found:
     theta: Array  # of the vectors that a run returns, in ascending order
+    radius: Array  # how far each may be from an eigenvalue
     converged: int  # how many of the first have converged
     exhausted: bool  # the run ended for lack of room or time, so another would do no better
 
@@ -80,34 +84,37 @@ def run(
     Ritz vectors are written there.
     """
     w = lanczos.width
-    found, C, due = Found(np.empty(0), 0, True), np.empty((w, 0)), 0
+    found, C, due = Found(np.empty(0), np.empty(0), 0, True), np.empty((w, 0)), 0
     for T, last in lanczos.steps(inverse.apply, random.fill_balanced, Z[: -(-locked // w)]):
         if last or T.shape[1] >= due * w:
-            found, C, due = _ritz(T, shift, goal, lanczos.size)
+            found, C, due = _ritz(-T if lanczos.on_A else T, shift, goal, lanczos.size, lanczos.on_A)
             if not found.exhausted:
                 break
     lanczos.add_combinations(C, Z, locked)
     return found
 
 
-def _ritz(T: Array, shift: float, goal: Goal, rows: int) -> tuple[Found, Array, int]:
+def _ritz(T: Array, shift: float, goal: Goal, rows: int, on_A: bool) -> tuple[Found, Array, int]:
     """The Ritz pairs, their coefficients in Q, and the step at which to look again."""
     m = T.shape[1]
     w, steps = len(T) - m, m // (len(T) - m)
     mu, Y = eigenpairs_of(T[:m])
     resolved = int(np.count_nonzero(mu > RESOLVED * np.abs(mu).max()))
-    # Those below the shift have the negative μ. Until all of them have shown, no pair counts as converged.
-    below = min(goal.below, int(np.count_nonzero(mu < -RESOLVED * np.abs(mu).max())))
+    # Those below the shift have μ < 0, or for buckling μ < −1. Until all have shown, no pair counts as converged.
+    below = min(goal.below, int(np.count_nonzero(mu < -RESOLVED * np.abs(mu).max() - on_A)))
     chosen = np.r_[np.arange(below)[::-1], np.arange(m - resolved, m)[::-1]][: goal.count]
     mu, Y, resolved = mu[chosen], Y[:, chosen], below + resolved
     # We return B y / μ in place of the Ritz vector y. Its residual is the part in the last block, divided by μ.
     C = T @ Y / mu
-    allowed = goal.tol * np.abs(1 + shift * mu) + np.minimum(goal.floor * np.abs(mu), goal.tol)
-    converged = int(np.argmin([*(np.linalg.norm(C[m:], axis=0) <= allowed), False])) * (below == goal.below)
+    theta = shift * mu / (1 + mu) if on_A else shift + 1 / mu
+    # A relative error of μ is one of θ in this unit.
+    unit, errors = np.abs(theta / (1 + mu) if on_A else 1 / mu), np.linalg.norm(C[m:], axis=0)
+    allowed = goal.tol * np.abs(theta) / unit + np.minimum(goal.floor / unit, goal.tol)
+    converged = int(np.argmin([*(errors <= allowed), False])) * (below == goal.below)
     # The last copy of an eigenvalue may start with a small share, and needs steps to show.
     least = 2 * goal.wanted + 2 * w
     ended = m >= least if converged >= goal.wanted else 0 < converged == resolved < m
     # Where the small problem is dear beside a step: a step seldom brings more converged pairs than the block is wide.
     due = max(steps + (goal.wanted - converged) // w * (m * m > rows), least // w) if steps > 3 else 0
     Q, R = np.linalg.qr(C)
-    return Found(shift + 1 / mu, converged, not ended), Q * np.sign(R.diagonal().real), due
+    return Found(theta, errors * unit, converged, not ended), Q * np.sign(R.diagonal().real), due

@@ -5,7 +5,8 @@
     W −= [Z, Q] [Z, Q]ᴴ M W                           the rounding errors that it leaves, and the locked vectors Z
     Q[j + 1] T[j + 1, j] = W                          with Q[j + 1] M-orthonormal
 
-A run finds as many copies of an eigenvalue as its block is wide.
+A run finds as many copies of an eigenvalue as its block is wide. ``(A − σM)⁻¹ A = I + σB`` has the same Krylov space,
+and may take the place of B.
 """
 
 from __future__ import annotations
@@ -25,11 +26,16 @@ _CANCELLED, _MOST_PASSES = 1e-4, 5
 
 
 class BlockLanczos:
-    """Has room for `most` steps on blocks of w vectors. A run ends early if `stop` says so."""
+    """Has room for `most` steps on blocks of w vectors. A run ends early if `stop` says so.
 
-    def __init__(self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool) -> None:
+    With `on_A`, B is ``(A − σM)⁻¹ A``.
+    """
+
+    def __init__(
+        self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool, on_A: bool = False
+    ) -> None:
         self._pencil, self._team, self.width, self._most, self._stop = pencil, pencil.team, w, most, stop
-        self.size, self._identity = pencil.size, np.eye(w)
+        self.size, self.on_A, self._identity = pencil.size, on_A, np.eye(w)
         self._Q, self._MX = pencil.allocate(most + 1, pencil.rows, w), pencil.allocate(pencil.rows, w)
 
     def steps(self, solve: Action, draw: Callable[[Array], Array], locked: Array) -> Iterator[tuple[Array, bool]]:
@@ -42,7 +48,7 @@ class BlockLanczos:
         self._locked, self._T = locked, np.zeros(((self._most + 1) * w, self._most * w), X.dtype)
         if len(locked):
             self._remove(locked, X, self._times_mass(X))
-        solve(self._times_mass(X), self._Q[0])  # This first solve also rids X of whatever has no mass.
+        self._apply(solve, X, self._Q[0])  # This first solve also rids X of whatever has no mass.
         last = not self._orthonormalise(0, np.zeros((w, w), X.dtype))
         for j in count(1):
             if last:
@@ -62,6 +68,13 @@ class BlockLanczos:
         self._pencil.M.apply(X, self._MX)
         return self._MX
 
+    def _apply(self, solve: Action, X: Array, W: Array) -> Array:
+        """``W = B X``. Returns M X."""
+        if self.on_A:
+            self._pencil.A.apply(X, self._MX)
+        solve(MX := self._MX if self.on_A else self._times_mass(X), W)
+        return self._times_mass(X) if self.on_A else MX
+
     def _remove(self, stack: Array, X: Array, MX: Array) -> Array:
         C = blocks.grams(self._team, stack, MX)[0]
         blocks.combine(self._team, stack, -C, X)
@@ -69,9 +82,9 @@ class BlockLanczos:
 
     def _extend(self, solve: Action, j: int) -> bool:
         w = self.width
-        Q, MQ, here = self._Q, self._times_mass(self._Q[j]), slice(j * w, (j + 1) * w)
+        Q, here = self._Q, slice(j * w, (j + 1) * w)
         column, first = self._T[: (j + 2) * w, here], max(j - 1, 0)
-        solve(MQ, Q[j + 1])
+        MQ = self._apply(solve, Q[j], Q[j + 1])
         column[here] = blocks.grams(self._team, MQ[None], Q[j + 1])[0]
         column[first * w : j * w] = self._T[here, first * w : j * w].T.conj()
         blocks.combine(self._team, Q[first : j + 1], -column[first * w : -w], Q[j + 1])
@@ -84,6 +97,7 @@ class BlockLanczos:
         """
         team, w, X, R = self._team, self.width, self._Q[j], self._identity
         for _ in range(_MOST_PASSES):
+            self._pencil.constrain(X)
             MX = self._times_mass(X)
             products = blocks.grams(team, self._Q[: j + 1], MX)[0]
             C, G = products[:-w], products[-w:]

@@ -21,7 +21,7 @@ def test_an_exact_factor_moves_past_locked_pairs_to_a_far_cluster():
     band, levels = chain(600)
     cluster = sp.csr_array(1e-3 * band + 5 * sp.eye_array(600)), 1e-3 * levels + 5
     matrix, values = union(chain(3), cluster)
-    result = solved(matrix, values[:6], precond="cholesky")
+    result = solved(matrix, values[:6], precond="cholesky", method="jd")
     assert result.stats.events
     assert result.stats.matvecs < 5000
 

@@ -68,15 +68,11 @@ def test_a_graded_spectrum_is_found_in_several_runs():
 @pytest.mark.parametrize(
     "problem", [grid(61, 47), grid(50, 50), product(ring(45), ring(45))], ids=["1", "2", "8 copies"]
 )
-def test_many_pairs_are_found_in_slices_under_a_moving_shift(problem, monkeypatch):
+def test_many_pairs_are_found_in_slices_under_a_moving_shift(problem, factors):
     A, values = problem
-    shifts, factor = [], Context.factor
-    monkeypatch.setattr(
-        Context, "factor", lambda self, shift, *rest, **more: shifts.append(shift) or factor(self, shift, *rest, **more)
-    )
     assert solved(A, values[:200], precond="cholesky").stats.method == "block-lanczos"
     # With as many copies as lanes some may be missing, so the shift must not pass them.
-    assert any(values[30] < shift < values[170] for shift in shifts) == (values[0] > 1e-12)
+    assert any(values[30] < shift < values[170] for shift in factors) == (values[0] > 1e-12)
 
 
 def test_locked_blocks_take_no_products(monkeypatch):
@@ -88,8 +84,69 @@ def test_locked_blocks_take_no_products(monkeypatch):
     assert resting.matvecs - resting.inner < measured.matvecs - measured.inner - 5 * 24
 
 
-def test_newton_finishes_what_the_steps_leave():
+@pytest.fixture
+def factors(monkeypatch):
+    """The shift of each factor that is made."""
+    shifts, factor = [], Context.factor
+    monkeypatch.setattr(
+        Context, "factor", lambda self, shift, *rest, **more: shifts.append(shift) or factor(self, shift, *rest, **more)
+    )
+    return shifts
+
+
+def test_the_shift_moves_up_to_a_cluster(factors):
     A, values = grid(600, 3)  # Its eigenvalues lie close together, and far from any bound.
+    assert solved(A, values[:10], precond="cholesky").stats.method == "block-lanczos"
+    assert any(0.99 * values[0] < shift < values[0] for shift in factors)
+
+
+def test_a_wide_null_space_needs_no_count_once_a_later_run_has_passed_it(factors):
+    A, values = union(*(product(path(31 + part), path(23)) for part in range(13)))
+    C = sp.diags_array(np.random.default_rng(1).uniform(0.5, 2, A.shape[0]))
+    solved(sp.csr_array(C @ A @ C), values[:17], C @ C, precond="cholesky")
+    assert len(factors) == 1
+
+
+def loaded_plate(foundation=0.0, tension=0.0):
+    """K, G and the positive loads of a plate on an elastic foundation, which is compressed along and pulled across."""
+    (along, x), (across, y) = chain(60), chain(30)
+    L, G = sp.kronsum(across, along), sp.kronsum(-tension * across, along)
+    K = L @ L + foundation * sp.eye_array(1800)
+    loads = ((x[:, None] + y) ** 2 + foundation) / (x[:, None] - tension * y)
+    return K, G, np.sort(loads[loads > 0])
+
+
+@pytest.mark.parametrize("plate", [{"foundation": 0.1}, {"tension": 30.0}, {"tension": 200.0}], ids=str)
+def test_buckling_places_a_shift_for_close_loads_or_much_tension(plate, factors):
+    K, G, loads = loaded_plate(**plate)
+    assert_allclose(qneig.buckling(K, G, 6).eigenvalues, loads[:6], rtol=1e-8)
+    assert any(-3 / loads[0] < shift < 0 for shift in factors)
+
+
+def test_buckling_finds_more_copies_of_a_load_than_lanes():
+    line, loads = chain(150)
+    K, G = (sp.block_diag([B] * 11, format="csr") for B in (line @ line, line))
+    assert_allclose(qneig.buckling(K, G, 13).eigenvalues, np.repeat(loads, 11)[:13], rtol=1e-7)
+
+
+@pytest.mark.parametrize("loaded", [True, False])
+def test_lanczos_on_the_stiffness_alone_names_a_mechanism(loaded):
+    K, G, _ = loaded_plate()
+    link = sp.csr_array([[1.0, -1], [-1, 1 + 2.0**-52]])
+    with pytest.raises(ValueError, match="mechanism"):
+        qneig.buckling(sp.block_diag([K, link]), sp.block_diag([G, sp.eye_array(2) * loaded]), 3)
+
+
+@pytest.mark.parametrize("positive", [0, 2])
+def test_lanczos_on_the_stiffness_alone_tells_of_too_few_loads(positive):
+    K = loaded_plate()[0]
+    with pytest.raises(ValueError, match="only 2 positive" if positive else "no positive"):
+        qneig.buckling(K, sp.diags_array(np.where(np.arange(1800) < positive, 1.0, -1.0)), 3)
+
+
+def test_newton_finishes_what_the_steps_leave(monkeypatch):
+    A, values = grid(600, 3)
+    monkeypatch.setattr("qneig.eigen.starts.block_lanczos._MOST_APPROACHES", 0)
     result = solved(A, values[:10], precond="cholesky")
     assert result.stats.method == "jd" and "Lanczos" in result.stats.reason
 

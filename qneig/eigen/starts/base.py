@@ -62,6 +62,7 @@ class Start(ABC):
     preconditioner: AdaptivePreconditioner
     random: RandomVectors
     stop: Callable[[], object] = bool
+    last_run: tuple[int, float] | None = None  # of block Lanczos: how many pairs were locked before it, and its σ
 
     @abstractmethod
     def fill(self) -> Origin:

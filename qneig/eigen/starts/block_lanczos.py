@@ -6,8 +6,10 @@ vectors are locked, and A − σM is factored again with σ just above them::
     while pairs are missing:
         run Lanczos outside the locked vectors, for one slice, and lock what has converged
         if another factor is cheaper than the steps that it saves, move σ up
+        if the run was too slow, as it is on a cluster far from σ, move σ up to that cluster
 
 A new factor is accepted only if it has no more negative pivots than there are locked eigenvalues below its shift.
+Buckling begins with σ at −∞, which is a factor of K alone, and mostly needs no other.
 """
 
 from __future__ import annotations
@@ -17,7 +19,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qneig.eigen.lanczos import Goal, crowded, run
+from qneig.eigen.buckling import check_softest_motion, shift_below_loads, shift_for_stiffness
+from qneig.eigen.lanczos import Found, Goal, first_crowded, run
 from qneig.eigen.route import Block
 from qneig.eigen.starts.base import Origin, Start, add_random, rayleigh_quotient
 from qneig.krylov.block_lanczos import BlockLanczos
@@ -36,6 +39,10 @@ _AIM_IN_FLOAT32 = 1e-4
 
 # The next shift goes into the widest gap among this many of the last locked eigenvalues.
 _LAST_FEW = 6
+
+# After a slow run, σ stays below the first open Ritz value by its radius, and by this share of the spread of the open
+# ones. It moves only if that brings it this many times nearer to the last of them, and at most so often.
+_OF_SPREAD, _NEARER, _MOST_APPROACHES = 0.05, 3, 4
 
 # A shift among known eigenvalues goes to one of these shares of the way from the first to the last: to the one that is
 # furthest from any of them, if that is by this share of the last, and this multiple of the rounding errors.
@@ -72,9 +79,9 @@ class BlockLanczosStart(Start):
         From there the last wanted eigenvalue stands out far more, which saves steps.
         """
         plan, wanted = self.preconditioner.first_plan, self.space.criterion.wanted
-        if expected is None or len(expected) < max(wanted, 2) or self._slices(plan) > 1:
-            return plan
-        if plan.rounded or not (self.preconditioner.first_traits.counts_inertia and self.space.pencil.stored):
+        if self._on_stiffness_alone(plan):  # It has to show a mechanism.
+            return replace(plan, rounded=False)
+        if expected is None or len(expected) < max(wanted, 2) or not self._can_shift(plan) or self._slices(plan) > 1:
             return plan
         shifts = expected[0] + _AMONG * (expected[wanted - 1] - expected[0])
         clearances = np.abs(shifts[:, None] - expected).min(axis=1)
@@ -82,15 +89,21 @@ class BlockLanczosStart(Start):
             return plan
         return replace(plan, shift=float(shifts[clearances.argmax()]), passed=wanted - 1)
 
+    def _on_stiffness_alone(self, plan: Plan) -> bool:
+        return self.space.criterion.inverted and plan.shift <= shift_for_stiffness(self.space.pencil)
+
+    def _can_shift(self, plan: Plan) -> bool:
+        return self.preconditioner.first_traits.counts_inertia and self.space.pencil.stored and not plan.rounded
+
     def _slices(self, plan: Plan) -> int:
-        preconditioner = self.preconditioner
-        if preconditioner.first_traits.counts_inertia and preconditioner.pencil.stored and not plan.rounded:
-            return best_lanczos(preconditioner.context.analysis.size, self.space.criterion.wanted)[0]
-        return 1
+        context, wanted = self.preconditioner.context, self.space.criterion.wanted
+        return best_lanczos(context.analysis.size, wanted)[0] if self._can_shift(plan) else 1
 
     def fill(self) -> Origin:
         space, count = self.space, self.space.block.count
         wanted, plan = self.space.criterion.wanted, self.preconditioner.plan
+        if self._on_stiffness_alone(plan):
+            check_softest_motion(space.pencil, self.preconditioner.P.P0)
         slices = self._slices(plan)
         size = -(-wanted // slices)
         columns = min(4 * (size + count - wanted) + 9 * space.width, space.pencil.size // 2)
@@ -98,15 +111,17 @@ class BlockLanczosStart(Start):
         if min(columns, room) < 2 * size + 4 * space.width:
             self._shift_back(plan)
             return add_random(space, self.random, count)
-        theta, converged = self._find(
-            BlockLanczos(space.pencil, space.width, min(columns, room) // space.width, self.stop), size
-        )
+        steps = min(columns, room) // space.width
+        lanczos = BlockLanczos(space.pencil, space.width, steps, self.stop, on_A=space.criterion.inverted)
+        theta, converged = self._find(lanczos, size)
+        del lanczos
         if converged < wanted and not self.stop() and self._shift_back(plan):
             space.clear(0, len(theta))
             return self.fill()
         if len(theta) == count and converged >= wanted and (np.diff(theta) > -self._floor).all():
             space.adopt(theta)
         else:
+            self.last_run = None
             self.rayleigh_ritz(len(theta))
         return Origin.LANCZOS if len(theta) else Origin.RANDOM
 
@@ -121,26 +136,47 @@ class BlockLanczosStart(Start):
         space, count = self.space, self.space.block.count
         preconditioner, criterion, Z = self.preconditioner, self.space.criterion, space.room_for(count)
         tol = _AIM_IN_FLOAT32 if preconditioner.plan.rounded else _AIM * min(criterion.tol, _LOOSEST)
-        locked, in_slice = np.empty(0), 0
+        locked, in_slice, slow = np.empty(0), 0, 0
         while True:
             missing = criterion.wanted - len(locked)
             wanted = missing if missing < 1.3 * size else max(size - in_slice, 1)
             returned = count - len(locked) if wanted == missing else min(wanted + 2 * space.width, count - len(locked))
             goal = Goal(wanted, returned, tol, self._floor, max(preconditioner.plan.passed - len(locked), 0))
             found = run(lanczos, preconditioner.P.P0, preconditioner.plan.shift, self.random, goal, Z, len(locked))
-            if found.converged >= missing or found.exhausted or (goal.below and found.converged <= goal.below):
+            self.last_run, slow = (len(locked), preconditioner.plan.shift), slow + found.exhausted
+            lost = slow > _MOST_APPROACHES or (goal.below and (found.exhausted or found.converged <= goal.below))
+            if found.converged >= missing or lost or (found.exhausted and not self._approach(locked, found)):
                 return np.append(locked, found.theta), len(locked) + found.converged
             locked, in_slice = np.append(locked, found.theta[: found.converged]), in_slice + found.converged
             space.clear(len(locked), len(locked) - found.converged + len(found.theta))
             if found.converged >= wanted:
-                self._move_shift(locked, space.width)
-                in_slice = 0
+                last, in_slice = locked[-_LAST_FEW - 1 :], 0
+                if len(last) > 1 and not self._may_lack_copies(locked):
+                    self._move_shift(locked, float(last[np.diff(last).argmax() :][:2].mean()))
 
-    def _move_shift(self, theta: Array, width: int) -> None:
-        """Put σ between two of the last of these locked eigenvalues."""
-        plan, last = self.preconditioner.plan, theta[-_LAST_FEW - 1 :]
-        # With more copies of an eigenvalue than a run finds, some may be missing below the shift.
-        if len(last) > 1 and (np.diff(theta) > -self._floor).all() and not crowded(theta, self._floor, 0.0, width):
-            widest = int(np.diff(last).argmax())
-            shift = float(last[widest : widest + 2].mean())
-            self.preconditioner.build(replace(plan, shift=shift, passed=int(np.count_nonzero(theta < shift))))
+    def _approach(self, locked: Array, found: Found) -> bool:
+        """After a run that was too slow: put σ just below its first open pair, if that is much nearer."""
+        preconditioner, plan, first = self.preconditioner, self.preconditioner.plan, found.converged
+        known, rest = np.append(locked, found.theta[:first]), found.theta[first:]
+        if self.stop() or not (self._can_shift(plan) or self._on_stiffness_alone(plan)):
+            return False
+        shift = rest[0] - max(found.radius[first], _OF_SPREAD * (rest[-1] - rest[0])) if len(rest) else -np.inf
+        if self._on_stiffness_alone(plan):
+            # Loads of the other sign may have drowned the wanted ones.
+            if not (len(rest) and shift > 2 * rest[0] and self._can_shift(plan)):
+                shift = shift_below_loads(self.space.pencil, preconditioner.P.P0, exact=True)[0]
+            preconditioner.context.first_shift = lowest = min([shift, *2 * known])
+            preconditioner.first_plan = replace(plan, shift=float(lowest))
+        elif len(rest) < 2 or _NEARER * (rest[-1] - shift) > rest[-1] - plan.shift or self._may_lack_copies(known):
+            return False
+        self._move_shift(known, float(shift))
+        return self.preconditioner.plan.shift > plan.shift
+
+    def _may_lack_copies(self, theta: Array) -> bool:
+        """With more copies of one of these locked eigenvalues than a run finds, σ must not pass it."""
+        crowded = first_crowded(theta, self._floor, 0.0, self.space.width)
+        return not (np.diff(theta) > -self._floor).all() or crowded < np.inf
+
+    def _move_shift(self, locked: Array, shift: float) -> None:
+        passed = int(np.count_nonzero(locked < shift))
+        self.preconditioner.build(replace(self.preconditioner.plan, shift=shift, passed=passed))

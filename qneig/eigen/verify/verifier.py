@@ -3,7 +3,7 @@
 Descent from a random start finds the leftmost pairs. There is doubt in seven cases:
 
 - The start was a user's guess, which may be orthogonal to a lower eigenvector.
-- The start was Lanczos, and a cluster of eigenvalues is as large as its block.
+- The start was Lanczos, and a cluster of eigenvalues in its last run is as large as its block.
 - P0 is far from uniform. An incomplete factor is exact on a decoupled row or a soft inclusion. It may magnify that mode
   so much more than a lower mode of the stiff part that the lower one's share falls under the tolerance.
 - One part of A is so stiff that P0's rounding errors there exceed the eigenvalues of a soft part.
@@ -122,7 +122,7 @@ class Verifier:
         search.end(pairs)
         if search.needed > 0:
             return False
-        in_doubt = self._is_in_doubt(pairs)
+        in_doubt = self._is_in_doubt(pairs, start)
         first = first_check(search.origin, self.space.width, k, self.certify, self.space.pencil.stored)
         # If Newton's steps had to finish what plain Lanczos began, it gave them a guess.
         by_plain_lanczos = search.origin is Origin.LANCZOS and self.space.width == 1
@@ -156,11 +156,14 @@ class Verifier:
         self._fruitless, self._last_sum = self._fruitless + 1 if missed and not lower else 0, total
         return not missed
 
-    def _is_in_doubt(self, pairs: RitzPairs) -> bool:
+    def _is_in_doubt(self, pairs: RitzPairs, start: Start) -> bool:
         """Whether there should be a count, if one is affordable."""
-        k, shift, width = pairs.wanted, self.preconditioner.first_plan.shift, self.space.width
+        # Each run begins with new noise, so the last one would have shown a copy that an earlier one missed.
+        first, shift = start.last_run or (0, self.preconditioner.first_plan.shift)
+        found, width = pairs.of_wanted[first:], self.space.width
+        shift *= not self.space.criterion.inverted  # Buckling loads are told apart relative to their own size.
         by_block_lanczos = self.search.origin is Origin.LANCZOS and width > 1
-        clustered = by_block_lanczos and crowded(pairs.theta[:k], pairs.resolution[:k], shift, width)
+        clustered = by_block_lanczos and crowded(found.theta, found.resolution, shift, width)
         return self.certify or clustered or self._has_light_modes() or self._bias(pairs) > _HARMLESS
 
     def _has_light_modes(self) -> bool:
