@@ -1,7 +1,7 @@
 """The sparse factorisation ``K = L D Lᴴ``. Its stages, in order:
 
 - `nodes.py`: the graph of the matrix, with the unknowns of a mesh node merged into one vertex
-- `analysis.py`: an order that keeps L sparse, by `minimum_degree.py` or by `dissection.py` and `metis.py`
+- `analysis.py`: an order that keeps L sparse, by `minimum_degree.py` or by `dissection.py` and `separator.py`
 - `tree.py`: the elimination tree of an order, and the size of each column of L
 - `symbolic.py`: L cut into dense panels, and `schedule.py`: the panels shared among threads
 - `numeric.py`: the entries of L and D, by level-3 BLAS

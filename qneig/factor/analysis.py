@@ -15,12 +15,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from qneig.factor import dissection, metis
+from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import Graph, node_graph, same_pattern
 from qneig.factor.numeric import eliminate
 from qneig.factor.pivoted import PivotedFactor
 from qneig.factor.scaling import matched_nodes, scaled
+from qneig.factor.separator import MOST_EDGES
 from qneig.factor.solve import Factor
 from qneig.factor.symbolic import Pattern
 from qneig.factor.tree import Tree
@@ -29,10 +30,17 @@ from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
 
 # Dissection saves about this share of the cost of a factor and its solves, wherever that cost is large.
-_SAVING = 0.4
+_SAVING = 0.3
 
 # On a three-dimensional mesh it leaves about these shares of the entries and of the flops.
-_ENTRIES_LEFT, _FLOPS_LEFT = 0.6, 0.3
+_ENTRIES_LEFT, _FLOPS_LEFT = 0.75, 0.45
+
+# A graph is taken to be flat if its rows are as short as those of a mesh of triangles, and if the front of a search is
+# within this multiple of the root of its size.
+_FLAT_ROW, _FLAT_FRONT = 7.5, 5
+
+# The lengths of the rows spread by more than these shares of their mean with quadratic elements, and in a network.
+_QUADRATIC_SPREAD, _NETWORK_SPREAD = 0.4, 0.75
 
 # The order is chosen for about this many solves.
 _SOLVES = 20
@@ -56,10 +64,15 @@ class Size:
 
         On flat and thin meshes the flops are a few times ``rows · front^1.5``. In a bulky one they go with the cube of
         the front. The front is thinner than a separator if rows are short. It is twice as thick with quadratic
-        elements. Vertices with two neighbours or fewer cause no fill.
+        elements, and three times as thick in a network with hubs. A flat graph has separators below the root of its
+        size, however ragged its front. Vertices with two neighbours or fewer cause no fill.
         """
-        length = max(K.entries / K.rows, 1)
-        quadratic = np.diff(K.indptr).std() > 0.4 * length  # The rows of corners are far longer than those of edges.
+        length, spread = max(K.entries / K.rows, 1), _spread(K)
+        quadratic = spread > _QUADRATIC_SPREAD
+        if length < _FLAT_ROW and front < _FLAT_FRONT * K.rows**0.5:
+            front = min(front, 0.7 * K.rows**0.5)
+        elif spread > _NETWORK_SPREAD:
+            front, quadratic = front / 3, False
         front *= min(1, max(length - 3, 0) / 2)
         flops = max(
             (1.5 if quadratic or length < 20 else 5) * K.rows * front**1.5,
@@ -85,6 +98,10 @@ class Size:
         return fill.factor_cost() - _CALLS + _SOLVES * fill.solve_cost()
 
 
+def _spread(K: Csr) -> float:
+    return float(np.diff(K.indptr).std()) * K.rows / max(K.entries, 1)
+
+
 def _parts(*matrices: Csr) -> int:
     return scalar_type(np.float64, *matrices).itemsize // 8
 
@@ -92,15 +109,15 @@ def _parts(*matrices: Csr) -> int:
 def ordering_cost(nodes: float, edges: float, guess: Size) -> float:
     """Of a whole analysis, for a graph of this size: by minimum degree, or by dissection where that would be tried."""
     least = _minimum_degree_cost(nodes, edges)
-    return least + (dissecting if (dissecting := _dissection_cost(nodes, edges) / 2) < _SAVING * guess.cost else 0)
+    return dissecting if (dissecting := _dissection_cost(nodes, edges)) < _SAVING * guess.cost else least
 
 
 def _minimum_degree_cost(nodes: float, edges: float) -> float:
-    return 700 * nodes + 70 * edges
+    return 500 * nodes + 50 * edges
 
 
 def _dissection_cost(vertices: float, edges: float) -> float:
-    return 3500 * vertices + 150 * edges
+    return 1500 * vertices + 130 * edges
 
 
 @dataclass(eq=False)
@@ -169,11 +186,12 @@ class Analysis:
         return Size(self._rows, tree.entries, tree.flops, _parts(*self._matrices))
 
     def _worth_dissecting(self, size: Size) -> bool:
-        # Leaving out the dominated vertices seldom shrinks a graph more than tenfold.
-        saving, least = _SAVING * size.cost, _dissection_cost(self._graph.size, len(self._graph.indices)) / 10
-        if saving < least or not metis.available():
+        # Leaving out the dominated vertices seldom shrinks a graph more than tenfold, and a sparse one hardly at all.
+        saving, edges = _SAVING * size.cost, len(self._graph.indices)
+        shrinks = 10 if edges > 2 * _FLAT_ROW * self._graph.size else 1
+        if saving < _dissection_cost(self._graph.size, edges) / shrinks or edges > MOST_EDGES:
             return False
-        return saving > _dissection_cost(self._dissection.vertices, self._dissection.edges)
+        return saving > _dissection_cost(self._dissection.graph.size, len(self._dissection.graph.indices))
 
     @cached_property
     def _by_minimum_degree(self) -> Tree:
@@ -193,24 +211,23 @@ class Analysis:
 
     @cached_property
     def _skip_minimum_degree(self) -> bool:
-        """Where dissection is sure to be used and costs little more, minimum degree is not tried."""
-        return bool(self._guess and self._worth_dissecting(self._guess)) and (
-            _dissection_cost(self._dissection.vertices, self._dissection.edges)
-            < 2 * _minimum_degree_cost(self._graph.size, len(self._graph.indices))
-        )
+        """A mesh with long rows is dissected at once if that pays. The guess is too rough for other graphs."""
+        K = self._matrices[0]
+        mesh = K.entries > 2 * _FLAT_ROW * K.rows and _spread(K) < _NETWORK_SPREAD
+        return bool(mesh and self._guess and self._worth_dissecting(self._guess))
 
     @property
     def _tree(self) -> Tree:
         if self._known.tree is None:
             trees = [] if self._skip_minimum_degree else [self._by_minimum_degree]
             if not trees or self._worth_dissecting(self._size(trees[0])):
-                trees.append(Tree.of(self._graph, self._dissection.order()))
+                trees.append(Tree.of(self._graph, self._dissection.order(self._team)))
             self._known.tree = min(trees, key=lambda tree: self._size(tree).cost)
         return self._known.tree
 
     @cached_property
-    def _dissection(self) -> dissection.Dissection:
-        return dissection.Dissection(self._graph)
+    def _dissection(self) -> Dissection:
+        return Dissection(self._graph)
 
     @property
     def _pattern(self) -> Pattern:

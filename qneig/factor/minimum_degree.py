@@ -4,15 +4,19 @@ Eliminating a vertex makes a clique of its neighbours. The clique is kept as one
 (the vertices that are left), so the graph never grows. Each variable lists its elements, and then the variables that it
 still touches directly. A step does this::
 
-    take a variable p of least degree, and join its elements and variables into the new element Lp
+    take a variable p of least score, and join its elements and variables into the new element Lp
     for each element e that meets Lp, find |Le \\ Lp|
     bound the degree of each variable i in Lp by |Lp \\ i| + Σ |Le \\ Lp| + its direct neighbours
     merge the variables of Lp that now have the same lists
 
-All sizes count rows of the matrix, of which a variable may stand for several.
+All sizes count rows of the matrix, of which a variable may stand for several. The *score* is not the degree itself, but
+a guess at the new fill for each row that is eliminated (Rothberg and Eisenstat, 1998). That saves a fifth of the flops.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -30,24 +34,35 @@ _VERTEX = np.dtype(
         ("elements", np.int32),  # how many entries at the front of a variable's list are elements
         ("weight", np.int32),  # 0 once it is eliminated or merged, and negated while it is in Lp
         ("degree", np.int32),  # for an element, its size
-        ("next", np.int32),  # among the variables of its degree, or of its hash
+        ("next", np.int32),  # among the variables of its score, or of its hash
         ("previous", np.int32),
         ("hash", np.int32),
         ("follower", np.int32),  # the next in the chain of variables that are eliminated together
         ("last", np.int32),  # the end of that chain
+        ("stage", np.int32),  # It is in no list of `heads` until the earlier stages are over.
+        ("score", np.int32),
     ],
     align=True,
 )
 _NONE = -1
+
+# The newest element of a variable is a clique already. This share of it is taken off the fill: all would be too greedy.
+_CLIQUE = 0.8
 
 # The entries of lists that are read between two looks at the deadline: about a fifth of a second.
 _WORK_PER_CALL = 20_000_000
 
 
 @helper
+def _score(degree: int, clique: int, weight: int) -> int:
+    """The root of the fill, so that there are no more than twice as many scores as rows."""
+    return int(2 * np.sqrt((float(degree) * degree - _CLIQUE * clique * clique) / np.sqrt(weight)))
+
+
+@helper
 def _link(V: Array, heads: Array, i: int) -> None:
-    first = heads[V[i].degree]
-    V[i].next, V[i].previous, heads[V[i].degree] = first, _NONE, i
+    first = heads[V[i].score]
+    V[i].next, V[i].previous, heads[V[i].score] = first, _NONE, i
     if first != _NONE:
         V[first].previous = i
 
@@ -60,7 +75,7 @@ def _unlink(V: Array, heads: Array, i: int) -> None:
     if before != _NONE:
         V[before].next = after
     else:
-        heads[V[i].degree] = after
+        heads[V[i].score] = after
 
 
 @helper
@@ -104,7 +119,8 @@ def _form_element(V: Array, lists: Array, heads: Array, p: int, pool: Array, cou
             if V[i].weight > 0:
                 V[i].weight, pool[count] = -V[i].weight, i
                 count += 1
-                _unlink(V, heads, i)
+                if V[i].stage == V[p].stage:
+                    _unlink(V, heads, i)
     return count
 
 
@@ -140,7 +156,9 @@ def _merge_twins(V: Array, lists: Array, i: int, tag: int) -> None:
             V[x].mark = tag + i
         j = signed(V[i].next) if V[i].weight else _NONE
         while j != _NONE:
-            same = V[j].weight != 0 and V[j].hash == V[i].hash and V[j].length == V[i].length
+            same = (
+                V[j].weight != 0 and V[j].hash == V[i].hash and V[j].length == V[i].length and V[j].stage == V[i].stage
+            )
             for x in lists[V[j].start + 1 : V[j].start + V[j].length * same]:
                 same &= V[x].mark == tag + i
             if same:
@@ -151,24 +169,38 @@ def _merge_twins(V: Array, lists: Array, i: int, tag: int) -> None:
 
 
 @kernel
-def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array, order: Array, state: Array) -> None:
-    """Go on from the `state` in which the last call has stopped, for as much work as its last entry allows."""
-    left, done, used, tag, work = state
-    total, least = len(heads) - 1, 0
+def _eliminate(arrays: tuple, waiting: Array, end: int, work: int) -> tuple[bool, float]:
+    """Go on until the first `end` of the `waiting` vertices are gone, or the `work` is spent.
+
+    Returns whether they are gone, and the flops of their columns. The vertices wait in the order of their stages.
+    """
+    V, lists, pool, heads, buckets, order, state = arrays
+    left, done, used, tag, first, admitted = state
+    total, least, flops = len(heads) // 2, 0, 0.0
     for i in range(0 if done else len(V)):
         V[i].follower, V[i].last = _NONE, i
         if V[i].weight:
+            degree = 0
             for j in lists[V[i].start : V[i].start + V[i].length]:
-                V[i].degree += V[j].weight
-            _link(V, heads, i)
-    while left and work > 0:
+                degree += V[j].weight
+            V[i].degree, V[i].score = degree, 2 * degree
+    while True:
+        while first < end and not V[waiting[first]].weight:
+            first += 1
+        if first == end or work <= 0:
+            break
+        admitted = max(admitted, first)
+        while admitted < end and V[waiting[admitted]].stage == V[waiting[first]].stage:
+            if V[waiting[admitted]].weight:
+                _link(V, heads, signed(waiting[admitted]))
+            admitted, least = admitted + 1, 0
         while heads[least] == _NONE:
             least += 1
         p = signed(heads[least])
         _unlink(V, heads, p)
         if used + len(V) > len(pool):
             used = _compact(V, pool, order[:done])
-        left, V[p].weight = left - V[p].weight, 0
+        before, left, V[p].weight = left, left - V[p].weight, 0
         members, size = pool[used : _form_element(V, lists, heads, p, pool, used)], 0
         for i in members:  # This leaves tag + |Le \ Lp| in the mark of each element e.
             size, work = size - V[i].weight, work - V[i].length
@@ -195,25 +227,48 @@ def _eliminate(V: Array, lists: Array, pool: Array, heads: Array, buckets: Array
             if V[i].weight:
                 V[i].weight = -V[i].weight
                 V[i].degree, pool[used] = min(V[i].degree + size, left) - V[i].weight, i
-                least, used = min(least, V[i].degree), used + 1
-                _link(V, heads, i)
+                V[i].score, used = _score(signed(V[i].degree), size - V[i].weight, signed(V[i].weight)), used + 1
+                if V[i].stage == V[p].stage:
+                    least = min(least, V[i].score)
+                    _link(V, heads, i)
+        flops += (before - left) * (size + (before - left) / 2) ** 2
         V[p].length = used - V[p].start
         done += _write_chain(V, p, order[done:])
-    state[0], state[1], state[2], state[3] = left, done, used, tag
+    state[0], state[1], state[2], state[3], state[4], state[5] = left, done, used, tag, first, admitted
+    return first == end, flops
 
 
-def minimum_degree(graph: Graph) -> Array:
+def _advance(arrays: tuple, waiting: Array, end: int) -> float:
+    gone, flops = False, 0.0
+    while not gone:
+        gone, more = _eliminate(arrays, waiting, end, _WORK_PER_CALL)
+        flops += more
+        deadline.check()
+    return flops
+
+
+def minimum_degree(graph: Graph, stages: Array | None = None, free_from: Sequence[int] = ()) -> Array:
+    """With `stages`, a vertex waits for all those of earlier stages.
+
+    `free_from` names stages, in rising order, from which on that rule is tried without. The cheapest ending is kept.
+    """
     n, lengths, weights = graph.size, np.diff(graph.indptr), graph.weights.astype(np.int32)
     # Nearly full rows would take quadratic time, and they belong at the end anyway.
     full = np.flatnonzero(lengths > 16 + 10 * n**0.5)
     weights[full] = 0
-    V = np.zeros(n, _VERTEX)
+    V, waiting, rows = np.zeros(n, _VERTEX), np.arange(n), int(weights.sum())
     V["start"], V["length"], V["weight"] = graph.indptr[:-1], lengths, weights
+    if stages is not None:
+        V["stage"], waiting = stages, np.argsort(stages, kind="stable")
     pool, order = np.empty(2 * (len(graph.indices) + n), np.int32), np.empty(n, np.int32)
-    heads, buckets = (np.full(size, _NONE, np.int32) for size in (weights.sum() + 1, max(256, 1 << n.bit_length())))
-    lists, state = graph.indices.astype(np.int32), np.array([len(heads) - 1, 0, 0, 2, _WORK_PER_CALL])
-    while state[0]:
-        _eliminate(V, lists, pool, heads, buckets, order, state)
-        deadline.check()
     order[n - len(full) :] = full
-    return order
+    heads, buckets = (np.full(size, _NONE, np.int32) for size in (2 * rows + 2, max(256, 1 << n.bit_length())))
+    arrays = V, graph.indices.astype(np.int32), pool, heads, buckets, order, np.array([rows, 0, 0, 2, 0, 0])
+    flops, endings = 0.0, []
+    for stage in free_from:
+        flops += _advance(arrays, waiting, int(np.count_nonzero(V["stage"] < stage)))
+        fork: tuple = tuple(array.copy() for array in arrays)
+        np.minimum(V["stage"], stage, out=fork[0]["stage"])
+        endings.append((flops + _advance(fork, waiting, n), fork[5]))
+    endings.append((flops + _advance(arrays, waiting, n), order))
+    return min(endings, key=itemgetter(0))[1]

@@ -1,7 +1,6 @@
 """Orders are permutations that cut the fill, and the tree counts that fill exactly."""
 
-import subprocess
-import sys
+import itertools
 
 import numpy as np
 import pytest
@@ -10,20 +9,20 @@ import scipy.sparse.linalg as sla
 import skfem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from kernels import random_symmetric
+from kernels import EagerTeam, random_symmetric
+from scipy.spatial import Delaunay
 from skfem.models import laplace, mass
 from spectra import grid
 
-from qneig.factor import dissection, metis
 from qneig.factor.analysis import Analysis
+from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import node_graph, same_pattern
+from qneig.factor.separator import CUT, Separator
 from qneig.factor.tree import Tree
 from qneig.linalg import deadline
-from qneig.linalg.sparse import Csr
+from qneig.linalg.sparse import INDEX, Csr
 from qneig.linalg.team import Team
-
-needs_metis = pytest.mark.skipif(not metis.available(), reason="PyMetis has no wheel for this platform")
 
 
 def graph_of(A):
@@ -47,16 +46,16 @@ def fill_by_elimination(graph, order):
 def test_each_order_is_a_permutation_and_its_tree_counts_the_fill(seed, n, density, unknowns):
     A = random_symmetric(np.random.default_rng(seed), n, density) + sp.eye_array(n)
     graph = graph_of(sp.kron(A, np.ones((unknowns, unknowns))))
-    for order in [minimum_degree(graph), *([dissection.Dissection(graph).order()] if metis.available() else [])]:
+    for order in [minimum_degree(graph), Dissection(graph).order(Team())]:
         assert sorted(order) == list(range(graph.size))
         assert Tree.of(graph, order).entries == fill_by_elimination(graph, order)
 
 
 @pytest.mark.parametrize("sides", [(70, 60), (16, 15, 14)])
-def test_minimum_degree_is_about_as_good_as_superlus(sides):
+def test_minimum_degree_is_better_than_superlus(sides):
     A = grid(*sides)[0]
     theirs = sla.splu(A.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True}).L.nnz
-    assert Tree.of(graph_of(A), minimum_degree(graph_of(A))).entries < 1.2 * theirs
+    assert Tree.of(graph_of(A), minimum_degree(graph_of(A))).entries < theirs
 
 
 def test_minimum_degree_can_be_broken_off_and_is_the_same_in_short_calls(monkeypatch):
@@ -78,55 +77,72 @@ def test_unknowns_with_one_pattern_are_one_node_in_any_order():
     assert graph_of(sp.kron(A, np.ones((3, 3)))).size == graph_of(sp.kron(np.ones((3, 3)), A)).size == 210
 
 
-@needs_metis
 def test_quadratic_elements_are_dissected_by_their_corners():
     mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 10)] * 3)
     basis = skfem.Basis(mesh, skfem.ElementTetP2())
     graph = graph_of(abs(laplace.assemble(basis)) + abs(mass.assemble(basis)))
-    corners = dissection.Dissection(graph)
-    assert corners.vertices <= mesh.nvertices
-    assert Tree.of(graph, corners.order()).flops < 0.8 * Tree.of(graph, minimum_degree(graph)).flops
+    corners = Dissection(graph)
+    assert corners.graph.size <= mesh.nvertices
+    assert Tree.of(graph, corners.order(Team())).flops < 0.8 * Tree.of(graph, minimum_degree(graph)).flops
 
 
-@needs_metis
 def test_dissection_is_used_where_it_repays_its_time(monkeypatch):
     flat, bulky = (Csr.from_scipy(grid(*sides)[0]) for sides in [(150, 150), (36, 36, 36)])
-    calls, dissect = [], metis.nested_dissection
-    monkeypatch.setattr(metis, "nested_dissection", lambda *graph: calls.append(0) or dissect(*graph))
+    calls, dissect = [], Dissection.order
+    monkeypatch.setattr(Dissection, "order", lambda *arguments: calls.append(0) or dissect(*arguments))
     assert Analysis(Team(), [flat]).size.flops and not calls
     analysis = Analysis(Team(), [bulky])
     expected = analysis.expected_size.flops
     assert not calls and 0.5 < expected / analysis.size.flops < 2 and calls
-    monkeypatch.setattr(metis, "available", lambda: False)
-    assert Analysis(Team(), [bulky]).size.flops > 1.5 * analysis.size.flops
+    graph = graph_of(bulky.to_scipy())
+    assert Tree.of(graph, minimum_degree(graph)).flops > 1.5 * analysis.size.flops
 
 
-@needs_metis
-def test_the_order_is_the_same_where_no_child_process_can_find_it(monkeypatch):
-    graph = graph_of(grid(9, 8, 7)[0])
-    with monkeypatch.context() as patch:
-        patch.delattr(metis, "_in_this_process")
-        order = metis.nested_dissection(graph.indptr, graph.indices)
-    for module, name, broken in [(metis, "_PROGRAM", "1 / 0"), (sys, "executable", "/nowhere/python")]:
-        monkeypatch.setattr(module, name, broken)
-        assert np.array_equal(metis.nested_dissection(graph.indptr, graph.indices), order)
+def test_the_cuts_of_a_cube_are_smaller_than_its_planes():
+    graph, whole = graph_of(grid(20, 20, 20)[0]), np.arange(8000, dtype=INDEX)
+    assert np.count_nonzero(Separator(graph).sides(whole, whole, 0) == CUT) < 0.8 * 20**2
 
 
-@needs_metis
-def test_a_sigterm_during_dissection_reaches_its_handler_from_any_thread():
-    """The signal goes to a thread that is not ordering, where the handler of METIS would crash."""
-    code = """if True:
-        import os, signal, subprocess, sys, threading, qneig
-        from qneig.factor.metis import nested_dissection
+def test_the_cut_finds_the_neck_of_an_unstructured_mesh():
+    """No front of a search passes through it: the two blocks are joined by five edges at random places."""
+    rng, points = np.random.default_rng(0), np.random.default_rng(1).uniform(size=(3000, 3))
+    block = abs(
+        laplace.assemble(skfem.Basis(skfem.MeshTet(points.T, Delaunay(points).simplices.T), skfem.ElementTetP1()))
+    )
+    neck = sp.coo_array((np.ones(5), rng.integers(3000, size=(2, 5))), block.shape)
+    graph, whole = graph_of(sp.block_array([[block, neck], [neck.T, block]])), np.arange(6000, dtype=INDEX)
+    assert np.count_nonzero(Separator(graph).sides(whole, whole, 9) == CUT) <= 5
 
-        A = qneig.gallery.laplacian((40, 40, 40))
-        A.setdiag(0)
-        A.eliminate_zeros()
-        signal.signal(signal.SIGTERM, lambda *arguments: sys.exit(7))
-        threading.Thread(target=threading.Event().wait, daemon=True).start()
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
-        subprocess.Popen(f"sleep 0.3; kill -TERM {os.getpid()}", shell=True)
-        for _ in range(100):
-            nested_dissection(A.indptr, A.indices)
-    """
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 7
+
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 2**32), st.integers(70, 900), st.floats(0, 8), st.integers(0, 9))
+def test_no_edge_joins_the_sides_of_a_cut(seed, n, degree, depth):
+    A = sp.coo_array(random_symmetric(np.random.default_rng(seed), n, degree / n / 2) + sp.eye_array(n))
+    graph, part = node_graph(Team(), [Csr.from_scipy(A.tocsr())], np.arange(n, dtype=INDEX)), np.arange(n, dtype=INDEX)
+    side = Separator(graph).sides(part, part, depth)
+    assert not (side[A.row] + side[A.col] == 1).any() and np.bincount(side)[:CUT].min() >= 0.15 * n
+
+
+def test_a_clique_has_no_cut_and_a_full_row_joins_that_of_a_mesh():
+    whole, mesh = np.arange(400, dtype=INDEX), sp.lil_array(grid(40, 10)[0])
+    mesh[7, :] = mesh[:, 7] = 1
+    clique, mesh = (node_graph(Team(), [Csr.from_scipy(sp.csr_array(A))], whole) for A in (np.ones((400, 400)), mesh))
+    assert Separator(clique).sides(whole, whole, 0) is None
+    cut = Separator(mesh).sides(whole, whole, 0) == CUT
+    assert cut[7] and cut.sum() <= 11
+
+
+def test_dissection_is_the_same_on_any_number_of_threads_and_can_be_broken_off():
+    dissection, looks = Dissection(graph_of(grid(19, 18, 17)[0])), itertools.count()
+    with EagerTeam(3) as team:
+        assert np.array_equal(dissection.order(team), dissection.order(Team()))
+    with deadline.enforced(lambda: "late" * (next(looks) == 20)), pytest.raises(deadline.Interrupted):
+        dissection.order(Team())
+
+
+def test_stages_are_kept_unless_an_ending_without_them_is_cheaper():
+    graph, stages = graph_of(grid(40, 3)[0]), np.zeros(120, int)
+    stages[np.random.default_rng(0).permutation(120)[:60]] = 1 + np.arange(60)
+    kept, free = minimum_degree(graph, stages), minimum_degree(graph, stages, [1])
+    assert not stages[kept[:30]].any() and not stages[free[:30]].any()
+    assert Tree.of(graph, free).flops < 0.8 * Tree.of(graph, kept).flops

@@ -7,9 +7,11 @@ from kernels import WIDTHS, EagerTeam, random_symmetric
 from spectra import grid, path, product
 
 from qneig.factor import numeric, pivoting
-from qneig.factor.analysis import Analysis
+from qneig.factor.analysis import Analysis, Symbolic
+from qneig.factor.nodes import node_graph
+from qneig.factor.tree import Tree
 from qneig.linalg.memory import MemoryLimitError
-from qneig.linalg.sparse import Csr
+from qneig.linalg.sparse import INDEX, Csr
 from qneig.linalg.team import Team
 
 
@@ -119,9 +121,12 @@ def test_an_ill_conditioned_matrix_is_not_singular():
 
 
 def test_only_the_null_vectors_on_the_marked_rows_are_dropped():
+    """The order ends with the rigid mode. Otherwise that would blur the null vectors after it, which then stay."""
     ties = sp.diags_array([1.0, -1.0], offsets=[0, 100], shape=(5, 210))
     A = bordered(MATRICES["free"] / 3, sp.vstack([ties, sparse(3, 5, 5) @ ties]))
-    factor = factored(A)
+    K, rows = Csr.from_scipy(A), np.arange(218, dtype=INDEX)
+    known = Symbolic(rows, Tree.of(node_graph(Team(), [K], rows), np.roll(rows, 8)))
+    factor = Analysis(Team(), [K], known=known).pivoted_factor(0.0, np.zeros(218))
     factor.drop_null_pivots(np.arange(218) >= 210)
     assert (inertia(A)[1], factor.zero) == (4, 3)
 
