@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from qneig.jit import kernel, signed
+from qneig.linalg import deadline
 from qneig.linalg.lanes import Lanes, put, row, zero
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr, pointer_type
 from qneig.linalg.team import Team
+
+# A matrix with more entries than this is worked on in bands of rows, so that what is made from one on the way stays
+# small. More bands than the second figure would only add work.
+BAND, _MOST_BANDS = 1 << 22, 12
 
 
 @kernel
@@ -95,6 +104,46 @@ def multiply(team: Team, A: Csr, B: Csr, run: int = 1) -> Csr:
     pieces = [piece for part in team.run(rows, A.bounds(team, 16)) for piece in part]
     indices, data = pieces[0] if len(pieces) == 1 else team.map(np.concatenate, [(p,) for p in zip(*pieces)])
     return Csr(pointers(lengths), indices, data, B.columns)
+
+
+def selection(columns: Array, count: int, weights: Array | None = None) -> Csr:
+    """The matrix with `count` columns whose row i has one entry, in ``columns[i]``: its weight, or else 1."""
+    data = np.ones(len(columns)) if weights is None else weights
+    return Csr(np.arange(len(columns) + 1, dtype=INDEX), columns.astype(INDEX), data, count)
+
+
+def bands(A: Csr, like: Csr | None = None) -> Iterator[Csr]:
+    """Matrices that sum to A, and share its entries: each has one range of its rows, and is empty elsewhere.
+
+    The ranges are those for the matrix `like`, if one is given. The solve may be broken off between two.
+    """
+    like = like or A
+    count = min(like.entries // BAND + 1, _MOST_BANDS)
+    rows = np.searchsorted(like.indptr, like.entries * np.arange(1, count) // count)
+    for first, stop in pairwise(A.indptr[[0, *rows, -1]]):
+        deadline.check()
+        indptr = (np.clip(A.indptr, first, stop) - first).astype(pointer_type(stop - first), copy=False)
+        yield Csr(indptr, A.indices[first:stop], A.data[first:stop], A.columns)
+
+
+def stacked(parts: Iterable[Csr]) -> Csr:
+    """The sum of matrices whose ranges of rows follow each other."""
+    first, *rest = parts = list(parts)
+    if not rest:
+        return first
+    indices, data = np.concatenate([A.indices for A in parts]), np.concatenate([A.data for A in parts])
+    return Csr(pointers(np.sum([np.diff(A.indptr) for A in parts], axis=0)), indices, data, first.columns)
+
+
+def galerkin(team: Team, K: Csr, P: Csr, R: Csr, run: int) -> Csr:
+    """``R K P``, where R is the conjugate transpose of P. `run` is as in `multiply`."""
+    if K.entries < BAND:
+        return multiply(team, R, multiply(team, K, P, run), run)
+    total = sp.csr_array((P.columns, P.columns))
+    for rows_of_K, rows_of_P in zip(bands(K), bands(P, like=K)):
+        C = multiply(team, transpose(rows_of_P), multiply(team, rows_of_K, P, run), run)
+        total += sp.csr_array((C.data, C.indices.view(np.int32), C.indptr), shape=total.shape)
+    return Csr.from_scipy(total)
 
 
 def transpose(A: Csr) -> Csr:

@@ -10,12 +10,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.factor.nodes import same_pattern
 from qneig.jit import kernel, signed
-from qneig.linalg.products import multiply, pointers
+from qneig.linalg.products import bands, multiply, pointers, stacked
 from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
+from qneig.precond.multigrid.couplings import Couplings
 
 # A coupling is strong if, on a unit diagonal, it is at least this share of the largest in its row.
 _STRONG = 0.2
@@ -136,12 +136,15 @@ def tentative(S: Csr, isolated: Array, unknowns: int) -> Csr:
     return Csr(pointers(member), columns[member].view(INDEX), np.ones(np.count_nonzero(member)), count * unknowns)
 
 
-def tentative_for(S: Csr, isolated: Array, node: Array, modes: Array) -> tuple[Csr, Array]:
-    """T for the near null space in the columns of `modes`, and that space on the coarse level."""
-    first_rows, m = np.unique(node, return_index=True)[1].astype(INDEX), modes.shape[1]
-    labels = np.full(len(first_rows), _LEFT_OUT, np.int32)
+def tentative_for(strong: Csr, isolated: Array, node: Array, modes: Array) -> tuple[Csr, Array]:
+    """T for the near null space in the columns of `modes`, and that space on the coarse level.
+
+    `strong` is the graph of the nodes, and `node` has that of each row.
+    """
+    nodes, m = np.arange(strong.rows, dtype=INDEX), modes.shape[1]
+    labels = np.full(strong.rows, _LEFT_OUT, np.int32)
     labels[node[~isolated]] = _FREE
-    count = _aggregate(S.arrays, node, first_rows, labels)
+    count = _aggregate(strong.arrays, nodes, nodes, labels)
     member = (labels[node] >= 0) & ~isolated
     aggregate, Q, R = (
         labels[node[member]].view(INDEX),
@@ -156,16 +159,23 @@ def tentative_for(S: Csr, isolated: Array, node: Array, modes: Array) -> tuple[C
 def prolongator(
     team: Team, K: Csr, diagonal: Array, unknowns: int, modes: Array | None, known: Aggregates | None = None
 ) -> tuple[Csr, Aggregates]:
-    """P, and the aggregates that it was made from. Those of an earlier matrix may be `known`."""
-    motions = unknowns if modes is None else max(unknowns, modes.shape[1])
-    S, isolated = smoothing(
-        team, K, diagonal, motions, _OMEGA_FOR_SOLIDS if modes is not None and motions > 2 else _OMEGA
-    )
+    """P for the constants or for one mode, and its aggregates. Those of an earlier matrix may be `known`."""
+    S, isolated = smoothing(team, K, diagonal, unknowns)
     if known:
         aggregates = known
     elif modes is None:
         aggregates = tentative(S, isolated, unknowns), None
     else:
-        node = np.arange(K.rows, dtype=INDEX) // INDEX(unknowns) if unknowns > 1 else same_pattern(team, K)
-        aggregates = tentative_for(S, isolated, node, modes)
-    return multiply(team, S, aggregates[0], 1 if modes is None else modes.shape[1]), aggregates
+        aggregates = tentative_for(S, isolated, np.arange(K.rows, dtype=INDEX), modes)
+    return multiply(team, S, aggregates[0]), aggregates
+
+
+def system_prolongator(
+    team: Team, K: Csr, diagonal: Array, couplings: Couplings, share: float, modes: Array, known: Aggregates | None
+) -> tuple[Csr, Aggregates]:
+    """The same for the modes of a system. A coupling is strong if it has this `share` of its node's greatest."""
+    aggregates = known or tentative_for(couplings.strong(share), couplings.isolated, couplings.node, modes)
+    m = modes.shape[1]
+    omega = _OMEGA_FOR_SOLIDS if m > 2 else _OMEGA
+    parts = (multiply(team, smoothing(team, band, diagonal, 2, omega)[0], aggregates[0], m) for band in bands(K))
+    return stacked(parts), aggregates

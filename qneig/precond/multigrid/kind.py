@@ -13,7 +13,7 @@ from qneig.linalg.scalars import Array
 from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.multigrid.levels import Multigrid
 from qneig.precond.multigrid.positions import recover_positions
-from qneig.precond.multigrid.smoother import GaussSeidel
+from qneig.precond.multigrid.slivers import smoother
 from qneig.precond.plan import Plan
 
 # About how many sweeps a solve takes, with its outer steps counted in. A Laplacian takes the fewest if it is that of a
@@ -73,13 +73,14 @@ class MultigridKind(Kind):
         )
         if structure.aggregates is not None:
             structure.aggregates = P0.aggregates
+        P0.aggregates = []  # They take the memory of a dozen vectors.
         return P0, plan
 
     def refresh(self, P0: Preconditioner, plan: Plan) -> None:
         """The finest smoother takes a tenth of the set-up. Stale coarse levels leave the cycle positive definite."""
         if isinstance(P0, Multigrid):
             K, diagonal = self.pencil.shifted(plan.shift), self.context.diagonal(plan.shift)
-            P0.smoothers[0] = GaussSeidel(self.pencil.team, K, diagonal, self.context.unknowns, plan.dtype)
+            P0.smoothers[0] = smoother(self.pencil.team, K, diagonal, self.context.unknowns, plan.dtype, P0.ties)
 
     def rebuilding_cost(self, work: Work) -> float:
         entries = self.context.entries

@@ -6,20 +6,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qneig.linalg import deadline
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.products import multiply, transpose
+from qneig.linalg.products import galerkin, transpose
 from qneig.linalg.scalars import squared
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
-from qneig.precond.multigrid.aggregation import Aggregates, prolongator
+from qneig.precond.multigrid.aggregation import Aggregates, prolongator, system_prolongator
 from qneig.precond.multigrid.coarsest import NEGATIVE, factor_if_cheap
+from qneig.precond.multigrid.couplings import Couplings
 from qneig.precond.multigrid.cycle import VCycle
-from qneig.precond.multigrid.smoother import GaussSeidel
+from qneig.precond.multigrid.slivers import smoother
 from qneig.precond.multigrid.transfer import transfer
 
 # Coarsening stops at a level with this many times the entries of the one above, or that takes this many multiply-adds
 # for each fine entry: the graph is not a mesh.
 MOST_GROWTH, MOST_WORK = 1.5, 50
+
+# Two nodes may share an aggregate if their coupling has this share of the greatest, on the finest level and on the
+# others. Coarse nodes have so many neighbours that an aggregate of them all could not follow the bending of a thin part.
+_STRONG_FINE, _STRONG_COARSE = 0.1, 0.5
 
 # On coarse levels a null vector leaves a pivot of rounding errors. No pivot may be below this share of the fine
 # diagonal entries that it was summed from.
@@ -48,27 +54,42 @@ class Multigrid(VCycle):
         kept = "" if modes is None else f" that keeps {modes.shape[1]} near-null vectors"
         sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
         self.aggregates: list[Aggregates] = []
+        self.ties: Array | None = None  # see `qneig.precond.multigrid.slivers`
         earlier = iter(known)
         while self.coarsest is None:
-            self.smoothers.append(GaussSeidel(team, K, diagonal, unknowns, dtype))
+            P, modes = self._coarsen(team, K, diagonal, unknowns, modes, next(earlier, None))
+            self.smoothers.append(smoother(team, K, diagonal, unknowns, dtype, None if self.smoothers else self.ties))
             self.entries += 2 * K.entries
-            P, aggregates = prolongator(team, K, diagonal, unknowns, modes, next(earlier, None))
-            self.aggregates.append(aggregates)
-            modes = aggregates[1]
             if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
                 break
-            R, run = transpose(P), 1 if modes is None else modes.shape[1]
-            coarse = multiply(team, R, multiply(team, K, P, run), run)
+            R = transpose(P)
+            coarse = galerkin(team, K, P, R, 1 if modes is None else modes.shape[1])
             if coarse.entries > MOST_GROWTH * K.entries:
                 break
             self.transfers.append(transfer(team, P, R, unknowns, dtype))
             self.entries += 2 * P.entries
             unknowns = unknowns if modes is None else modes.shape[1]
             K, weight = coarse, _coarse_weights(team, R, weight)
+            del P, R  # A factor needs their memory.
             diagonal = safe_diagonal(team, K, weight, dtype)
             self.coarsest = factor_if_cheap(team, K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
         self.description = describe_levels(sizes) + kept
+
+    def _coarsen(
+        self, team: Team, K: Csr, diagonal: Array, unknowns: int, modes: Array | None, known: Aggregates | None
+    ) -> tuple[Csr, Array | None]:
+        """The prolongator to this level, and the modes on the next."""
+        deadline.check()
+        if modes is None or max(unknowns, modes.shape[1]) == 1:
+            P, aggregates = prolongator(team, K, diagonal, unknowns, modes, known)
+        else:
+            couplings, share = Couplings(team, K, diagonal, unknowns), _STRONG_COARSE
+            if not self.smoothers:
+                self.ties, share = couplings.ties, _STRONG_FINE
+            P, aggregates = system_prolongator(team, K, diagonal, couplings, share, modes, known)
+        self.aggregates.append(aggregates)
+        return P, aggregates[1]
 
 
 def describe_levels(sizes: list[int]) -> str:

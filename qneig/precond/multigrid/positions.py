@@ -13,10 +13,12 @@ plain springs, which keeps K' positive semidefinite and bends the result only ne
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from qneig.jit import kernel, signed
-from qneig.linalg import blocks, dense
+from qneig.linalg import blocks, deadline, dense
 from qneig.linalg.nodal import Nodal
+from qneig.linalg.products import selection
 from qneig.linalg.sparse import Array, Arrays, Csr
 from qneig.linalg.team import Team
 from qneig.precond.multigrid.levels import Multigrid
@@ -31,7 +33,10 @@ _SPRING = 0.3
 _GROUNDING = 1e-7
 
 # LOBPCG ends when a step lowers μ by less than this share of it, or when μ is this small.
-_STALLED, _SMALL, _MOST_STEPS = 0.02, 1e-3, 60
+_STALLED, _SMALL, _MOST_STEPS = 0.02, 3e-4, 60
+
+# The start is smoothed this often. From a rough one, LOBPCG may stall at a false minimum on a slender part.
+_SMOOTHINGS = 2
 
 
 @kernel
@@ -99,10 +104,20 @@ def recover_positions(team: Team, K: Nodal) -> Array | None:
     V, KV, LV = np.zeros((3, 3, n, 4))
     residual, mu = np.zeros((n, 4)), np.inf
     residual[:, :3] = np.random.default_rng(0).uniform(-1, 1, (n, 3)) * (diagonal > 0)[:, None]
+    body = connected_components(L.to_scipy(), directed=False)[1]
+    members = selection(body, body.max() + 1).to_scipy()
+
+    def centred(X: Array) -> Array:
+        """P would raise the translation of a body above all else."""
+        return X - (members.T @ X / np.bincount(body)[:, None]).take(body, axis=0)
+
+    for _ in range(_SMOOTHINGS):
+        P.apply(centred(residual), V[1])
+        residual = V[1].copy()
     for _ in range(_MOST_STEPS):
-        residual -= residual.mean(axis=0)
-        P.apply(residual, V[1])
-        V[1] -= V[1].mean(axis=0)
+        deadline.check()
+        P.apply(centred(residual), V[1])
+        V[1] = centred(V[1])
         team.run(_forces, K.bounds, K.arrays, L.data, rim, V[1], KV[1], LV[1])
         H, G = blocks.grams(team, V.reshape(3, -1, 1), *KV.reshape(3, -1, 1), *LV.reshape(3, -1, 1)).reshape(2, 3, 3)
         try:
