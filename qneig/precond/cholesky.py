@@ -141,7 +141,8 @@ class CholeskyKind(Kind):
                 f"a Cholesky factor would have {size.entries:,} entries, too many for this machine's memory: "
                 "use precond='auto'"
             )
-        for share in REGULARISATIONS:
+        # In buckling, any share would show as an asymmetry in the Lanczos steps, whose inner product is that of K.
+        for share in (0.0,) * (self.pencil.names.M == "K") + REGULARISATIONS:
             factor = context.factor(plan.shift, share, definite=not plan.passed)
             if factor and factor.negative <= plan.passed:
                 return Exact(factor, share), replace(plan, rounded=False, passed=factor.negative)
