@@ -27,6 +27,12 @@ _SETUP, _SETUP_FOR_SOLID = 55, 115
 # The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
 _ENTRIES, _CALLS = 3, 1e5
 
+# A body is free if a translation leaves less than this share of a row's couplings as a force.
+_FREE = 1e-7
+
+# Its shift is this share of a guess at the lowest positive eigenvalue, which bending can make far lower.
+_SHARE_OF_LOWEST = 0.05
+
 
 class MultigridKind(Kind):
     retreats = (0.1, 1.001, 10, 1e3, 1e6)
@@ -68,13 +74,28 @@ class MultigridKind(Kind):
         diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space
         K = self.pencil.shifted(plan.shift)
         structure = self.context.structure
-        P0 = Multigrid(
-            self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes, structure.aggregates or ()
-        )
+        known, springs = structure.aggregates or (), None if plan.shift else self._springs(modes)
+        P0 = Multigrid(self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes, known, springs)
         if structure.aggregates is not None:
             structure.aggregates = P0.aggregates
         P0.aggregates = []  # They take the memory of a dozen vectors.
         return P0, plan
+
+    def _springs(self, modes: Array | None) -> Array | None:
+        """For a free body or a graph, the diagonal of ``−σM`` for a small σ < 0. None if A is held in place.
+
+        Without it, P0 raises the rounding errors along the null vectors so far that PCG stalls in float32. The lowest
+        positive eigenvalue is about that of a path with as many vertices as the graph is deep.
+        """
+        A, mass = self.context.A, self.pencil.mass_discs()
+        x, force = np.ones((A.rows, 1)) if modes is None else modes[:, :1].copy(), np.empty((A.rows, 1))
+        if not mass or self.pencil.is_complex:
+            return None
+        A.matrix.multiply(A.team, x, force)
+        if (np.abs(force[:, 0]) > _FREE * np.abs(x).max() * A.summary.radius).any() or not mass[0].mean() > 0:
+            return None
+        depth = A.rows / max(A.breadth_first.front, 1)
+        return _SHARE_OF_LOWEST * A.least_diagonal / depth**2 * mass[0] / mass[0].mean()
 
     def refresh(self, P0: Preconditioner, plan: Plan) -> None:
         """The finest smoother takes a tenth of the set-up. Stale coarse levels leave the cycle positive definite."""

@@ -35,7 +35,7 @@ _LEAST_PIVOT: dict[type, float] = {np.float32: 1e-8, np.float64: 1e-13}
 class Multigrid(VCycle):
     """`diagonal` is that of K, made positive. `unknowns` is the number of rows that belong to one node, and
     the columns of `modes` are the near null space. `aggregates` has those of each level. They are `known` if an
-    earlier matrix of the same pattern had them.
+    earlier matrix of the same pattern had them. `springs` is a small diagonal that the coarse levels add to K.
 
     Raises NotDefiniteError if a coarse level shows that K is indefinite.
     """
@@ -49,6 +49,7 @@ class Multigrid(VCycle):
         unknowns: int = 1,
         modes: Array | None = None,
         known: Sequence[Aggregates] = (),
+        springs: Array | None = None,
     ) -> None:
         super().__init__(dtype)
         kept = "" if modes is None else f" that keeps {modes.shape[1]} near-null vectors"
@@ -70,8 +71,9 @@ class Multigrid(VCycle):
             self.entries += 2 * P.entries
             unknowns = unknowns if modes is None else modes.shape[1]
             K, weight = coarse, _coarse_weights(team, R, weight)
+            springs = None if springs is None else _coarse_weights(team, R, springs)
             del P, R  # A factor needs their memory.
-            diagonal = safe_diagonal(team, K, weight, dtype)
+            diagonal = safe_diagonal(team, K, weight, dtype) + (0 if springs is None else springs)
             self.coarsest = factor_if_cheap(team, K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
         self.description = describe_levels(sizes) + kept
