@@ -1,6 +1,6 @@
 """What one solve hands on to the next, in a sweep or through ``x0``.
 
-All of it affects the speed alone. A solve takes what still fits its problem, and verifies its pairs as after any guess.
+A solve takes what still fits its problem, and verifies its pairs as after any guess.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import numpy as np
 
 from qneig.eigen.newton.preconditioner import KeptPreconditioner
 from qneig.eigen.starts.span import Span
+from qneig.eigen.verify.weyl import Barrier
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.scalars import Array
@@ -30,9 +31,9 @@ class Carryover:
     guards: Array | None = None  # those of the last solve, if there is no span and its start gains much from them
     plans: dict[Work, Plan] = field(default_factory=dict)  # the last P0 that "auto" came to, and for what
     preconditioner: KeptPreconditioner | None = None
-    lanczos: list[tuple[float, float]] = field(
-        default_factory=list
-    )  # a plain start's coefficients, in the user's units
+    barrier: Barrier | None = None  # what the last curvature test of a sweep has shown
+    # A plain start's coefficients, in the user's units.
+    lanczos: list[tuple[float, float]] = field(default_factory=list)
     ends_at_a_gap: bool = False  # the guards showed that the last eigenvalue has no further copy: for `gradients`
     _patterns: tuple[object, ...] = ()
     _transform: Transform = field(default_factory=Transform)
@@ -55,7 +56,8 @@ class Carryover:
 
     def lightened(self) -> Carryover:
         """A copy that is small enough to live as long as a result does."""
-        return replace(self, whole=False, structure=self.structure.lightened(), span=None, preconditioner=None)
+        structure = self.structure.lightened()
+        return replace(self, whole=False, structure=structure, span=None, preconditioner=None, barrier=None)
 
 
 def _same_order(first: Array | None, second: Array | None) -> bool:

@@ -43,6 +43,9 @@ _DENSITY = 2**0.5
 # τ may be raised by this share of the way up to the last guard, so that guards can be projected out, or float32 used.
 _RAISE = 0.15
 
+# For a sweep's later problems, τ goes this share of the way from the last wanted eigenvalue to the next.
+_INTO_GAP = 0.8
+
 # Rounding to float32 moves an eigenvalue by less than this share of the size of its product.
 _SINGLE_BLUR = 2e-7
 
@@ -61,8 +64,9 @@ class CurvatureTest:
     random: RandomVectors
     residual: Array | None = None
     lower: Array | None = None  # columns with a Rayleigh quotient below τ, if the last test came upon any
+    cleared: float = -np.inf  # the last test found nothing else below this
 
-    def passes(self, pairs: RitzPairs, start: Start, stop: Callable[[], object]) -> bool:
+    def passes(self, pairs: RitzPairs, start: Start, stop: Callable[[], object], into_gap: bool = False) -> bool:
         """Whether it shows that these converged pairs are the leftmost. If it shows that they are not, see `lower`."""
         tau, self.lower = float(pairs.theta[pairs.wanted - 1] - MARGINS[0] * pairs.resolution[pairs.wanted - 1]), None
         if isinstance(self.space, KeptSpace) and self.space.keeps_products:
@@ -70,8 +74,12 @@ class CurvatureTest:
             for beyond in wanted.theta[wanted.theta - wanted.bounds > cutoff][:1]:
                 tau = float(cutoff + _RAISE * (beyond - cutoff))  # An eigenvalue at the cutoff itself is wanted.
             return self._passes_beside_basis(self.space, tau, pairs, stop)
-        quick = _quick_settings(pairs, tau, self.preconditioner.plan.single)
+        k, aim = pairs.wanted, tau
+        if into_gap and pairs.live > k and self.residual is None:
+            aim += _INTO_GAP * max(pairs.theta[k] - pairs.radius[k] - pairs.theta[k - 1], 0)
+        quick = _quick_settings(pairs, aim, self.preconditioner.plan.single)
         exits, directions = self._solve(pairs, *quick, start, stop)
+        self.cleared = aim if (exits == Exit.TOLERANCE).all() else -np.inf
         if Exit.CURVATURE in exits and quick[0] > tau:  # That may be an eigenvalue between the two τ.
             exits, directions = self._solve(pairs, tau, np.arange(len(pairs.theta)) < pairs.wanted, False, start, stop)
         if Exit.CURVATURE in exits:

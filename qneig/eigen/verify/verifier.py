@@ -13,16 +13,18 @@ Descent from a random start finds the leftmost pairs. There is doubt in seven ca
 
 The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, one solve by PCG
 (`curvature_test.py`) and then random searches (`random_search.py`) stand in for the count. After plain Lanczos, which
-needs no factor, that solve comes first.
+needs no factor, that solve comes first. In a sweep, an earlier one may still hold (`weyl.py`).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import deepcopy
 
 import numpy as np
 
 from qneig.eigen.bounds import is_narrow
+from qneig.eigen.carryover import Carryover
 from qneig.eigen.lanczos import crowded
 from qneig.eigen.mass import mass_spectrum
 from qneig.eigen.newton.preconditioner import AdaptivePreconditioner
@@ -35,6 +37,7 @@ from qneig.eigen.starts.base import Origin, Start, add_random
 from qneig.eigen.verify.curvature_test import CurvatureTest
 from qneig.eigen.verify.inertia import Count, count_in
 from qneig.eigen.verify.random_search import RandomSearch
+from qneig.eigen.verify.weyl import Barrier
 from qneig.linalg import blocks
 from qneig.linalg.operators import Stored
 from qneig.linalg.scalars import Array
@@ -80,6 +83,7 @@ class Verifier:
     ) -> None:
         self.space, self.preconditioner, self.random, self.certify = space, preconditioner, random, certify
         self.search, self.curvature_test = RandomSearch(), CurvatureTest(space, preconditioner, random)
+        self.carryover = Carryover()
         self._count: Count | None = None
         self._obstacle = ""  # why there is no count
         self._fruitless, self._last_sum = 0, np.inf
@@ -130,14 +134,19 @@ class Verifier:
         rough = self.space.criterion.cutoff < np.inf
         if first is Check.IN_DOUBT and not (in_doubt or finished_by_newton or rough or self._tolerance_may_hide(pairs)):
             return True
+        carryover, A = self.carryover, None if in_doubt or rough else self._matrix_of_sweep()
+        if A and carryover.barrier and carryover.barrier.confirms(A, pairs.of_wanted):
+            return True
         budget = _FOR_CERTIFICATE if self.certify else _IN_DOUBT if in_doubt else _AFTER_GUESS
         count_first = in_doubt or first is Check.COUNT
         if count_first:
             self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
         if self._count is None and not self._were_tested(pairs):
-            passed = self.curvature_test.passes(pairs, start, stop)
+            passed = self.curvature_test.passes(pairs, start, stop, into_gap=bool(A))
             if not passed and stop():
                 return False
+            if A and passed:
+                carryover.barrier = Barrier(deepcopy(A.matrix), k, self.curvature_test.cleared)
             self._tested_sum = (
                 np.inf if rough and self.curvature_test.lower is not None else float(pairs.theta[:k].sum())
             )
@@ -155,6 +164,12 @@ class Verifier:
         lower = total < self._last_sum - pairs.resolution[:k].max()
         self._fruitless, self._last_sum = self._fruitless + 1 if missed and not lower else 0, total
         return not missed
+
+    def _matrix_of_sweep(self) -> Stored | None:
+        """A, if it is the whole of a problem of a sweep: a mass matrix or a constraint could move eigenvalues too."""
+        pencil = self.space.pencil
+        plain = not (pencil.M or pencil.projector or self.space.fixed or self.preconditioner.context.distributed)
+        return pencil.A if plain and self.carryover.whole and isinstance(pencil.A, Stored) else None
 
     def _is_in_doubt(self, pairs: RitzPairs, start: Start) -> bool:
         """Whether there should be a count, if one is affordable."""
