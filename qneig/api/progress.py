@@ -7,14 +7,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qneig.display import console
 from qneig.display.text import printable
-
-if TYPE_CHECKING:
-    from qneig.linalg.team import Team
-    from qneig.results import Step
+from qneig.eigen.mirror import mirrored_step
+from qneig.jit.notice import NOTICE, on_compile
+from qneig.linalg.team import Team
+from qneig.results import Step
 
 # Seconds between redraws on a terminal. A job that is over before the first draws nothing.
 REDRAW_INTERVAL = 0.2
@@ -67,15 +67,10 @@ class Progress:
     @contextmanager
     def solving(self) -> Iterator[None]:
         """As `showing`, and say so if kernels have to be compiled."""
-        with self.showing("setting up"):
-            from qneig.jit.notice import on_compile
-
-            with on_compile(self._announce_compiling):
-                yield
+        with self.showing("setting up"), on_compile(self._announce_compiling):
+            yield
 
     def _announce_compiling(self) -> None:
-        from qneig.jit.notice import NOTICE
-
         self.update("compiling")
         if not (self._has_compiled or self._quiet):
             console.say(NOTICE)
@@ -111,8 +106,6 @@ def reporting(progress: bool, tell: Callable[[Step], object] | None, which: str,
 
     `tell` gets the solver's steps, and so does the function that takes its place.
     """
-    from qneig.eigen.mirror import mirrored_step
-
     if not progress:
         yield tell
         return

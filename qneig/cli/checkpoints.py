@@ -7,11 +7,13 @@ import shlex
 from dataclasses import replace
 from typing import Any
 
+from qneig.checkpoint.files import check_checkpoint_path, is_checkpoint, read_header
 from qneig.cli.inputs import Problem
 from qneig.cli.options import READING_NAMES, given
 from qneig.cli.outputs import Outputs
 from qneig.display import console
 from qneig.display.text import printable
+from qneig.io.result_files import is_result_file
 from qneig.precond.table import names
 
 # The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
@@ -33,8 +35,6 @@ def how_to_carry_on(checkpoint: str, command: dict[str, Any] | None) -> str:
 
 def check_checkpoint(path: str, outputs: Outputs) -> None:
     """Find what can be found before the matrix is read."""
-    from qneig.checkpoint.files import check_checkpoint_path, read_header
-
     if not os.path.isfile(path):  # One that exists may hold the answer already, and then need not be writable.
         check_checkpoint_path(path)
     if any(output and os.path.realpath(output) == os.path.realpath(path) for output in (outputs.output, outputs.plot)):
@@ -63,9 +63,6 @@ def recall(
     checkpoint: str, options: dict[str, Any], outputs: Outputs, mpi: bool
 ) -> tuple[str, dict[str, Any], dict[str, Any], Outputs]:
     """The arguments for `solving.solve`."""
-    from qneig.checkpoint.files import is_checkpoint, read_header
-    from qneig.io.result_files import is_result_file
-
     if is_result_file(checkpoint) and not is_checkpoint(checkpoint):
         raise ValueError(f"{checkpoint} is a result, not a checkpoint. `qneig leftmost` starts from it with --x0.")
     header = read_header(checkpoint)

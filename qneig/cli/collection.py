@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 import shutil
 import sys
@@ -12,7 +11,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qneig.cli.json_output import show_json
 from qneig.display import console
 from qneig.display.text import clip, printable
 
@@ -58,11 +56,12 @@ def search(
     words: tuple[str, ...], spd: bool, rows: tuple[int | None, int | None] | None, refresh: bool, as_json: bool
 ) -> None:
     """List the matrices of the SuiteSparse collection that have every word of TEXT in their group, name or kind."""
+    from qneig.cli.report import show_json
     from qneig.io import catalogue
 
     entries = catalogue.search(" ".join(words), spd=spd, rows=rows, refresh=refresh)
     if as_json:
-        show_json([dataclasses.asdict(entry) for entry in entries])
+        show_json(entries)
     elif entries:
         console.show(_table(entries))
     else:

@@ -1,6 +1,6 @@
 """The group of all commands.
 
-Modules that define commands import only click at the top, so that ``qneig --help`` loads neither SciPy nor Numba.
+Modules that define commands import their work only when it runs, so that ``qneig --help`` loads not even NumPy.
 """
 
 import click

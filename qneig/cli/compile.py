@@ -6,7 +6,6 @@ import signal
 
 import click
 
-from qneig.api.progress import Progress
 from qneig.cli.options import Count
 from qneig.display import console
 
@@ -23,6 +22,7 @@ def compile_command(processes: int | None, quiet: bool) -> None:
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import active_children, get_context
 
+    from qneig.api.progress import Progress
     from qneig.api.rehearsal import PARTS
     from qneig.jit.store import can_save
     from qneig.linalg.machine import cores

@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from qneig.cli.inputs import Problem
+from qneig.io.formats.stored import Hints
+from qneig.io.matrices import MatrixFile
+from qneig.linalg.rigid_modes import modes_from_coordinates, rigid_modes
 
 
 def read_table(path: str) -> Any:
-    from qneig.io.formats.stored import Hints
-    from qneig.io.matrices import MatrixFile
-
     return MatrixFile(path).read(Hints(layout="dense")).matrix.toarray()
 
 
 def near_null_space(path: str, table: Any, problem: Problem) -> Any:
     """The modes as columns, with the rows that the solver is given. `table` is what `read_table` found at `path`."""
-    from qneig.linalg.rigid_modes import modes_from_coordinates
-
     kept = problem.kept
     if table.shape[1] == 4 and problem.labels:
         modes = _by_label(path, table, problem.labels)
@@ -31,10 +31,6 @@ def near_null_space(path: str, table: Any, problem: Problem) -> Any:
 
 def _by_label(path: str, table: Any, labels: Sequence[str]) -> Any:
     """Each row of the table is a node's number and its position. A label such as "12.3" is a node and a direction."""
-    import numpy as np
-
-    from qneig.linalg.rigid_modes import rigid_modes
-
     places, rows, directions = {f"{node:.0f}": row for row, node in enumerate(table[:, 0])}, [], []
     for label in labels:
         node, _, direction = label.partition(".")

@@ -1,29 +1,24 @@
-"""The convergence profile and the spectrum, drawn with matplotlib, which is imported only to draw."""
+"""The convergence profile and the spectrum, drawn with matplotlib. That is optional, so import this only to draw."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from qneig.display.text import clip
-from qneig.io.atomic import atomic_write, check_writable
-from qneig.results import NewtonResult
+from qneig.io.atomic import atomic_write
+from qneig.io.result_files import SavedResult
+from qneig.results import EigenResult, NewtonResult, Step
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from qneig.io.result_files import SavedResult
-    from qneig.results import EigenResult, Step
-
-    # From a history to the steps to draw, and the work done by the end of each.
-    Measure = Callable[[Sequence[Step]], tuple[Sequence[Step], np.ndarray]]
-
-SUFFIXES = (".png", ".pdf", ".svg")
+# From a history to the steps to draw, and the work done by the end of each.
+Measure = Callable[[Sequence[Step]], tuple[Sequence[Step], np.ndarray]]
 
 # File names reach the title and the legend, and a $ in one is only a $.
 STYLE: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False, "axes.grid": True, "grid.alpha": 0.25}
@@ -39,19 +34,8 @@ MAX_NAMED_PAIRS = 6
 MAX_MARKERS = 40
 
 
-def check_figure_path(path: str) -> None:
-    """Raise now what `write_figure` would raise for want of matplotlib or of a usable path."""
-    if Path(path).suffix.lower() not in SUFFIXES:
-        raise ValueError(f"cannot tell what to draw in {path}: end its name in .png, .pdf or .svg")
-    if find_spec("matplotlib") is None:
-        raise ValueError('plots need the extra "plot". Install it with `pip install matplotlib`.')
-    check_writable(path)
-
-
 def write_figure(path: str, runs: Sequence[tuple[str, SavedResult]]) -> None:
     """Draw the named runs, and save the picture atomically."""
-    import matplotlib
-
     with matplotlib.rc_context(STYLE), atomic_write(path) as file:
         draw(runs).savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
 
@@ -61,8 +45,6 @@ def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
 
     One run shows the residual of every pair. Several show the largest residual of each.
     """
-    from matplotlib.figure import Figure
-
     results = [saved.result for _, saved in runs]
     if any(isinstance(result, NewtonResult) for result in results):
         return _draw_newton(runs)
@@ -84,8 +66,6 @@ def draw(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
 
 def _draw_newton(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
     """‖F‖ against Newton steps, and against inner iterations."""
-    from matplotlib.figure import Figure
-
     if not all(isinstance(saved.result, NewtonResult) for _, saved in runs):
         raise ValueError("results of `qneig newton` and of `qneig leftmost` do not share a picture: plot them apart")
     figure = Figure(figsize=(9.5, 4.3 + 0.12 * len(runs)), layout="constrained")
@@ -103,8 +83,6 @@ def _draw_newton(runs: Sequence[tuple[str, SavedResult]]) -> Figure:
 
 def _finished(figure: Figure, runs: Sequence[tuple[str, SavedResult]], axes: Axes) -> Figure:
     """Tick whole numbers, and name one run in a title, or several in a legend. `axes` has a line for each."""
-    from matplotlib.ticker import MaxNLocator
-
     for panel in figure.axes:
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     if len(runs) == 1:
@@ -128,12 +106,10 @@ def _by_inner_iterations(history: Sequence[Step]) -> tuple[Sequence[Step], np.nd
 
 
 def _draw_pairs(axes: Axes, result: EigenResult, measure: Measure) -> None:
-    from matplotlib import colormaps
-
     steps, work = measure(result.history)
     residuals, targets = _by_pair(steps, "residuals"), _by_pair(steps, "targets")
     k = residuals.shape[1]
-    for pair, colour in enumerate(colormaps["viridis"](np.linspace(0.1, 0.85, k))):
+    for pair, colour in enumerate(matplotlib.colormaps["viridis"](np.linspace(0.1, 0.85, k))):
         label = f"eigenpair {pair + 1}" if k <= MAX_NAMED_PAIRS or pair in (0, k - 1) else None
         marker = "." if len(steps) <= MAX_MARKERS else ""
         axes.plot(work, residuals[:, pair], marker=marker, color=colour, linewidth=1.2, label=label)
@@ -167,8 +143,6 @@ def _style(run: int) -> dict[str, Any]:
 
 
 def _use_log_scale(axes: Axes) -> None:
-    from matplotlib.ticker import NullFormatter
-
     if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         axes.set_yscale("log")
         # The usual labels are mathtext, which is turned off.

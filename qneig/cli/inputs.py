@@ -5,51 +5,41 @@ from __future__ import annotations
 import errno
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from qneig.cli.collection import fetch_with_progress
 from qneig.cli.messages import advice_on_missing, similar_file
 from qneig.display import console
 from qneig.display.text import count, printable
-
-if TYPE_CHECKING:
-    from qneig.io.matrices import MatrixFile
+from qneig.io.csv_vectors import is_written_csv
+from qneig.io.formats.stored import Hints
+from qneig.io.matrices import MatrixFile
+from qneig.io.pencils import Pencil, read_pencil
+from qneig.io.result_files import is_result_file, read_result_file
 
 STANDARD_INPUT = "-"
 
 
-@dataclass(frozen=True)
-class Problem:
-    """The matrices of A u = λ M u, and where they came from.
+@dataclass(frozen=True, kw_only=True)
+class Problem(Pencil):
+    """The matrices of a command, and where they came from.
 
     Attributes
     ----------
-    A, M : csr_array
-        M is None for the standard problem.
     rows : int
         The rows of A, on all ranks together.
-    labels : sequence of str or None
-        What the files call each row: "12.3" for a node and degree of freedom, or a graph's node.
     name : str
         To show. It is the user's text, and may hold any character.
     source : dict or None
         Plain data such that ``load_problem(**source)`` reads the problem again from any folder. None for a pipe.
-    format : str
-        The name of the format that A was in.
-    kept : ndarray of bool or None
-        If rows were left out of A and M, marks those of the files that remain. `labels` has them all.
     """
 
-    A: Any
-    M: Any
     rows: int
-    labels: Sequence[str] | None
     name: str
     source: dict[str, Any] | None
-    format: str
-    kept: Any = None
 
     @property
     def file_rows(self) -> int:
@@ -62,21 +52,18 @@ def load_problem(file: str, **reading: Any) -> Problem:
 
     `file` and the option `mass` are each a path, "-" for standard input, or a name in the collection.
     """
-    from qneig.io.formats.stored import Hints
-    from qneig.io.models import read_files
-
     options, mass = dict(reading), mass_file(file, reading)
     _, mass_var, drop_decoupled = (options.pop(name, None) for name in ("mass", "mass_var", "drop_decoupled"))
     hints = Hints(**options, var_flag="--var")
     paths = {name: _locate(name) for name in (file, mass) if name is not None}
     files = {name: _open(name, path) for name, path in paths.items()}
-    pencil = read_files(
+    pencil = read_pencil(
         files[file], hints, None if mass is None else files[mass], mass_var, drop_decoupled=bool(drop_decoupled)
     )
     for note in pencil.notes:
         console.say(note, "Note: ")
     name, source = name_and_source(file, reading, paths)
-    return Problem(pencil.A, pencil.M, pencil.A.shape[0], pencil.labels, name, source, pencil.format, pencil.kept)
+    return Problem(**vars(pencil), rows=pencil.A.shape[0], name=name, source=source)
 
 
 def mass_file(file: str, reading: dict[str, Any]) -> str | None:
@@ -112,11 +99,6 @@ def read_vectors(path: str, problem: Problem) -> Any:
 
 
 def _read_columns(path: str) -> Any:
-    from qneig.io.csv_vectors import is_written_csv
-    from qneig.io.formats.stored import Hints
-    from qneig.io.matrices import MatrixFile
-    from qneig.io.result_files import is_result_file, read_result_file
-
     if is_result_file(path):
         result = read_result_file(path, mapped=True).result
         if not hasattr(result, "eigenvectors"):
@@ -145,8 +127,7 @@ def _locate(name: str) -> str | None:
         is_descriptor = name.startswith("/dev/") and os.path.isfile(name)
         return os.path.realpath(name) if is_descriptor else str(Path(name).absolute())
 
-    from qneig.cli.collection import fetch_with_progress
-    from qneig.io.collection import is_name
+    from qneig.io.collection import is_name  # It loads the modules for the network, which a local file does not need.
 
     if os.path.isdir(name):
         raise OSError(errno.EISDIR, "Is a folder. Name a matrix file in it", name)
@@ -165,8 +146,6 @@ def _locate(name: str) -> str | None:
 
 
 def _open(name: str, path: str | None) -> MatrixFile:
-    from qneig.io.matrices import MatrixFile
-
     if path is not None:
         return MatrixFile(path, name)
     if sys.stdin is None:

@@ -9,14 +9,14 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from qneig.backend.serial import Backend
 from qneig.cli.inputs import Problem, load_problem, mass_file, name_and_source
 from qneig.cli.structure import Structure
 from qneig.display import console
-
-if TYPE_CHECKING:
-    from qneig.backend.serial import Backend
+from qneig.io.formats.stored import Hints, choose
+from qneig.io.pencils import check_same_shape
 
 _PETSC = "PETSc binary"
 
@@ -31,7 +31,8 @@ def load_onto(
     if places := backend.once(lambda: _places(backend, file, reading)):
         paths = {path: os.path.abspath(path) for path in (file, reading.get("mass")) if path}
         A, M = backend.read_matrices(places)
-        return Problem(A, M, places[0].size, None, *name_and_source(file, reading, paths), _PETSC), None
+        name, source = name_and_source(file, reading, paths)
+        return Problem(A, M, None, _PETSC, [], rows=places[0].size, name=name, source=source), None
     whole = backend.on_first(lambda: load_problem(file, **reading))
     structure = backend.on_first(lambda: describe(whole)) or Structure()
     outline = backend.once(lambda: replace(whole, A=None, M=None, labels=None))
@@ -44,16 +45,8 @@ def load_onto(
 
 def _places(backend: Backend, file: str, reading: dict[str, Any]) -> tuple[Any, Any] | None:
     """Where A and M are, if each rank can read its own rows of both."""
-    from qneig.io.formats.stored import Hints, choose
-    from qneig.io.pencils import check_same_shape
-
     mass, found = mass_file(file, reading), []
-    if (
-        reading.get("laplacian")
-        or reading.get("drop_decoupled")
-        or reading.get("weights")
-        or reading.get("mirror") is not None
-    ):
+    if any(map(reading.get, ("laplacian", "drop_decoupled", "weights"))) or reading.get("mirror") is not None:
         return None
     for path, key in [(file, "var"), *([(mass, "mass_var")] if mass else [])]:
         named = {str(number): place for number, place in enumerate(backend.find_matrices(path), 1)}

@@ -6,18 +6,22 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from importlib.util import find_spec
+from typing import Any
 
 import click
 
 from qneig.cli import errors
 from qneig.cli.messages import in_flags
+from qneig.cli.report import show_result
 from qneig.display import console
 from qneig.display.text import printable
-
-if TYPE_CHECKING:
-    from qneig.io.meshes.mode_shapes import ModeShapes
-    from qneig.io.result_files import SavedResult
+from qneig.io import csv_vectors, result_files
+from qneig.io.atomic import check_writable
+from qneig.io.meshes import mode_shapes
+from qneig.io.meshes.mesh import require_meshio
+from qneig.io.meshes.mode_shapes import ModeShapes
+from qneig.io.result_files import SavedResult
 
 # The two exports, which hold the vectors alone.
 _CSV, _VTU = ".csv", ".vtu"
@@ -46,13 +50,11 @@ class Outputs:
 
     def check(self, inputs: Iterable[Any] = (), vector_bytes: int = 0) -> None:
         """Find before the solve whatever would stop the files being written. None may replace one of `inputs`."""
-        from qneig.cli.figures import check_figure_path
-
         try:
             if self.output is not None:
                 self._check_output(self.output, vector_bytes)
             if self.plot is not None:
-                check_figure_path(self.plot)
+                _check_figure_path(self.plot)
         except OSError as error:
             raise ValueError(f"cannot write {error.filename}: {error.strerror}. Choose another path.") from error
         existing = [path for path in (self.output, self.plot) if path and os.path.exists(path)]
@@ -62,12 +64,8 @@ class Outputs:
                     raise ValueError(f"writing {path} would replace an input of this run. Choose another name.")
 
     def _check_output(self, path: str, vector_bytes: int) -> None:
-        from qneig.io.atomic import check_writable
-        from qneig.io.meshes.mesh import require_meshio
-        from qneig.io.result_files import CONTAINERS, check_result_path
-
-        if self.suffix in CONTAINERS:
-            return check_result_path(path, vector_bytes)
+        if self.suffix in result_files.CONTAINERS:
+            return result_files.check_result_path(path, vector_bytes)
         if self.suffix == _VTU:
             require_meshio(f"writing {path}")
             if self.mesh is None:
@@ -84,9 +82,6 @@ class Outputs:
 
         `failure` says why the run did not converge, if it did not. `shapes` is needed for a .vtu file.
         """
-        from qneig.cli.figures import write_figure
-        from qneig.cli.report import show_result
-
         context = click.get_current_context()
         if self.inherited and self.output and self._holds_better(self.output, saved.result):
             name = printable(self.output)
@@ -95,7 +90,7 @@ class Outputs:
         written = [
             self._attempt(None, partial(show_result, saved, self.as_json, self.hz)),
             self.output is None or self._attempt(self.output, partial(self._write, self.output, saved, shapes)),
-            self.plot is None or self._attempt(self.plot, partial(write_figure, self.plot, [(saved.problem, saved)])),
+            self.plot is None or self._attempt(self.plot, partial(draw, self.plot, [(saved.problem, saved)])),
         ]
         if failure is not None:
             console.say(in_flags(failure, context.command), "Error: ")
@@ -103,15 +98,12 @@ class Outputs:
         context.exit(0 if all(written) else errors.BAD_INPUT)
 
     def _write(self, path: str, saved: SavedResult, shapes: ModeShapes | None) -> None:
-        from qneig.io.csv_vectors import write_csv
-        from qneig.io.result_files import write_result_file
-
         if self.suffix == _VTU:
             assert shapes is not None
             shapes.write(path, saved.result, self.hz)
         elif self.suffix != _CSV:
-            write_result_file(path, saved)
-        elif respelt := write_csv(path, saved):
+            result_files.write_result_file(path, saved)
+        elif respelt := csv_vectors.write_csv(path, saved):
             console.say(
                 f"{respelt:,} of the names in {path} were respelt, so that no program obeys them: a name that looks "
                 "like a formula has an apostrophe before it, and a control character is an escape.",
@@ -120,9 +112,6 @@ class Outputs:
 
     def _holds_better(self, path: str, result: Any) -> bool:
         """Whether the file has converged eigenvectors that this result lacks."""
-        from qneig.io import csv_vectors, result_files
-        from qneig.io.meshes import mode_shapes
-
         kind = {_CSV: csv_vectors, _VTU: mode_shapes}.get(self.suffix, result_files)
         try:
             return kind.count_converged(path) > (len(result.eigenvalues) if result.converged else 0)
@@ -139,3 +128,19 @@ class Outputs:
         if path and not self.quiet:
             console.say(f"Wrote {printable(path)}")
         return True
+
+
+def _check_figure_path(path: str) -> None:
+    """Raise now what `draw` would raise for want of matplotlib or of a usable path."""
+    if os.path.splitext(path)[1].lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"cannot tell what to draw in {path}: end its name in .png, .pdf or .svg")
+    if find_spec("matplotlib") is None:
+        raise ValueError('plots need the extra "plot". Install it with `pip install matplotlib`.')
+    check_writable(path)
+
+
+def draw(path: str, runs: list[tuple[str, SavedResult]]) -> None:
+    """Save a picture of the named runs. Only now is matplotlib imported."""
+    from qneig.cli.figures import write_figure
+
+    write_figure(path, runs)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import click
 
-from qneig.cli.outputs import Outputs
 from qneig.display import console
 from qneig.display.text import printable
 
@@ -24,9 +23,9 @@ def plot_command(results: tuple[str, ...], output: str) -> None:
 
     Each RESULT is a file that -o wrote. Those of `qneig newton` cannot share a picture with eigenvalues.
     """
-    from qneig.cli.figures import write_figure
+    from qneig.cli.outputs import Outputs, draw
     from qneig.io.result_files import read_result_file
 
     Outputs(plot=output).check(inputs=results)
-    write_figure(output, [(path, read_result_file(path)) for path in results])
+    draw(output, [(path, read_result_file(path)) for path in results])
     console.say(f"Wrote {printable(output)}")

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qneig.cli.inputs import Problem
 from qneig.display import console
-
-if TYPE_CHECKING:
-    from qneig.io.meshes.mode_shapes import ModeShapes
-    from qneig.modal.masses import Inertia
-    from qneig.modal.unknowns import Unknowns
+from qneig.io.meshes import read_mesh
+from qneig.io.meshes.mode_shapes import ModeShapes
+from qneig.modal.masses import Inertia
+from qneig.modal.unknowns import MisfitError, Unknowns, by_label, by_position, numbered_positions
 
 # The formats whose labels are a node and a direction. In any other, "12.3" is only a name.
 _STRUCTURAL = ("Abaqus", "CalculiX", "Nastran DMIG")
@@ -32,9 +30,6 @@ def describe_structure(problem: Problem, mesh: str | None, table: Any, vibrates:
     The problem `vibrates` if M is a mass, and not a geometric stiffness or the degrees of a graph.
     A mesh that does not fit is an error. Without one, the modal masses are an extra that a note can do without.
     """
-    from qneig.modal.masses import Inertia
-    from qneig.modal.unknowns import MisfitError
-
     A, M = problem.A, problem.M
     if A.shape[0] != A.shape[1]:
         return Structure()  # The solver says what is wrong with it.
@@ -54,16 +49,10 @@ def describe_structure(problem: Problem, mesh: str | None, table: Any, vibrates:
 
 def _labels(problem: Problem) -> Any:
     """The node and direction of each row of A, if the files give those."""
-    if problem.format not in _STRUCTURAL or problem.labels is None:
-        return None
-    return problem.labels if problem.kept is None else list(compress(problem.labels, problem.kept))
+    return problem.kept_labels if problem.format in _STRUCTURAL else None
 
 
 def _on_mesh(problem: Problem, path: str) -> tuple[Unknowns | None, ModeShapes]:
-    from qneig.io.meshes import read_mesh
-    from qneig.io.meshes.mode_shapes import ModeShapes
-    from qneig.modal.unknowns import MisfitError, by_label, by_position
-
     mesh, labels = read_mesh(path), _labels(problem)
     for note in mesh.notes:
         console.say(f"{path}: {note}", "Note: ")
@@ -84,8 +73,6 @@ def _on_mesh(problem: Problem, path: str) -> tuple[Unknowns | None, ModeShapes]:
 
 
 def _without_mesh(problem: Problem, table: Any) -> Unknowns | None:
-    from qneig.modal.unknowns import by_label, by_position, numbered_positions
-
     labels = _labels(problem)
     if labels is None:
         return None if table is None else by_position(problem.A, table, problem.kept)

@@ -50,8 +50,8 @@ def fetch(name: str, *, progress: Progress | None = None) -> Path:
     """
     if not is_name(name):
         raise ValueError(f"{name!r} is not the name of a matrix in the collection, such as 'HB/bcsstk17'")
-    full_name = name if "/" in name and _is_cached(name) else _resolve(name)
-    if not _is_cached(full_name):
+    full_name = name if "/" in name and _file(name).is_file() else _resolve(name)
+    if not _file(full_name).is_file():
         folder = _file(full_name).parent
         folder.parent.mkdir(parents=True, exist_ok=True)
         with folder.with_name(f".{folder.name}.lock").open("w") as turn:
@@ -70,10 +70,6 @@ def is_name(text: str) -> bool:
 def _file(full_name: str) -> Path:
     group, name = full_name.split("/")
     return catalogue.cache_folder() / "MM" / group / name / f"{name}.mtx"
-
-
-def _is_cached(full_name: str) -> bool:
-    return _file(full_name).is_file()
 
 
 def _resolve(name: str) -> str:

@@ -1,18 +1,16 @@
-"""A problem as the user's files and reading options describe it, for the command line and for Python alike."""
+"""`read_model`: a matrix and its mass matrix, read as the command line reads them."""
 
 import os
 import warnings
-from dataclasses import dataclass, field, replace
-from itertools import compress
+from dataclasses import dataclass, field
 from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.io.formats.stored import RANDOM_WALK, Hints
-from qneig.io.laplacians import degree_matrix
+from qneig.io.formats.stored import Hints
 from qneig.io.matrices import MatrixFile
-from qneig.io.pencils import Pencil, coupled_rows, read_pencil
+from qneig.io.pencils import read_pencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,51 +83,7 @@ def read_model(
     # A stream can be read only once, so a file that holds both matrices is opened once.
     shares_file = mass_var is not None if mass is None else mass == path
     mass_file = file if shares_file else None if mass is None else MatrixFile(mass)
-    pencil = read_files(file, hints, mass_file, mass_var, drop_decoupled=drop_decoupled)
+    pencil = read_pencil(file, hints, mass_file, mass_var, drop_decoupled=drop_decoupled)
     for note in pencil.notes:
         warnings.warn(note, stacklevel=2)
-    labels = None
-    if pencil.labels is not None:
-        labels = tuple(pencil.labels if pencil.kept is None else compress(pencil.labels, pencil.kept))
-    return Model(pencil.A, pencil.M, labels, pencil.kept)
-
-
-def read_files(
-    file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, mass_var: str | None, *, drop_decoupled: bool
-) -> Pencil:
-    """Read A, and M unless `mass_file` is None. The hints apply to both, except those that make A a graph."""
-    if hints.laplacian == RANDOM_WALK and mass_file is not None:
-        raise ValueError(
-            f"with {hints.flag('laplacian', RANDOM_WALK)} the degrees are the mass matrix, so give no other"
-        )
-    mass_hints = replace(
-        hints,
-        var=mass_var,
-        var_flag=hints.var_flag and "--mass-var",
-        var_name="mass_var",
-        laplacian=False,
-        weights=None,
-        layout=None if hints.layout == "edges" else hints.layout,
-    )
-    pencil = read_pencil(file, hints, mass_file, mass_hints)
-    if hints.laplacian == RANDOM_WALK:
-        pencil = replace(pencil, M=degree_matrix(pencil.A))
-    return _without_decoupled_rows(pencil, hints) if drop_decoupled else pencil
-
-
-def _without_decoupled_rows(pencil: Pencil, hints: Hints) -> Pencil:
-    A, M = pencil.A, pencil.M
-    if A.shape[0] != A.shape[1]:
-        return pencil  # The solver says what is wrong with it.
-    kept = coupled_rows(A, M)
-    if not kept.any():
-        raise ValueError(
-            f"every row is decoupled, so nothing would remain to solve. Leave out {hints.flag('drop_decoupled')}."
-        )
-    if kept.all():
-        return pencil
-    dropped = int(np.count_nonzero(~kept))
-    note = f"left out {dropped:,} decoupled row{'s' * (dropped > 1)} of {len(kept):,}. The eigenvectors are zero there."
-    return replace(
-        pencil, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], kept=kept, notes=[*pencil.notes, note]
-    )
+    return Model(pencil.A, pencil.M, pencil.kept_labels, pencil.kept)

@@ -1,12 +1,15 @@
 """Read A and M of A u = λ M u, and make their rows correspond."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import scipy.sparse as sp
 
+from qneig.display.text import count
 from qneig.io.formats.assembly import from_entries, sides
-from qneig.io.formats.stored import Hints, Stored, quoted
+from qneig.io.formats.stored import RANDOM_WALK, Hints, Stored, quoted
+from qneig.io.laplacians import degree_matrix
 from qneig.io.matrices import MatrixFile
 
 
@@ -24,12 +27,37 @@ class Pencil:
     notes: list[str]
     kept: np.ndarray | None = None
 
+    @property
+    def kept_labels(self) -> tuple[str, ...] | None:
+        """The labels of the rows that A and M have."""
+        if self.labels is None:
+            return None
+        return tuple(self.labels if self.kept is None else compress(self.labels, self.kept))
 
-def read_pencil(file: MatrixFile, hints: Hints, mass_file: MatrixFile | None, mass_hints: Hints) -> Pencil:
-    """Read A from `file` and, unless `mass_file` is None, M from that."""
+
+def read_pencil(
+    file: MatrixFile,
+    hints: Hints,
+    mass_file: MatrixFile | None,
+    mass_var: str | None = None,
+    *,
+    drop_decoupled: bool = False,
+) -> Pencil:
+    """Read A, and M unless `mass_file` is None. The hints apply to both, except those that make A a graph."""
+    is_walk = hints.laplacian == RANDOM_WALK
+    if is_walk and mass_file is not None:
+        raise ValueError(
+            f"with {hints.flag('laplacian', RANDOM_WALK)} the degrees are the mass matrix, so give no other"
+        )
     A = _read(file, hints)
     if mass_file is None:
-        return Pencil(A.matrix, None, A.labels, A.format, A.notes)
+        pencil = Pencil(A.matrix, degree_matrix(A.matrix) if is_walk else None, A.labels, A.format, A.notes)
+    else:
+        pencil = _with_mass(A, mass_file, hints.for_mass(mass_var))
+    return _without_decoupled_rows(pencil, hints) if drop_decoupled else pencil
+
+
+def _with_mass(A: Stored, mass_file: MatrixFile, mass_hints: Hints) -> Pencil:
     M = _read(mass_file, mass_hints)
     if A.labels and M.labels:
         return _aligned(A, M, A.labels, M.labels)
@@ -59,13 +87,26 @@ def check_same_shape(shape: tuple[int, int], mass_shape: tuple[int, int]) -> Non
         )
 
 
-def coupled_rows(A: sp.csr_array, M: sp.csr_array | None) -> np.ndarray:
-    """Mark the rows of square matrices that have an entry off the diagonal in either."""
-    coupled = np.zeros(A.shape[0], bool)
+def _without_decoupled_rows(pencil: Pencil, hints: Hints) -> Pencil:
+    """Keep the rows that have an entry off the diagonal in A or in M."""
+    A, M = pencil.A, pencil.M
+    if A.shape[0] != A.shape[1]:
+        return pencil  # The solver says what is wrong with it.
+    kept = np.zeros(A.shape[0], bool)
     for matrix in (A,) if M is None else (A, M):
         rows, columns = matrix.nonzero()
-        coupled[rows[rows != columns]] = coupled[columns[rows != columns]] = True
-    return coupled
+        kept[rows[rows != columns]] = kept[columns[rows != columns]] = True
+    if not kept.any():
+        raise ValueError(
+            f"every row is decoupled, so nothing would remain to solve. Leave out {hints.flag('drop_decoupled')}."
+        )
+    if kept.all():
+        return pencil
+    dropped = int(np.count_nonzero(~kept))
+    note = f"left out {count(dropped, 'decoupled row')} of {len(kept):,}. The eigenvectors are zero there."
+    return replace(
+        pencil, A=A[kept][:, kept], M=None if M is None else M[kept][:, kept], kept=kept, notes=[*pencil.notes, note]
+    )
 
 
 def _enlarged(M: Stored, A: Stored, mass_file: MatrixFile, hints: Hints) -> Stored:

@@ -8,7 +8,7 @@ import scipy.io
 from command_line import DARCY, DATA, run
 
 import qneig
-from qneig.cli import figures
+from qneig.cli import outputs
 from qneig.cli.eigenpairs import leftmost_command
 from qneig.cli.options import given
 from qneig.io.result_files import read_result_file
@@ -146,7 +146,7 @@ def test_a_bad_output_is_found_before_the_matrix_is_read(tmp_path, options, caus
 
 
 def test_a_missing_matplotlib_is_found_before_the_matrix_is_read(monkeypatch):
-    monkeypatch.setattr(figures, "find_spec", lambda name: None)
+    monkeypatch.setattr(outputs, "find_spec", lambda name: None)
     done = run("leftmost", "absent.mtx", "--plot", "r.png")
     assert done.status == 2 and "pip install matplotlib" in done.message
 

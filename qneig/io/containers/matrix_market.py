@@ -55,13 +55,9 @@ def read(file: BinaryIO, names: Collection[str]) -> Members:
     main = str(members.pop("matrix", ""))
     if main in names:
         rows, columns = map(int, line.split())
-        entries = _read_entries(file, is_complex)
+        numbers = np.fromiter((float(word) for line in file for word in line.split()), float)
+        entries = numbers.view(complex) if is_complex else numbers
         if entries.size != rows * columns:
             raise ValueError(f"it has {entries.size:,} entries, and declares {rows * columns:,}")
         members[main] = entries.reshape(columns, rows).T
     return members
-
-
-def _read_entries(file: BinaryIO, is_complex: bool) -> np.ndarray:
-    numbers = np.fromiter((float(word) for line in file for word in line.split()), float)
-    return numbers.view(complex) if is_complex else numbers

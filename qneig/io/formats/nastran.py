@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qneig.io.formats import text
-from qneig.io.formats.assembly import as_complex
-from qneig.io.formats.degrees_of_freedom import from_labelled_entries
+from qneig.io.formats.assembly import as_complex, from_labelled_entries
 from qneig.io.formats.stored import Hints, Stored, choose, quoted
 
 CARD = re.compile(r"^DMIG\*?[ \t,]+[A-Z]", re.I | re.M)

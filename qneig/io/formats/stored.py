@@ -49,6 +49,11 @@ class Hints:
         """Whether a table that could be a list of entries is to be read as a list of edges."""
         return self.layout == "edges" or (bool(self.laplacian) and self.layout is None)
 
+    def for_mass(self, var: str | None) -> "Hints":
+        """The hints for M, whose name is `var`: all but those that make A a graph."""
+        layout, flag = None if self.layout == "edges" else self.layout, self.var_flag and "--mass-var"
+        return replace(self, var=var, var_flag=flag, var_name="mass_var", laplacian=False, weights=None, layout=layout)
+
     def flag(self, name: str, value: str | int | bool = True) -> str:
         """Spell a hint as this user would give it: ``--index-base 0`` or ``index_base=0``."""
         if self.var_flag is None:

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qneig.io.formats import edges, metis, networkx_edges, text, titles, triplets, weights
-from qneig.io.formats.assembly import from_dense
-from qneig.io.formats.degrees_of_freedom import from_labelled_entries
+from qneig.io.formats.assembly import from_dense, from_labelled_entries
 from qneig.io.formats.stored import Hints, Stored
 
 _WIDTHS = {"triplets": (2, 3, 4), "abaqus": (5,)}

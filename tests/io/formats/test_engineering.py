@@ -22,7 +22,7 @@ def opened(source):
 
 
 def pencil(stiffness, mass, **hints):
-    return read_pencil(opened(stiffness), Hints(**hints), opened(mass), Hints(**hints))
+    return read_pencil(opened(stiffness), Hints(**hints), opened(mass))
 
 
 @pytest.mark.parametrize("right_hand_side", [False, True])
@@ -134,10 +134,10 @@ def test_calculix_shells_repeat_their_labels(tmp_path):
         (tmp_path / f"{job}.mas").write_text(triplets(M))
     (tmp_path / "job.sti").write_text(triplets(np.triu(A)))
     stiffness = MatrixFile(tmp_path / "job.sti")
-    found = read_pencil(stiffness, Hints(), MatrixFile(tmp_path / "job.mas"), Hints())
+    found = read_pencil(stiffness, Hints(), MatrixFile(tmp_path / "job.mas"))
     assert (found.A.toarray().tolist(), found.M.toarray().tolist(), found.labels) == (A.tolist(), M.tolist(), labels)
     with pytest.raises(ValueError, match="some share a label"):
-        read_pencil(stiffness, Hints(), MatrixFile(tmp_path / "other.mas"), Hints())
+        read_pencil(stiffness, Hints(), MatrixFile(tmp_path / "other.mas"))
 
 
 def test_dmig_punch():

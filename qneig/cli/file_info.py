@@ -1,4 +1,4 @@
-"""What ``qneig info`` says about a matrix."""
+"""What ``qneig info`` says about a matrix, a result or a checkpoint."""
 
 from __future__ import annotations
 
@@ -8,15 +8,43 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from qneig.cli.inputs import Problem
+from qneig.checkpoint.files import is_checkpoint, read_checkpoint, read_header
+from qneig.cli.checkpoints import how_to_carry_on
+from qneig.cli.inputs import Problem, load_problem
 from qneig.cli.messages import in_file_rows
+from qneig.cli.report import show_json, show_result
 from qneig.display import console
 from qneig.display.text import count, paragraph
+from qneig.io.result_files import is_result_file, read_result_file
 
 _TITLE_WIDTH = 16
 
 
-def describe_matrix(problem: Problem) -> dict[str, Any]:
+def show_file(file: str, reading: dict[str, Any], as_json: bool, hz: bool) -> None:
+    if is_checkpoint(file):
+        _show_checkpoint(file, as_json, hz)
+    elif is_result_file(file):
+        show_result(read_result_file(file), as_json, hz)
+    else:
+        show = show_json if as_json else _show_matrix
+        show(_describe_matrix(load_problem(file, **reading)))
+
+
+def _show_checkpoint(path: str, as_json: bool, hz: bool) -> None:
+    """All of it is read, so whatever would keep a run from resuming shows here."""
+    header, checkpoint = read_header(path), read_checkpoint(path)
+    result = checkpoint.result
+    wanted = "an interval" if result.interval else f"k = {checkpoint.options['k']}"
+    show_result(checkpoint.provenance.present(result), as_json, hz)
+    if as_json:
+        return
+    state = f"This checkpoint, for {wanted} and tol = {checkpoint.options['tol']:g}, was written at {header.written}."
+    console.show("\n" + paragraph(state))
+    if not result.converged:
+        console.show(paragraph(how_to_carry_on(path, header.command)))
+
+
+def _describe_matrix(problem: Problem) -> dict[str, Any]:
     """Describe a problem in plain data. A matrix that the solver would refuse is described too, with the reason."""
     from qneig.api.eigenpairs import route_for
 
@@ -65,8 +93,8 @@ def _describe_coupling(A: sp.csr_array, M: sp.csr_array | None) -> dict[str, int
     return {"components": sizes.size, "largest_component": int(sizes.max()), "decoupled_rows": int(np.sum(sizes == 1))}
 
 
-def print_matrix_info(description: dict[str, Any]) -> None:
-    """Print what `describe_matrix` returned."""
+def _show_matrix(description: dict[str, Any]) -> None:
+    """Print what `_describe_matrix` returned."""
     facts = [("Format", description["format"]), ("Size", f"{description['rows']:,} × {description['columns']:,}")]
     facts += _entry_facts(description)
     if labels := description["labels"]:
