@@ -1,7 +1,5 @@
 """Progress on standard error: a live line on a terminal or in a notebook, and an occasional plain one in a log."""
 
-from __future__ import annotations
-
 import itertools
 import threading
 import time

@@ -5,8 +5,6 @@ ends with its process however that dies, and is not inherited by forked workers 
 Windows has locks of the same kind.
 """
 
-from __future__ import annotations
-
 import errno
 import hashlib
 import os

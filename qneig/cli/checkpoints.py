@@ -1,7 +1,5 @@
 """What a checkpoint records of the command that wrote it, and how ``qneig resume`` recalls that."""
 
-from __future__ import annotations
-
 import os
 import shlex
 from dataclasses import replace

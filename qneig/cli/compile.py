@@ -1,7 +1,5 @@
 """``qneig compile``: fills the kernel cache."""
 
-from __future__ import annotations
-
 import signal
 
 import click

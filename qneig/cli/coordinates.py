@@ -1,7 +1,5 @@
 """``--coordinates``: the rigid-body modes of a structure, from a table of the positions of its nodes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """How a command fails: an exit status, and one message in place of a traceback."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings

@@ -1,7 +1,5 @@
 """The convergence profile and the spectrum, drawn with matplotlib. That is optional, so import this only to draw."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any

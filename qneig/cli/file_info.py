@@ -1,7 +1,5 @@
 """What ``qneig info`` says about a matrix, a result or a checkpoint."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """``qneig info``: what a matrix file, a result file or a checkpoint holds."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click

@@ -1,7 +1,5 @@
 """Reads the problem that a command's arguments describe, and the vectors that go with it."""
 
-from __future__ import annotations
-
 import errno
 import os
 import sys

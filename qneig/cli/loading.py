@@ -4,8 +4,6 @@ The first rank reads the files and hands out the rows. Only from a PETSc file ca
 no rank has to hold the whole matrix.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Puts the library's messages in the terms of the command line: its flags, its paths, and the rows of its files."""
 
-from __future__ import annotations
-
 import difflib
 import glob
 import os

@@ -1,7 +1,5 @@
 """``qneig newton``: the paper's nonlinear problems."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click

@@ -1,7 +1,5 @@
 """``qneig plot``: saved results in one picture."""
 
-from __future__ import annotations
-
 import click
 
 from qneig.display import console

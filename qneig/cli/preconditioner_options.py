@@ -1,7 +1,5 @@
 """The options that choose P0 and its update."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import click

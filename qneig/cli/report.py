@@ -1,7 +1,5 @@
 """Prints a result, as tables or as JSON."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import fields
 from typing import Any

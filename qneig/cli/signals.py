@@ -1,7 +1,5 @@
 """Stops a command in good order on a signal."""
 
-from __future__ import annotations
-
 import signal
 import sys
 import threading

@@ -1,7 +1,5 @@
 """What labels, ``--coordinates`` and ``--mesh`` say about a structure: for its modal masses and its mode shapes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

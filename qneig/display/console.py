@@ -1,7 +1,5 @@
 """Standard output, and standard error with its status line."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import os

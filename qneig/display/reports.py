@@ -3,8 +3,6 @@
 `qneig.results` imports this module, so its records are not named in the annotations here.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A report of headings, tables and remarks, laid out for a terminal or for a notebook."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape

@@ -1,7 +1,5 @@
 """The eight problems that speed is measured on, at any size."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Laplacians of random graphs."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import cKDTree

@@ -1,7 +1,5 @@
 """Second-order operators on regular grids."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import reduce
 from numbers import Integral

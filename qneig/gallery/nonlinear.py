@@ -1,7 +1,5 @@
 """The paper's nonlinear problems, ``A u = λ g(u)`` with g taken entry by entry."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

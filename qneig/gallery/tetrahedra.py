@@ -1,7 +1,5 @@
 """Darcy flow on linear tetrahedral finite elements."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import permutations
 

@@ -1,7 +1,5 @@
 """Writes that leave either the old file or the whole new one, whenever the process or the machine stops."""
 
-from __future__ import annotations
-
 import errno
 import os
 import re

@@ -1,7 +1,5 @@
 """The vectors of a result as CSV, with a line for each row of the matrix: for data frames and spreadsheets."""
 
-from __future__ import annotations
-
 import csv
 import io
 import os

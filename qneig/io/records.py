@@ -1,7 +1,5 @@
 """Dataclasses to plain JSON values and back, by their annotations, so that a new field needs no code here."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 import types

@@ -3,8 +3,6 @@
 A result becomes a flat set of members, one for each field, which any of the `containers` can hold.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import zlib

@@ -3,8 +3,6 @@
 Every guess is put to the stiffness matrix: a rigid motion exerts no force, except on the rows next to a support.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The inexact Newton method's options, checked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from qneig.arguments import check_choice, check_integer, check_number, check_shared_options

@@ -3,8 +3,6 @@
 `qneig.precond.staleness` has the rule for that.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 

@@ -1,7 +1,5 @@
 """Backtracking along a Newton step."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.nonlinear.system import Array, Point, System

@@ -1,7 +1,5 @@
 """The outer loop: solve ``J s = −F`` to a relative residual η, backtrack along s, and update the preconditioner."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The user's F and Jacobian, with everything that they return checked."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

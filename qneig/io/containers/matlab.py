@@ -1,7 +1,5 @@
 """Members as the uncompressed variables of a MATLAB version 5 file. SciPy writes them, but does not read them."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import BinaryIO
 

@@ -3,8 +3,6 @@
 The largest array is the matrix. Each other member is a comment: ``% name = text`` or ``% name : numbers``.
 """
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Collection

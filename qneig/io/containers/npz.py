@@ -1,7 +1,5 @@
 """Members as the arrays of a NumPy .npz file. Nothing is pickled or unpickled."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from typing import Any, BinaryIO

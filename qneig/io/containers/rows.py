@@ -4,8 +4,6 @@ The library does not recover from a failed write, and an image of the whole file
 lays the file out, in memory, with a gap for each tall array. Plain writes fill the gaps, in any order of row ranges.
 """
 
-from __future__ import annotations
-
 import io
 import sys
 from collections.abc import Iterable

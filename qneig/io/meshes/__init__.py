@@ -1,7 +1,5 @@
 """Meshes: reading the nodes and elements of a model, and writing its mode shapes for ParaView."""
 
-from __future__ import annotations
-
 import io
 import os
 from contextlib import redirect_stderr, redirect_stdout

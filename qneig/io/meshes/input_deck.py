@@ -3,8 +3,6 @@
 meshio reads these files too, but drops the numbers of the nodes, by which the rows of an exported matrix are labelled.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator
