@@ -52,7 +52,7 @@ def _eigenpairs(k: int) -> Iterator[Solve]:
         yield from (partial(solve, A, precond=name, near_null_space=modes[:, :m]) for m in (1, 2, 3))
     # These have long rows with no nodes, and eigenvalues of very different sizes.
     yield from (partial(solve, B, precond=STRONGEST) for B in (A @ A, sp.diags_array(np.logspace(0, 150, 50))))
-    yield from (partial(solve, A, M=M, sigma=0.1, precond=name, max_outer=1) for name in ("auto", INCOMPLETE))
+    yield from (partial(solve, A, M=M, sigma=0.1, precond=name, max_outer=1) for name in (STRONGEST, INCOMPLETE))
     yield partial(solve, aslinearoperator(A), M=aslinearoperator(M))
 
 
@@ -77,7 +77,7 @@ def _complex() -> Iterator[Solve]:
     A, M = phases @ real @ phases.conj(), sp.eye_array(real.shape[0]) - real / 16
     for k, name in product(_COUNTS, names()):
         yield partial(newton_grassmann, A, k, M=M, precond=name, certify=True, max_outer=_STEPS, threads=1)
-    yield partial(newton_grassmann, A, 3, sigma=0.1, max_outer=1, threads=1)
+    yield partial(newton_grassmann, A, 3, sigma=0.1, precond=STRONGEST, max_outer=1, threads=1)
     yield from _products_alone(complex)
 
 
@@ -89,7 +89,7 @@ def _pivoting() -> Iterator[Solve]:
     M = sp.diags_array(1.0 * (np.arange(n + 3) < n))
     for A in (real, phases @ real @ phases.conj()):
         yield partial(newton_grassmann, sp.block_array([[A, ties.T], [ties, None]]), M=M, max_outer=1, threads=1)
-        yield partial(newton_grassmann, A, sigma=real.diagonal()[0], max_outer=1, threads=1)
+        yield partial(newton_grassmann, A, sigma=real.diagonal()[0], precond=STRONGEST, max_outer=1, threads=1)
 
 
 def _large_meshes() -> Iterator[Solve]:
