@@ -29,7 +29,13 @@ import scipy.sparse as sp
 import qneig
 from qneig.checkpoint.lock import sole_use
 from qneig.cli import main as qneig_main
+from qneig.factor.dissection import Dissection
+from qneig.factor.minimum_degree import minimum_degree
+from qneig.factor.nodes import node_graph, same_pattern
+from qneig.factor.tree import Tree
 from qneig.jit import compiler
+from qneig.linalg.sparse import Csr
+from qneig.linalg.team import Team
 
 # All solves seek the same number of pairs, since each other block width would be compiled too.
 K = 3
@@ -68,6 +74,16 @@ def cholesky() -> None:
     result = qneig.newton_grassmann(A, K, M=M, precond="cholesky", certify=True)
     compare(result, A, M)
     assert result.certificate
+
+
+def dissection() -> None:
+    """A solve would have to be large to choose this order, so it is asked for directly."""
+    with Team(2) as team:
+        cube = Csr.from_scipy(qneig.gallery.laplacian((22, 21, 20)))
+        graph = node_graph(team, [cube], same_pattern(team, cube))
+        order = Dissection(graph).order(team)
+    assert sorted(order) == list(range(graph.size))
+    assert Tree.of(graph, order).flops < Tree.of(graph, minimum_degree(graph)).flops
 
 
 def multigrid() -> None:
@@ -109,7 +125,8 @@ def files() -> None:
 
 
 CHECKS = {
-    check.__name__: check for check in (small, files, newton, checkpoint, cholesky, nearest, multigrid, hermitian)
+    check.__name__: check
+    for check in (small, files, newton, checkpoint, cholesky, dissection, nearest, multigrid, hermitian)
 }
 
 
