@@ -71,7 +71,8 @@ class Stats:
         The time of the solve without compiling, and the part of it that went into choosing and building P0.
     method : str
         What was running at the end: ``"jd"`` or ``"newton"`` if such a step was taken, and otherwise ``"lapack"``,
-        ``"block-lanczos"``, ``"lanczos"``, ``"chebyshev"``, ``"gradient"``, ``"rayleigh-ritz"`` or ``"shift-invert"``.
+        ``"block-lanczos"``, ``"lanczos"``, ``"chebyshev"``, ``"gradient"``, ``"rayleigh-ritz"``, ``"shift-invert"`` or
+        ``"filtered-lanczos"``.
     precond, update : str
         The last P0, and the quasi-Newton update under which PCG ran, if it did.
     reason : str
@@ -193,9 +194,9 @@ class EigenResult(_NotATuple):
     error_bounds : ndarray, shape (k,)
         How far each eigenvalue can be from an exact one, rounding included. None in a file that has no bounds.
     which : str
-        What was asked for: ``"smallest"``, ``"largest"``, ``"nearest"``, ``"interval"`` or ``"buckling"``.
+        What was asked for: ``"smallest"``, ``"largest"``, ``"nearest"``, ``"above"``, ``"interval"`` or ``"buckling"``.
     sigma : float or None
-        The target, for ``"nearest"``.
+        The target of ``"nearest"``, or the number that the eigenvalues are ``"above"``.
     interval : tuple of float or None
         The two ends, for ``"interval"``.
     labels : tuple of str or None

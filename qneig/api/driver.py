@@ -6,21 +6,22 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from qneig.arguments import warn
-from qneig.eigen.advice import failure
-from qneig.eigen.answer import result_of
+from qneig.eigen.advice import cut_short, failure
+from qneig.eigen.answer import empty_result, result_of
 from qneig.eigen.buckling import mechanism
 from qneig.eigen.descent import Descent
-from qneig.eigen.interval_at_end import IntervalAtEnd
+from qneig.eigen.from_end import FromEnd
 from qneig.eigen.monitor import Monitor
 from qneig.eigen.problem import Problem
-from qneig.eigen.route import Cause, Loop, Route, Setback
-from qneig.eigen.router import choose_route
+from qneig.eigen.route import Cause, Loop, Route, Setback, StartKind
+from qneig.eigen.router import choose_route, guess_for
 from qneig.eigen.slicing.solver import SlicingSolver
 from qneig.eigen.small.solver import SmallSolver
 from qneig.eigen.solver import Solver
 from qneig.eigen.space import UnboundedError
 from qneig.eigen.verify.hypotheses import check_mass
 from qneig.jit.clock import Stopwatch
+from qneig.linalg.deadline import Interrupted, enforced
 from qneig.linalg.scalars import Array
 from qneig.precond.choice import NoShiftError
 from qneig.results import EigenResult
@@ -38,10 +39,17 @@ class Driver:
     def solve(self) -> EigenResult:
         """Raises ConvergenceError unless the pairs converge."""
         setbacks: list[Setback] = []
-        while route := self._next_route(setbacks):
-            if isinstance(outcome := self._follow(route, setbacks), EigenResult):
-                return self.problem.checked(outcome)
-            setbacks.append(outcome)
+        try:
+            with enforced(self.monitor.overdue):
+                while route := self._next_route(setbacks):
+                    if isinstance(outcome := self._attempt(route, setbacks), EigenResult):
+                        return self.problem.checked(outcome)
+                    setbacks.append(outcome)
+        except Interrupted as limit:
+            earlier = [result for each in setbacks if (result := getattr(each.error, "result", None))]
+            raise cut_short(
+                str(limit), earlier[-1] if earlier else empty_result(self.monitor, self.problem.A.shape[0])
+            ) from None
         # A rescue that stalls as well has less to tell than the route that it was to rescue.
         stalls = [each for each in setbacks if each.error and each.cause is Cause.SLOW is setbacks[-1].cause]
         error = (stalls or setbacks[-1:])[0].error
@@ -54,22 +62,29 @@ class Driver:
         self.monitor.add(setup_seconds=watch.seconds - (self.problem.intake_seconds - before))
         return route
 
+    def _attempt(self, route: Route, setbacks: list[Setback]) -> EigenResult | Setback:
+        """A failed allocation leads to a route with a smaller P0."""
+        problem, budget = self.problem, self.problem.budget
+        budget.reserved, budget.preconditioner = route.memory - route.plan.memory, route.plan.memory
+        try:
+            return self._follow(route, setbacks)
+        except MemoryError:
+            # Other ranks know nothing of it, and an operator may have raised it.
+            if problem.distributed or route.loop is Loop.SMALL or not problem.pencil.stored:
+                raise
+            if self.checkpointer and self.monitor.history:  # A new start would replace what is saved.
+                raise
+        budget.ceiling = route.plan.memory / 2
+        return Setback(route, Cause.MEMORY, MemoryError(f"{Cause.MEMORY.value}, and {budget.needs(route.memory)}"))
+
     def _follow(self, route: Route, setbacks: list[Setback]) -> EigenResult | Setback:
         monitor = self.monitor
+        vars(monitor).pop("solver", None)  # Its memory is needed for the next.
         monitor.solver = solver = self._solver(route)
         if route.loop is not Loop.SMALL:
             solver.doubt = check_mass(self.problem.context, solver.options.certify or bool(solver.options.interval))
-        # A rescue goes on from the pairs that the last route had found.
-        earlier = getattr(setbacks[-1].error, "result", None) if setbacks else None
-        guess = (
-            earlier.eigenvectors
-            if earlier and not route.end and setbacks[-1].cause is not Cause.DOUBT
-            else self.problem.guess
-            if route.from_guess
-            else None
-        )
         try:
-            result = self._run(solver, guess)
+            result = self._run(solver, guess_for(self.problem, route, setbacks))
         except (UnboundedError, NoShiftError) as error:
             buckles = self.problem.options.which == "buckling"
             setback = Setback(
@@ -94,11 +109,14 @@ class Driver:
         if route.end:
             monitor.add(problem.pencil.A.products)
             problem.pencil.A.products = 0
-            return IntervalAtEnd(problem.at_end(*route.end), route)
+            return FromEnd(problem.at_end(*route.end), route, problem)
         if route.loop is Loop.DESCENT:
             monitor.listeners += [problem.buckling] if problem.buckling else []
             return Descent(problem, route)
-        if unused := [name for name, value in problem.options.named.items() if name != "precond" and value != "none"]:
+        followed = ("none", "jd") if route.start is StartKind.HARMONIC else ("none",)
+        if unused := [
+            name for name, value in problem.options.named.items() if name != "precond" and value not in followed
+        ]:
             warn(f"{' and '.join(unused)} cannot be followed: this problem needs shift-and-invert, with no Newton step")
         return SlicingSolver(problem, route)
 

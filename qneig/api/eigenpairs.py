@@ -11,9 +11,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
+import scipy.sparse as sp
 
 from qneig.api.choices import kind_of, warn_of_unused
+from qneig.api.columns import checked_columns, checked_diagonal, checked_modes
 from qneig.api.compile_ahead import compiling_ahead
 from qneig.api.driver import Driver
 from qneig.api.progress import reporting
@@ -29,8 +30,8 @@ from qneig.eigen.problem import Problem
 from qneig.eigen.route import Route
 from qneig.eigen.router import choose_route
 from qneig.jit.clock import Stopwatch
-from qneig.linalg.intake import is_complex, is_matrix_free
-from qneig.linalg.rigid_modes import modes_from_coordinates
+from qneig.linalg.intake import is_complex
+from qneig.linalg.memory import Budget, within
 from qneig.precond.kind import block_shape
 from qneig.precond.table import USER
 from qneig.results import ConvergenceError, EigenResult, Step
@@ -52,6 +53,7 @@ def newton_grassmann(
     which: str = "smallest",
     sigma: float | None = None,
     interval: tuple[float, float] | None = None,
+    above: float | None = None,
     tol: float = 1e-8,
     atol: float = 0.0,
     x0: Any = None,
@@ -69,6 +71,7 @@ def newton_grassmann(
     max_outer: int | None = None,
     max_time: float | None = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = _CHECKPOINT_EVERY,
     certify: bool = False,
@@ -94,19 +97,22 @@ def newton_grassmann(
         The mass matrix: positive semidefinite. Unknowns with no mass on which A is not positive definite are taken as
         Lagrange multipliers.
     which : {"smallest", "largest"}
-        The end of the spectrum, algebraically. Give at most one of `which`, `sigma` and `interval`.
+        The end of the spectrum, algebraically. Give at most one of `which`, `sigma`, `interval` and `above`.
     sigma : float, optional
         Find the k eigenvalues nearest this number.
     interval : (float, float), optional
         Find every eigenvalue from the first number to the second, whatever k is. Either may be infinite.
+    above : float, optional
+        Find the k smallest eigenvalues that are greater than this number.
     tol : float
         The relative tolerance on the residual. 0 asks for what rounding, or the noise in an operator, allows.
     atol : float
         A residual that is small enough, whatever the eigenvalue. The vectors are M-normalised.
     x0 : array of shape (n,) or (n, m), or EigenResult, optional
         A guess. It is only a hint: the result is the wanted pairs even if it is orthogonal to them.
-    constraints : array of shape (n,) or (n, m), or EigenResult, optional
-        Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace.
+    constraints : array or sparse matrix of shape (n, m), vector, or EigenResult, optional
+        Seek pairs that are M-orthogonal to these columns. Residuals are then taken within that subspace. A sparse
+        matrix, such as the discrete gradient of edge elements, may have any number of columns.
     near_null_space : array of shape (n, m), optional
         Motions that take almost no energy, such as rigid-body modes. Multigrid keeps them on its coarse levels. They
         affect the speed alone.
@@ -137,6 +143,8 @@ def newton_grassmann(
         The most seconds, not counting those that go into compiling.
     max_matvecs : int, optional
         The most products with A. The first k + 3 are always taken, and a step on a block of vectors is finished.
+    max_memory : int, optional
+        The most bytes that the solve may add to the process. The route is chosen to fit.
     checkpoint : path, optional
         An HDF5 file to save the solve to: at intervals, on any stop (KeyboardInterrupt included), and at the end. If
         it exists the solve carries on from it, in place of `x0`, also to a larger k or a tighter `tol`. The history
@@ -162,7 +170,8 @@ def newton_grassmann(
     Raises
     ------
     ValueError
-        For bad input, with the cause. That includes a checkpoint that is damaged, in use, or another problem's.
+        For bad input, with the cause. That includes a checkpoint that is damaged, in use, or another problem's,
+        and a solve that cannot fit in memory.
     ConvergenceError
         When the solve runs out of steps, time or products, or stalls. Its ``result`` holds the best pairs so far.
 
@@ -180,7 +189,7 @@ def newton_grassmann(
             threads=threads, k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
             max_inner=max_inner, max_outer=max_outer, max_time=max_time, certify=bool(certify), seed=seed,
             which=which, sigma=sigma, interval=interval, progress=progress, diagonal=diagonal, atol=atol,
-            max_matvecs=max_matvecs,
+            max_matvecs=max_matvecs, above=above, max_memory=max_memory,
         )  # fmt: skip
 
 
@@ -223,10 +232,12 @@ def solve_on(
         with (
             _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
             backend.limit_blas(),
+            within(problem.budget),
             compiling_ahead(team, block_shape(options.k)[0]),
         ):
             if checkpointer:
                 problem.checkpointed, problem.resumes_slicing = True, checkpointer.holds_slices
+                problem.resumes_end = checkpointer.saved_end
             try:
                 result = Driver(problem, Monitor(team, options, watch, [tell] if tell else []), checkpointer).solve()
             except ConvergenceError as error:
@@ -238,31 +249,43 @@ def solve_on(
     return result
 
 
-def route_for(
-    A: Any, k: int = 1, M: Any = None, precond: Any = "auto", x0: Any = None, diagonal: Any = None, **plain: Any
-) -> Route:
-    """The route that `newton_grassmann` would begin with. `plain` has the fields of `Options`."""
+def route_for(A: Any, k: int = 1, M: Any = None, **arguments: Any) -> Route:
+    """The route that `newton_grassmann` would begin with."""
     with Backend() as backend:
-        backend.take(A, M, None, (options := _options(precond, plain | {"k": k})).names)
-        route = choose_route(_problem(backend, options, precond, None, x0, diagonal=diagonal))
+        return route_on(backend, A, M, k=k, **arguments)
+
+
+def route_on(
+    backend: Backend, A: Any, M: Any, precond: Any = "auto", threads: int | None = None, **arguments: Any
+) -> Route:
+    """The same for `solve_on`, with no checkpoint."""
+    columns = [
+        arguments.pop(name, None) for name in ("x0", "constraints", "near_null_space", "coordinates", "diagonal")
+    ]
+    options = _options(precond, arguments)
+    backend.take(*(M, A) if options.which == "buckling" else (A, M), threads, options.names)
+    problem = _problem(backend, options, precond, None, *columns)
+    with within(problem.budget):
+        route = choose_route(problem)
     assert route
     return route
 
 
 def _problem(
-    backend: Backend, options: Options, precond: Any, carryover: Carryover | None, x0: Any, constraints: Any = None,
-    near_null_space: Any = None, coordinates: Any = None, diagonal: Any = None,
+    backend: Backend, options: Options, precond: Any, carryover: Carryover | None, x0: Any, constraints: Any,
+    near_null_space: Any, coordinates: Any, diagonal: Any,
 ) -> Problem:  # fmt: skip
-    """For the matrices that the back end has taken. Columns that were not given become arrays with none."""
+    """For the matrices that the back end has taken."""
     with backend.team.together():
         if options.k > (n := backend.size):
             raise TooManyPairsError(
                 f"k = {options.k} is too large: {backend.names.A} has {n} rows, so only {n} eigenvalues. Ask for fewer"
             )
-        guess, fixed = _columns(x0, backend.rows, "x0"), _columns(constraints, backend.rows, "constraints")
-        modes = _near_null_space(backend, near_null_space, coordinates)
-        diagonal = None if diagonal is None else _diagonal(diagonal, backend, options)
-    backend.agree(x0=(x0 is None, guess.shape[1], guess.dtype), constraints=fixed.shape[1])
+        guess = checked_columns(x0, backend.rows, "x0")
+        fixed = checked_columns(backend.own_rows(constraints), backend.rows, "constraints", keep_sparse=True)
+        modes = checked_modes(backend, near_null_space, coordinates)
+        diagonal = None if diagonal is None else checked_diagonal(diagonal, backend, options)
+    backend.agree(x0=(x0 is None, guess.shape[1], guess.dtype), constraints=(fixed.shape[1], sp.issparse(fixed)))
     backend.agree(near_null_space=modes.shape[1], diagonal=diagonal is None)
     if carryover is None:
         left = _LEFT_BY.get(x0) if isinstance(x0, EigenResult) and x0.which == options.request else None
@@ -281,6 +304,7 @@ def _problem(
         prepare,
         *columns,
         carryover,
+        Budget(backend.team, options.max_memory, backend.ranks_on_node),
         backend.distributed,
         diagonal=diagonal,
     )
@@ -318,45 +342,3 @@ def _saving(backend: Backend, path: Any, *settings: Any) -> contextlib.AbstractC
 
     backend.make_sparse()  # Its fingerprints are those of sparse matrices.
     return Checkpointer(backend, path, *settings)
-
-
-def _columns(X: Any, n: int, name: str) -> np.ndarray:
-    if X is None:
-        return np.empty((n, 0))
-    X = getattr(X, "eigenvectors", X)
-    try:
-        X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
-    except ValueError:
-        raise ValueError(f"{name} must be one array: of eigenvalues and eigenvectors, pass the vectors alone") from None
-    if X.dtype.kind not in "biufc" or X.ndim not in (1, 2) or len(X) != n:
-        raise ValueError(
-            f"{name} must be numbers in the shape ({n},) or ({n}, m), not {X.dtype} in the shape {X.shape}"
-        )
-    if not np.isfinite(X).all():
-        raise ValueError(f"{name} holds NaN or infinity")
-    return (X[:, None] if X.ndim == 1 else X).astype(complex if X.dtype.kind == "c" else float, copy=False)
-
-
-def _diagonal(diagonal: Any, backend: Backend, options: Options) -> np.ndarray | None:
-    """That of the matrix whose leftmost pairs are sought."""
-    if options.which == "buckling":
-        raise ValueError("diagonal does not apply to buckling: pass an approximate inverse of K as precond")
-    if not is_matrix_free(backend.A):
-        warn_of_unused("diagonal", "a matrix-free A")
-        return None
-    if np.shape(diagonal) != (rows := backend.rows,):
-        raise ValueError(f"diagonal must have the shape ({rows},), not {np.shape(diagonal)}")
-    if options.precond != "auto":
-        raise ValueError("diagonal and precond each give the preconditioner: pass one of them")
-    entries = _columns(diagonal, rows, "diagonal")[:, 0]
-    if np.abs(entries.imag).max(initial=0) > 1e-6 * np.abs(entries).max(initial=0):
-        raise ValueError("diagonal is not real, as that of a Hermitian matrix is")
-    return -entries.real if options.which == "largest" else entries.real
-
-
-def _near_null_space(backend: Backend, columns: Any, coordinates: Any) -> np.ndarray:
-    if coordinates is None:
-        return _columns(columns, backend.rows, "near_null_space")
-    if columns is not None:
-        raise ValueError("near_null_space and coordinates say the same thing: pass one of them")
-    return modes_from_coordinates(coordinates, backend.rows, None if backend.distributed else backend.A)

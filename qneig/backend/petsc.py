@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from qneig.backend.serial import Backend
@@ -29,6 +30,7 @@ class PetscBackend(Backend):
 
     def __init__(self, communicator: Any) -> None:
         super().__init__(Ranks(communicator))
+        self.ranks_on_node = self.team.ranks_on_node
 
     def once(self, function: Callable[[], Any]) -> Any:
         return self.team.mail.bcast(self.on_first(function))
@@ -44,6 +46,12 @@ class PetscBackend(Backend):
 
     def gather(self, arrays: Sequence[Any], function: Callable[..., Any]) -> None:
         self._layout.lend(arrays, function)
+
+    def own_rows(self, columns: Any) -> Any:
+        if not isinstance(columns, PETSc.Mat):
+            return columns
+        indptr, indices, data = columns.getValuesCSR()
+        return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, columns.getSize()[1]))
 
     def scatter_matrices(self, A: Any, M: Any) -> tuple[Any, Any]:
         def checked() -> list[Any]:

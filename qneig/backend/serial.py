@@ -28,7 +28,7 @@ for _entry in KINDS.values():
 class Backend:
     """Use it in a ``with`` block. Under MPI every rank makes the same calls, and only the first touches a file."""
 
-    distributed = False
+    distributed, ranks_on_node = False, 1
 
     def __init__(self, team: Team | None = None) -> None:
         self.team = team or Team()
@@ -59,6 +59,10 @@ class Backend:
     def gather(self, arrays: Sequence[Any], function: Callable[..., Any]) -> None:
         """Call a function on the first rank with these arrays made whole. It may only take slices of their rows."""
         function(*arrays)
+
+    def own_rows(self, columns: Any) -> Any:
+        """This rank's rows of an argument that may be a distributed matrix."""
+        return columns
 
     def scatter_matrices(self, A: Any, M: Any) -> tuple[Any, Any]:
         """The matrices that the first rank has read, as `take` wants them."""

@@ -81,6 +81,12 @@ class Checkpointer:
         """Whether the saved state is that of a `SlicingSolver`."""
         return self._saved is not None and "slices" in self._saved.solver
 
+    @property
+    def saved_end(self) -> tuple[int, int] | None:
+        """`Route.end`, if the saved state is that of a descent from an end."""
+        end = self._saved.solver.get("end") if self._saved else None
+        return (end[0], end[1]) if end else None
+
     def attach(self, monitor: Monitor) -> None:
         """Raises ValueError if the file is another problem's."""
         self.solver: Any = monitor.solver
@@ -95,7 +101,7 @@ class Checkpointer:
 
     def finished(self) -> EigenResult | None:
         """The saved result, if it is all that was asked for."""
-        saved, options = self._saved, self.solver.options
+        saved, options = self._saved, self.monitor.options
         if (
             saved is not None
             and saved.result.converged
@@ -121,7 +127,7 @@ class Checkpointer:
         if saved is None:
             return False
         self._tell(f"Resuming {self.name} from step {saved.result.stats.outer:,}.")
-        self._writing = saved.options["k"] <= self.solver.options.k
+        self._writing = saved.options["k"] <= self.monitor.options.k
         if not (self._writing or saved.result.converged):
             self._warn(
                 f"{self.name} holds an unfinished run for {saved.options['k']} pairs. So as not to lose any of them, "
@@ -129,7 +135,8 @@ class Checkpointer:
             )
         # Only the span of the Ritz vectors means the same in all units, and to both solvers.
         solver, ritz_vectors = self.solver, saved.basis[:, : saved.solver["live"]]
-        if saved.units == self._units and isinstance(solver, SlicingSolver) == ("slices" in saved.solver):
+        same_loop = isinstance(solver, SlicingSolver) == ("slices" in saved.solver)
+        if saved.units == self._units and same_loop and saved.solver.get("end", [1])[0] == solver.route.sign:
             restore = slices.restore if isinstance(solver, SlicingSolver) else state.restore
             basis, window, work = map(transform.inward, (saved.basis, saved.window, saved.work))
             restore(solver, state.State(basis, window, work, saved.solver))
@@ -216,7 +223,7 @@ class Checkpointer:
         return replace(saved, result=mirrored(saved.result.which, saved.result))
 
     def _write(self, result: EigenResult, now: state.State) -> None:
-        options = schema.dump(schema.OPTIONS, self.solver.options) | {"checkpoint_every": self.every}
+        options = schema.dump(schema.OPTIONS, self.monitor.options) | {"checkpoint_every": self.every}
         basis, window, work = map(self.transform.outward, (now.basis, now.window, now.work))
         provenance, fingerprints = self._provenance or Provenance(), self._identity.fingerprints
         own = Checkpoint(

@@ -31,7 +31,7 @@ class Identity:
         self.fingerprints: dict[str, Fingerprint] = {}
         pencil, X, C = solver.pencil, probe_vectors(A.shape[0], first), solver.constraints
         for name, given, operator, unit in (
-            ("A", A, pencil.A, transform.unit),
+            ("A", A, pencil.A, solver.route.sign * transform.unit),
             ("M", M, pencil.M, transform.mass_unit),
         ):
             if given is None:
@@ -42,16 +42,18 @@ class Identity:
                 product = (given @ X).astype(complex if given.dtype.kind == "c" else float, copy=False)
             digest = None if is_matrix_free(given) else sum(self.team.gather(sparse_digest(given, first))) % MODULUS
             self.fingerprints[name] = Fingerprint(product, digest)
-        if C.shape[1]:  # C Cᴴ is the same for every M-orthonormal basis of their span.
-            product = transform.outward(C @ pencil.team.sum(adjoint(C) @ transform.inward(X))) / transform.mass_unit
-            self.fingerprints["constraints"] = Fingerprint(product)
+        if C.shape[1] or pencil.projector:  # C Cᴴ is the same for every M-orthonormal basis of their span.
+            X = np.ascontiguousarray(transform.inward(X))
+            product = pencil.projector.spanned(X) if pencil.projector else C @ pencil.team.sum(adjoint(C) @ X)
+            self.fingerprints["constraints"] = Fingerprint(transform.outward(product) / transform.mass_unit)
 
     def difference(self, saved: Checkpoint) -> str:
         """What else the checkpoint was made for, or nothing if it was made for this problem."""
         if (rows := sum(self.team.gather(len(saved.basis)))) != self.rows:
             return f"a different matrix, with {rows:,} rows where this one has {self.rows:,}"
         request = saved.options["which"], saved.options["sigma"], tuple(saved.options["interval"] or ())
-        if request != (self.solver.options.which, self.solver.options.sigma, self.solver.options.interval or ()):
+        options = self.solver.options
+        if request != (options.which, options.sigma, options.interval or ()) or saved.options["above"] != options.above:
             return f"other eigenvalues ({saved.result.which}{''.join(f' {value}' for value in request[1:] if value)})"
         for name, title in _TITLES.items():
             theirs, ours = saved.fingerprints.get(name), self.fingerprints.get(name)
@@ -71,11 +73,13 @@ class Identity:
         pencil, transform, result, C = self.solver.pencil, self.transform, saved.result, self.solver.constraints
         X, theta = (
             transform.inward(result.eigenvectors) * transform.mass_unit**0.5,
-            result.eigenvalues / transform.value_unit,
+            self.solver.route.sign * result.eigenvalues / transform.value_unit,
         )
         MX = times(pencil.M, X)
-        R = times(pencil.A, X) - MX * theta
+        R = np.asfortranarray(times(pencil.A, X) - MX * theta)
         R -= times(pencil.M, C) @ pencil.team.sum(adjoint(C) @ R)
+        for r in R.T:
+            pencil.remove_reactions(r[:, None])
         residual, mass = np.sqrt(pencil.team.sum(np.array([squared(block).sum(axis=0) for block in (R, MX)])))
         allowed = np.maximum(self.solver.options.tol * np.abs(theta) * mass, result.residuals / transform.residual_unit)
         return bool((residual <= allowed).all())

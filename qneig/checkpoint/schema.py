@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 
 # Raised only for a change that an older reader would misread. Every later release has to read every earlier version.
 # Version 2 adds the other requests and the state of spectrum slicing, version 3 complex arithmetic, and version 4 the
-# products of a basis and a result that rests on `atol`. A file is written as the lowest version that can hold it.
-REQUESTS_SINCE, COMPLEX_SINCE, COSTLY_SINCE = 2, 3, 4
-FORMAT_VERSION = 4
+# products of a basis and a result that rests on `atol`. Version 5 adds `above`, and a target or an interval that is
+# solved from an end. A file is written as the lowest version that can hold it.
+REQUESTS_SINCE, COMPLEX_SINCE, COSTLY_SINCE, FROM_END_SINCE = 2, 3, 4, 5
+FORMAT_VERSION = 5
 
 Record = dict[str, str]
 Holder = TypeVar("Holder")
@@ -27,11 +28,11 @@ def _record(*unchanged: str, **renamed: str) -> Record:
 OPTIONS = _record(
     *("k", "tol", "method", "precond", "drop_tol", "update", "memory", "scale"),
     *("max_inner", "max_outer", "max_time", "certify", "seed"),
-    *("which", "sigma", "interval", "atol", "max_matvecs"),
+    *("which", "sigma", "interval", "atol", "max_matvecs", "above"),
 )
 
 # The options that older files lack, with the values that they imply.
-LATER_OPTIONS = {"atol": 0.0, "max_matvecs": None}
+LATER_OPTIONS = {"atol": 0.0, "max_matvecs": None, "above": None}
 REQUEST_OF_VERSION_1 = {"which": "smallest", "sigma": None, "interval": None}
 
 # state["frame"]

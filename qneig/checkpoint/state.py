@@ -65,6 +65,8 @@ def capture(solver: Descent, guards_in_doubt: bool = False) -> State:
     }
     size = min(space.size, len(space.V) - space.panels)  # Within a step, corrections fill the room for residuals.
     work = np.empty((space.pencil.rows, 0)) if residual is None else residual
+    if solver.route.end:
+        record["end"] = list(solver.route.end)
     if lanczos:
         work, record["lanczos"] = lanczos.saved()
     elif isinstance(space, KeptSpace) and space.keeps_products:
@@ -76,6 +78,8 @@ def restore(solver: Descent, state: State) -> None:
     """Carry on from a state of the same problem. Whatever the options of this run make useless is left behind."""
     record, space, verifier, saved = state.record, solver.space, solver.verifier, state.record["check"]
     solver.random.draws = record["draws"]
+    if tuple(record.get("end", ())) == solver.route.end:  # How many of its pairs are wanted changes as it goes.
+        space.criterion = replace(space.criterion, wanted=record["wanted"])
     _restore_preconditioner(solver, state)
     solver.suit_start_to_p0(bool)
     origin = Origin.GUESS if saved["hinted"] else Origin.LANCZOS if saved.get("narrow") else Origin.RANDOM

@@ -31,7 +31,16 @@ from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditione
 
 SECTIONS = {
     "Reading the file (an error names the one that is needed)": {*FORMAT_NAMES, "mass_var", "sum_edges", "weights"},
-    "Steering the solver": {*INPUT_FILES, "atol", "method", "max_inner", "max_outer", "seed", *PRECONDITIONER_NAMES},
+    "Steering the solver": {
+        *INPUT_FILES,
+        "atol",
+        "method",
+        "max_inner",
+        "max_outer",
+        "max_matvecs",
+        "seed",
+        *PRECONDITIONER_NAMES,
+    },
 }
 
 _ABOUT_FILES = """
@@ -53,10 +62,14 @@ _solver_options = together(
     click.option("--checkpoint", metavar="FILE", help="Save the run to this file, and carry on from it if it exists."),
     checkpoint_every_option,
     limit_options,
+    click.option("--max-matvecs", type=Count(1), help="Stop after this many products with the matrix."),
+    click.option("--dry-run", is_flag=True, help="Print the route and its forecast of memory, and solve nothing."),
     mpi_option,
     click.option("--x0", metavar="FILE", help="Starting vectors: an earlier result, or the columns of a matrix."),
     click.option(
-        "--constraints", metavar="FILE", help="Seek eigenvectors M-orthogonal to those in this result or matrix."
+        "--constraints",
+        metavar="FILE",
+        help="Seek eigenvectors M-orthogonal to those in this result, or to the columns of this matrix.",
     ),
     click.option(
         "--coordinates",
@@ -102,10 +115,10 @@ def _run(file: str, options: dict[str, Any], **request: Any) -> None:
         solve(backend, file, reading, given(options) | request, outputs)
 
 
-def _target(target: float) -> float:
-    if not math.isfinite(target):
-        raise ValueError(f"--target must be a finite number, not {target}.")
-    return target
+def _finite(flag: str, number: float) -> float:
+    if not math.isfinite(number):
+        raise ValueError(f"{flag} must be a finite number, not {number}.")
+    return number
 
 
 def _interval(low: float | None, high: float | None) -> tuple[float, float]:
@@ -128,14 +141,19 @@ def _eigenvalue(number: float, hz: bool) -> float:
     "qneig leftmost stiffness.mtx --mass mass.mtx -k 10 --hz -o modes.h5",
     "qneig leftmost job.sti --mass job.mas -k 10 --hz --mesh job.inp -o modes.vtu",
     "qneig leftmost edges.csv --laplacian random-walk -k 4 -o vectors.csv",
+    "qneig leftmost curl.mtx --mass mass.mtx --constraints gradient.mtx -k 10",
     "qneig leftmost HB/bcsstk17 --certify --json",
     "qneig leftmost large.mtx -k 20 --checkpoint run.h5 --max-time 3600",
     "mpiexec -n 4 qneig leftmost large.petsc -k 20 --mpi -o modes.h5",
 )
-@together(click.argument("file"), _k_option, reading_options(), hz_option, _solver_options)
-def leftmost_command(file: str, **options: Any) -> None:
+@together(click.argument("file"), _k_option)
+@click.option(
+    "--above", type=float, metavar="X", help="Pass over the eigenvalues up to X, or with --hz the frequencies."
+)
+@together(reading_options(), hz_option, _solver_options)
+def leftmost_command(file: str, above: float | None, **options: Any) -> None:
     """Find the smallest eigenvalues of the symmetric or Hermitian matrix in FILE, and their eigenvectors."""
-    _run(file, options)
+    _run(file, options, above=None if above is None else _eigenvalue(_finite("--above", above), options["hz"]))
 
 
 @_command("rightmost", "[-k K] [--mass FILE]", "Find the largest eigenvalues.", "qneig rightmost matrix.mtx -k 5")
@@ -157,7 +175,7 @@ def rightmost_command(file: str, **options: Any) -> None:
 @together(_k_option, reading_options(), hz_option, _solver_options)
 def near_command(file: str, target: float, **options: Any) -> None:
     """Find the eigenvalues of the matrix in FILE that are nearest to the target, and their eigenvectors."""
-    _run(file, options, sigma=_eigenvalue(_target(target), options["hz"]))
+    _run(file, options, sigma=_eigenvalue(_finite("--target", target), options["hz"]))
 
 
 @_command(
@@ -197,7 +215,7 @@ def buckling_command(
     stiffness: str, geometric: str, target: float | None, low: float | None, high: float | None, **options: Any
 ) -> None:
     """Find the smallest positive load factors λ of K u = λ G u, with K in STIFFNESS and G in GEOMETRIC."""
-    request: dict[str, Any] = {} if target is None else {"sigma": _target(target)}
+    request: dict[str, Any] = {} if target is None else {"sigma": _finite("--target", target)}
     if low is not None or high is not None:
         if request:
             raise ValueError("give --target, or --low and --high, but not both.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
@@ -53,6 +54,18 @@ class Count(click.ParamType):
         if number < self.least:
             self.fail(f"it must be at least {self.least}, not {number}.", param, ctx)
         return number
+
+
+class Size(click.ParamType):
+    """A number of bytes. Its units are powers of 1024, as those of Slurm are."""
+
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        match = re.fullmatch(r"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([KMGT])I?)?B?", str(value).upper())
+        if not (match and float(match[1])):
+            self.fail(f"{value!r} is not a size such as 500M or 8G.", param, ctx)
+        return float(match[1]) * 1024 ** " KMGT".index(match[2] or " ")
 
 
 class _LaplacianForm(click.ParamType):
@@ -185,5 +198,6 @@ output_options = together(
 limit_options = together(
     click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),
     click.option("--max-outer", type=Count(0), help="Stop after this many outer steps."),
+    click.option("--max-memory", type=Size(), help="The most memory that the solve may add, such as 8G."),
     click.option("--threads", type=Count(1), help="Threads to use.  [default: the available cores]"),
 )

@@ -1,25 +1,32 @@
 """Runs the eigensolver on the matrix in a file, for the commands that find eigenpairs and for ``qneig resume``."""
 
+import math
 import os
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from qneig.api.eigenpairs import solve_on
+import click
+import psutil
+
+from qneig.api.eigenpairs import route_on, solve_on
 from qneig.api.progress import Progress, describe_step
 from qneig.backend.serial import Backend
 from qneig.checkpoint.files import Provenance, is_checkpoint
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
 from qneig.cli.coordinates import near_null_space, read_table
 from qneig.cli.inputs import Problem, read_vectors
+from qneig.cli.json_output import show_json
 from qneig.cli.loading import load_onto
 from qneig.cli.messages import in_file_rows
 from qneig.cli.outputs import Outputs
 from qneig.cli.structure import Structure, describe_structure
 from qneig.display import console
+from qneig.eigen.route import Route
 from qneig.io.result_files import is_result_file
 from qneig.linalg.intake import is_complex
+from qneig.linalg.memory import PLANNED, in_units
 from qneig.results import ConvergenceError
 
 
@@ -34,6 +41,10 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
     is_local = all(os.path.exists(path) for path in (file, reading.get("mass")) if path)
     with progress.showing("reading") if is_local else nullcontext():
         problem, structure, extra = _read_inputs(backend, file, reading, keywords, outputs.mesh)
+    if keywords.pop("dry_run", False):
+        plain = {name: value for name, value in (keywords | extra).items() if not name.startswith("checkpoint")}
+        route = route_on(backend, problem.A, problem.M, **plain)
+        return backend.on_first(partial(_show_route, route, outputs))
     provenance = Provenance(problem.name, problem.labels, problem.kept)
     if checkpoint is not None:
         provenance = replace(provenance, command=record(problem, keywords, outputs))
@@ -46,6 +57,8 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
             extra["callback"] = lambda step: progress.update(describe_step(step))
             result = solve_on(backend, problem.A, problem.M, **keywords | extra)
     except ConvergenceError as error:
+        if not error.result.history:  # It was stopped before it had any vectors.
+            raise
         result, failure = error.result, str(error)
     except ValueError as error:
         raise ValueError(in_file_rows(str(error), problem.labels, problem.kept)) from error
@@ -65,6 +78,15 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
         outputs.deliver(provenance.present(whole), failure, structure.shapes if structure else None)
 
     backend.gather([result.eigenvectors], deliver)
+
+
+def _show_route(route: Route, outputs: Outputs) -> None:
+    """A job has to ask for what the process holds once it has read the matrices, too."""
+    total = (added := math.ceil(route.memory / PLANNED) + 1) + psutil.Process().memory_info().rss
+    if outputs.as_json:
+        show_json({"route": route.lines, "max_memory": added, "total_memory": total})
+    else:
+        click.echo(f"{route}\n{'In all':10}about {in_units(total)}, with the matrices and the program")
 
 
 def _check_paths(file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:

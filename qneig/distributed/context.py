@@ -79,7 +79,7 @@ class DistributedContext(Context):
         return between / max(1, self.entries - self.pencil.size)
 
     def obstacle_to_counting(self, budget: float = np.inf) -> str:
-        if not self.pencil.stored:
+        if not self.pencil.stored or (self.pencil.projector and not self.pencil.projector.in_null_space):
             return super().obstacle_to_counting()
         if not mumps.AVAILABLE:
             return mumps.MISSING

@@ -30,6 +30,9 @@ class Ranks(Team):
         self.comm, self._failures = comm.Dup(), comm.Dup()
         self.mail = pkl5.Intracomm(self.comm)  # For objects of any size.
         self.rank, self.ranks = comm.rank, comm.size
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self.ranks_on_node = self.comm.allreduce(node.size, MPI.MAX)
+        node.Free()
         self._raised, self._heard = np.zeros(len(_ALARMS)), np.zeros(len(_ALARMS))
         self._owned: list[Any] = []
         self.shared: BaseException | None = None  # the last error that was raised on all ranks at once

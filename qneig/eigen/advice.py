@@ -28,6 +28,12 @@ def failure(solver: Solver, result: EigenResult, limit: str, way_on: str) -> Con
     return ConvergenceError(f"{cause}: {state}. {advice}", result)
 
 
+def cut_short(limit: str, result: EigenResult) -> ConvergenceError:
+    return ConvergenceError(
+        f"{limit} during the set-up of the preconditioner, which no checkpoint keeps. Allow more", result
+    )
+
+
 def _explain_noise(solver: Solver) -> str:
     pencil, tol = solver.pencil, 2 * solver.needed_tol
     way_out = (

@@ -6,12 +6,13 @@ import numpy as np
 
 from qneig.eigen.bounds import eigenvalue_scale, loose_bounds_note
 from qneig.eigen.monitor import Monitor
+from qneig.eigen.ritz import Measures
 from qneig.eigen.solver import Solver
 from qneig.eigen.verify.certificate import certificate
 from qneig.eigen.verify.hypotheses import ESTIMATED, sure_bounds
 from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team
-from qneig.results import EigenResult
+from qneig.results import EigenResult, Stats
 
 # The sign is that of the first entry with this share of the largest size. Symmetry makes the largest itself a tie.
 LARGE_ENTRY = 0.618
@@ -29,6 +30,7 @@ def result_of(monitor: Monitor, done: bool) -> EigenResult:
     bounds = wanted.bounds
     by_atol = options.atol if (wanted.residual * transform.residual_unit <= options.atol).all() else 0
     if done and X.shape[1]:
+        notes.append(_note_on_zeros(solver, wanted))
         notes.append(loose_bounds_note(bounds, eigenvalue_scale(wanted, solver.pencil), options.tol, by_atol))
         if (sure := sure_bounds(wanted, solver.pencil)) is None:
             notes.append(ESTIMATED.format(solver.pencil.names.M))
@@ -43,6 +45,30 @@ def result_of(monitor: Monitor, done: bool) -> EigenResult:
         error_bounds=bounds * transform.value_unit, which=options.request, sigma=options.sigma,
         interval=options.interval,
     )  # fmt: skip
+
+
+def empty_result(monitor: Monitor, rows: int) -> EigenResult:
+    """For a solve that was stopped before it had any vectors."""
+    options, none, seconds = monitor.options, np.empty(0), monitor.seconds
+    stats = Stats(
+        0, 0, 0, seconds, seconds, "none", "none", "none", "the set-up was stopped", threads=monitor.team.threads
+    )
+    return EigenResult(
+        none, np.empty((rows, 0)), none, False, None, (), stats, error_bounds=none, which=options.request,
+        sigma=options.sigma, interval=options.interval,
+    )  # fmt: skip
+
+
+def _note_on_zeros(solver: Solver, wanted: Measures) -> str:
+    """Edge elements have thousands of zero eigenvalues, and a graph one for each of its components."""
+    options, count = solver.options, len(wanted.theta)
+    if options.request != "smallest" or count == solver.pencil.size or (np.abs(wanted.theta) > wanted.bounds).any():
+        return ""
+    return (
+        f"{'The eigenvalue is' if count == 1 else f'All {count} eigenvalues are'} zero, and there may be many more. "
+        "To pass over them, give a small positive number as above= (--above), or a sparse basis of the null space, "
+        "such as the discrete gradient of edge elements, as constraints= (--constraints)."
+    )
 
 
 def _note_on_decoupled_rows(solver: Solver, X: Array) -> str:

@@ -105,7 +105,6 @@ class Buckling:
         if self._unplaced:
             # The entries say little of θ₁, which is lower than their ratios by up to the condition number of K.
             context.first_shift = shift_for_stiffness(pencil)
-        self.place_shift()
 
     def place_shift(self) -> bool:
         """Move the first shift to just below θ₁, which takes a P0 for K. False if there was nothing to do.

@@ -28,9 +28,11 @@ from qneig.eigen.starts.span import Span
 from qneig.eigen.verify.refinement import Refinement
 from qneig.eigen.verify.verifier import Verifier
 from qneig.krylov.exits import Exit
+from qneig.linalg.deadline import Interrupted
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.scalars import Array
 from qneig.precond.kind import Work
+from qneig.precond.plan import Plan
 from qneig.precond.table import IDENTITY, STRONGEST
 from qneig.results import Step
 
@@ -150,8 +152,16 @@ class Descent(Solver):
         return not (self._turned_down or self.in_doubt)
 
     def run(self, observer: Observer) -> bool:
-        if done := super().run(observer):
-            self.pairs, k = self.refinement.sharpened(self.pairs), self.options.k
+        try:
+            done = super().run(observer)
+        except Interrupted:  # In a count, or in the set-up of another P0.
+            done, preconditioner, plan = False, self.preconditioner, self.preconditioner.plan
+            if not hasattr(preconditioner, "P"):  # A checkpoint needs one, and the plan to go on with.
+                preconditioner.build(Plan(IDENTITY, ""))
+                preconditioner.plan = plan
+            self._report(observer, self.space.ritz_pairs(afresh=True))
+        if done:
+            self.pairs, k = self.refinement.sharpened(self.pairs), self.pairs.wanted
             reached = (self.pairs.resolution / np.maximum(np.abs(self.pairs.theta), 1e-200))[:k].max()
             self.needed_tol = reached if self.space.criterion.noise and self.options.tol else 0.0
             self._hand_on()
@@ -249,7 +259,7 @@ class Descent(Solver):
 
     def diagnosis(self) -> tuple[str, str, str]:
         wanted, traits = self.pairs.of_wanted, self.preconditioner.traits
-        worst, state = int(wanted.excess.argmax()), f"{wanted.locked.sum()} of {self.options.k} pairs converged"
+        worst, state = int(wanted.excess.argmax()), f"{wanted.locked.sum()} of {self.pairs.wanted} pairs converged"
         if self.pairs.converged:
             state += ", but are not yet known to be the leftmost"
         else:

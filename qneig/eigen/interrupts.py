@@ -23,6 +23,11 @@ class Interrupts:
         self.forced = False  # a second Ctrl-C has asked for an end without saving
         self._since = 0.0
 
+    @property
+    def waited(self) -> float:
+        """The seconds for which an interrupt has been held back."""
+        return 0.0 if self.pending is None else time.monotonic() - self._since
+
     @contextmanager
     def deferred(self) -> Iterator[None]:
         """Raise what is pending when the block ends. Outside the main thread no signal arrives, so nothing changes."""

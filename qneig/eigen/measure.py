@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from qneig.eigen.bounds import mass_weights, rounding_bound
-from qneig.eigen.ritz import Criterion, Measures
+from qneig.eigen.ritz import Criterion, Measures, Pairs
 from qneig.jit import kernel
 from qneig.linalg import blocks
 from qneig.linalg.blocks import real_zero
@@ -18,8 +17,6 @@ from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, put, row
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import EPS, Array, squared
-
-Pairs = TypeVar("Pairs", bound=Measures)
 
 # Converged vectors are M-orthonormal to this. If M is a stiffness matrix, they are so to the rounding errors in uᵀMu,
 # and if it is matrix-free, to this multiple of its noise.

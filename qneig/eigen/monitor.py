@@ -13,6 +13,9 @@ from qneig.jit.clock import Stopwatch
 from qneig.linalg.team import Team
 from qneig.results import EigenResult, Stats, Step
 
+# A set-up may run on for this many seconds after the solve should have stopped. If it ends by then, there are pairs.
+_GRACE = 1.5
+
 
 class Monitor:
     """`watch` was started when the call was made. The `listeners` get each record of the history."""
@@ -110,6 +113,16 @@ class Monitor:
 
     def must_pause(self) -> bool:
         return self.interrupted or bool(self.used_up())
+
+    def overdue(self) -> str:
+        """Why work that leaves no pairs should be broken off. Ranks could not agree on that in the middle of it."""
+        limit = self.options.max_time
+        if self.team.ranks > 1:
+            return ""
+        if self.interrupts.waited > _GRACE:
+            return "interrupted"
+        late = limit is not None and self.watch.seconds > limit + _GRACE
+        return f"max_time = {limit:g} s was reached" if late else ""
 
     def used_up(self) -> str:
         """Which of this run's budgets, of products and of time, is used up."""

@@ -30,11 +30,13 @@ class Options:
     max_outer: int | None = None
     max_time: float | None = None
     max_matvecs: int | None = None
+    max_memory: float | None = None
     certify: bool = False
     seed: int = 0
     which: str = "smallest"  # or "largest", or for `qneig.buckling` "buckling"
     sigma: float | None = None
     interval: tuple[float, float] | None = None
+    above: float | None = None  # it sets `sigma` to itself, and `below` to 0
     below: int | None = None  # for `qneig.eigsh`: this many of the k are just below sigma, and the rest just above
     cutoff: float = math.inf  # an operator's pairs beyond this are not wanted. It is negated with A.
 
@@ -44,18 +46,24 @@ class Options:
         check_integer("seed", self.seed, 0)
         check_integer("max_matvecs", self.max_matvecs, 1, optional=True)
         check_number("atol", self.atol)
+        if self.max_memory is not None and not (_is_real(self.max_memory) and self.max_memory > 0):
+            raise ValueError(f"max_memory must be a positive number of bytes, such as 8e9, not {self.max_memory!r}")
         check_shared_options(self)
         given = {
             "which": self.which == "largest",
-            "sigma": self.sigma is not None,
+            "sigma": self.sigma is not None and (self.above is None or self.below is None),
             "interval": self.interval is not None,
+            "above": self.above is not None,
         }
         if len(names := [name for name in given if given[name]]) > 1:
             raise ValueError(f"{' and '.join(names)} each say which eigenvalues are wanted: give only one of them")
-        if self.sigma is not None:
-            if not (_is_real(self.sigma) and math.isfinite(self.sigma)):
-                raise ValueError(f"sigma must be a finite real number, not {self.sigma!r}")
-            object.__setattr__(self, "sigma", float(self.sigma))
+        for name in {"sigma", "above"}.intersection(names):
+            if not (_is_real(value := getattr(self, name)) and math.isfinite(value)):
+                raise ValueError(f"{name} must be a finite real number, not {value!r}")
+            for field in (name, "sigma"):
+                object.__setattr__(self, field, float(value))
+        if self.above is not None:
+            object.__setattr__(self, "below", 0)
         if self.interval is not None:
             object.__setattr__(self, "interval", _checked_interval(self.interval))
 
@@ -64,7 +72,7 @@ class Options:
         """Which eigenvalues are wanted, as `EigenResult.which` names it."""
         if self.which == "buckling" or not self.interior:
             return self.which
-        return "interval" if self.interval else "nearest"
+        return "interval" if self.interval else "nearest" if self.above is None else "above"
 
     @property
     def interior(self) -> bool:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from qneig.eigen.buckling import Buckling
 from qneig.eigen.carryover import Carryover
+from qneig.eigen.density_of_states import DensityOfStates
 from qneig.eigen.mass import mass_orthonormal
 from qneig.eigen.multipliers import Multipliers, moved_to_load
 from qneig.eigen.options import Options
+from qneig.eigen.projector import SparseProjector
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.small.problem import SmallProblem
+from qneig.eigen.targets import Target, target_of
 from qneig.jit.clock import Stopwatch
 from qneig.linalg.intake import assembled
+from qneig.linalg.memory import Budget
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.scalars import Array
@@ -25,6 +30,10 @@ from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
 from qneig.results import EigenResult
+
+# Sparse constraints are made dense if they have no more columns than this. With no more entries than the second figure
+# as a dense matrix, they also are if they leave about the third figure of dimensions or fewer.
+_FEW_CONSTRAINTS, _DENSE_ENTRIES, _FEW_LEFT = 64, 2e7, 400
 
 
 @dataclass(eq=False)
@@ -37,28 +46,27 @@ class Problem:
     options: Options
     prepare: Callable[[Any, Any], tuple[Context, Transform]]
     given_guess: Array | None
-    given_constraints: Array
+    given_constraints: Any  # an array, or a sparse one
     near_null_space: Array
     carryover: Carryover
+    budget: Budget
     distributed: bool = False
     checkpointed: bool = False
     resumes_slicing: bool = False
+    resumes_end: tuple[int, int] | None = None  # as in `Route`
     diagonal: Array | None = None  # of a matrix-free A
     intake_seconds: float = 0.0  # that went into checking the matrices
-    _ends: dict[tuple[int, int], Problem] = field(default_factory=dict, init=False)
 
     def assembled(self) -> Problem:
         """The same with the entries of the operators in their place."""
         return replace(self, A=assembled(self.A, "A"), M=assembled(self.M, "M"), diagonal=None)
 
     def at_end(self, sign: int, k: int) -> Problem:
-        """The k leftmost pairs of A times a sign, as far as they are in the interval."""
-        assert self.options.interval
-        if (sign, k) not in self._ends:
-            options = replace(self.options, k=k, cutoff=max(sign * end for end in self.options.interval))
-            A, diagonal = self.A if sign > 0 else -self.A, None if self.diagonal is None else sign * self.diagonal
-            self._ends = {(sign, k): replace(self, A=A, options=options, diagonal=diagonal, carryover=Carryover())}
-        return self._ends[sign, k]
+        """The k leftmost pairs of A times a sign. Its pencil is made once for each sign."""
+        source = self if sign > 0 else self._negated
+        problem = replace(source, options=replace(self.options, k=k), given_guess=None, carryover=Carryover())
+        vars(problem).update(_prepared=source._prepared, constraints=source.constraints)
+        return problem
 
     @cached_property
     def small(self) -> SmallProblem | None:
@@ -69,7 +77,12 @@ class Problem:
         A, M, multipliers, options = self.A, self.M, Multipliers(), self.options
         if options.which == "buckling" and not self.distributed:
             A, M, multipliers = self._timed(moved_to_load, A, M)
+        _ = self.budget.total  # It is measured before the matrices are copied.
         context, transform = self._timed(self.prepare, A, M)
+        if projector := self._timed(self._projector, context.pencil, transform):
+            context.pencil = replace(context.pencil, projector=projector)
+            if projector.in_null_space:  # Any σ < 0 makes A − σM definite. One near −λ₁ does not slow the solve.
+                context.first_shift = -context.pencil.typical_ratio / context.pencil.size
         self.carryover.fit_to(context.pencil, transform)
         if self.diagonal is not None and isinstance(context.pencil.A, MatrixFree):
             context.pencil.A.diagonal = self.diagonal / transform.unit
@@ -81,6 +94,19 @@ class Problem:
             transform,
             Buckling(context, transform, options, multipliers) if options.which == "buckling" else None,
         )
+
+    def _projector(self, pencil: Pencil, transform: Transform) -> SparseProjector | None:
+        """For constraints that are not made dense."""
+        G, options, n = self.given_constraints, self.options, pencil.size
+        if not sp.issparse(G) or G.shape[1] <= _FEW_CONSTRAINTS:
+            return None
+        may_be_dense = n * G.shape[1] <= _DENSE_ENTRIES
+        if may_be_dense and n - G.shape[1] < _FEW_LEFT + 8 * options.k:
+            return None
+        projector = SparseProjector(pencil, G if transform.order is None else G[transform.order])
+        # Only dense constraints, or those in the null space of A, allow an inertia count.
+        counts = pencil.stored and (options.certify or options.interior)
+        return None if may_be_dense and counts and not projector.in_null_space else projector
 
     def checked(self, result: EigenResult) -> EigenResult:
         """Raises ValueError if these converged pairs are not what was asked for."""
@@ -114,8 +140,23 @@ class Problem:
 
     @cached_property
     def constraints(self) -> Array:
-        """As M-orthonormal columns of the pencil."""
-        return mass_orthonormal(self.pencil, self.transform.span(self._scaled(self.given_constraints)))
+        """Those that the pencil has no projector for, as its M-orthonormal columns."""
+        C = self.given_constraints[:, :0] if self.pencil.projector else self.given_constraints
+        return mass_orthonormal(self.pencil, self.transform.span(self._scaled(C.toarray() if sp.issparse(C) else C)))
+
+    @cached_property
+    def target(self) -> Target:
+        return target_of(self.options, self.transform.value_unit, self.pencil.typical_ratio)
+
+    @cached_property
+    def density(self) -> DensityOfStates:
+        return DensityOfStates(self.pencil)
+
+    @cached_property
+    def _negated(self) -> Problem:
+        return replace(
+            self, A=-self.A, diagonal=None if self.diagonal is None else -self.diagonal, carryover=Carryover()
+        )
 
     @cached_property
     def guess(self) -> Array | None:

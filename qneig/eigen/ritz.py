@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ NOISE_FLOOR = 10
 
 # A Ritz vector holds next to nothing of an eigenvector that is further away than its residual over this figure.
 _CLEAR_OF_CUTOFF = 0.1
+
+Pairs = TypeVar("Pairs", bound="Measures")
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Measures:
     def __getitem__(self, chosen: Array | slice) -> Measures:
         return Measures(*(array[chosen] for array in self.arrays))
 
-    def under(self, criterion: Criterion) -> Measures:
+    def under(self: Pairs, criterion: Criterion) -> Pairs:
         """With the targets of another tolerance."""
         return replace(self, target=criterion.target(self.theta, self.mass, self.floor))
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from enum import Enum
 
+from qneig.linalg.memory import PLANNED, in_units
 from qneig.precond.kind import Work
 from qneig.precond.plan import Plan
 
@@ -24,6 +25,8 @@ class StartKind(Enum):
     DAVIDSON = "the vectors that P0 favours"
     SMOOTHED = "smoothed random vectors"
     RANDOM = "random vectors"
+    FILTERED = "block Lanczos on a polynomial filter"
+    HARMONIC = "Jacobi-Davidson with harmonic Ritz vectors"
 
 
 class Check(Enum):
@@ -60,14 +63,25 @@ class Route:
     from_sum: bool = False  # plain Lanczos begins with the sum of the guess's columns, and no Rayleigh-Ritz step
     work: Work = Work()  # what P0 was chosen for  # noqa: RUF009
     patience: float = math.inf  # the products after which a factor would have done better
-    obstacle: str = ""  # why slicing has no factor, and so solves by MINRES
+    obstacle: str = ""  # why a target or an interval is solved with no factor
     assembles: bool = False  # the entries of a matrix-free operator are first found from its products
-    end: tuple[int, int] | None = None  # an interval is solved at an end: the sign of A, and the number of pairs
+    end: tuple[int, int] | None = (
+        None  # a target or an interval is solved from an end: the sign of A, and the number of pairs
+    )
     event: str = ""  # why it takes over from another route
+    memory: float = 0.0  # about the bytes that it adds to the process
 
-    def __str__(self) -> str:
+    @property
+    def sign(self) -> int:
+        """The solver's pencil has A times this."""
+        return self.end[0] if self.end else 1
+
+    @property
+    def lines(self) -> dict[str, str]:
+        """What it prints, under each heading."""
         lines = {
             "Loop": self.loop.value + ", after assembling the operator" * self.assembles,
+            "Pairs": self.end and f"up to {self.end[1]}, from the {'lower' if self.sign > 0 else 'upper'} end",
             "P0": f"{self.plan.kind}, because {self.plan.reason}",
             "Start": f"{'the guess' if self.from_guess else self.start.value}, in blocks of {self.block.width}",
             "Steps": f"davidson, on a basis of {self.block.room} vectors that keeps its products"
@@ -75,15 +89,20 @@ class Route:
             else self.extraction and f"{self.extraction}, with the update {self.update}",
             "Check": self.verification.value,
             "Forecast": self.plan.cost and f"{self.plan.cost:.1e} units of about a nanosecond",
+            "Memory": self.memory and f"about {in_units(self.memory / PLANNED)} beside the matrices",
         }
-        return "\n".join(f"{title:10}{line}" for title, line in lines.items() if line)
+        return {title: line for title, line in lines.items() if line}
+
+    def __str__(self) -> str:
+        return "\n".join(f"{title:10}{line}" for title, line in self.lines.items())
 
 
 class Cause(Enum):
     DOUBT = "the pairs converged, but may not be the wanted ones"
     SLOW = "progress was too slow"
     UNBOUNDED = "A is indefinite where M has no mass"
-    TOO_FEW = "the interval holds more eigenvalues than were asked for"
+    TOO_FEW = "more eigenvalues lie on the way from the end than were thought"
+    MEMORY = "an allocation failed"
     LIMIT = "a limit was reached that holds for any route"
 
 
@@ -94,4 +113,4 @@ class Setback:
     route: Route
     cause: Cause
     error: Exception | None = None
-    estimate: tuple[float, ...] = ()  # of the eigenvalues below an interval, in it, and above it
+    estimate: tuple[float, ...] = ()  # of the eigenvalues below a target or an interval, and of those above it

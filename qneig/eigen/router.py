@@ -13,22 +13,24 @@ from dataclasses import replace
 import numpy as np
 
 from qneig.arguments import TooManyPairsError
+from qneig.eigen.forecasts import descent_bytes, filter_cost, slicing_bytes
 from qneig.eigen.kept_space import kept_vectors
 from qneig.eigen.mass import mass_rank, mass_spectrum
 from qneig.eigen.options import Options
 from qneig.eigen.problem import Problem
 from qneig.eigen.random_vectors import WHOLE_SPACE
 from qneig.eigen.route import Block, Cause, Check, Loop, Route, Setback, StartKind
-from qneig.eigen.slicing.targets import target_of
+from qneig.eigen.slicing.search import SLICE
 from qneig.eigen.starts.base import Origin, rayleigh_quotient
 from qneig.eigen.starts.block_lanczos import newton_cost
 from qneig.eigen.verify.verifier import first_check
 from qneig.linalg.operators import MatrixFree
+from qneig.linalg.scalars import Array
 from qneig.precond.cholesky import best_lanczos, lanczos_cost
 from qneig.precond.given import filter_guards
 from qneig.precond.kind import Traits, Work, block_shape
 from qneig.precond.plan import Plan
-from qneig.precond.table import IDENTITY, STRONGEST
+from qneig.precond.table import IDENTITY, STRONGEST, USER
 
 # On no more rows than this, a wider block than k needs is not worth compiling.
 _FEW_ROWS = 1000
@@ -50,11 +52,18 @@ _PRODUCTS_PER_ROW, _FREE_PRODUCTS = 3, 4000
 # that many for each vector, and this many more.
 _FREE_SWEEPS = 3000
 
-# An interval at an end is first asked for as this many pairs, and then as this multiple of an estimate of their number.
-_FIRST_ASKED, _MORE_ASKED = 12, 1.4
+# From an end, descent first gets this many pairs beside this multiple of an estimate of all that are on the
+# way. It gets no more than the next figure, nor more than one for so many rows.
+_SPARE_PAIRS, _MORE_PAIRS, _MOST_PAIRS, _ROWS_PER_PAIR = 12, 1.15, 600, 10
 
-# It is sliced if that comes to more than this many, or to more than one for this many rows.
-_MOST_ASKED, _ROWS_PER_PAIR = 600, 10
+# With no preconditioner, an operator's basis costs more than a filter does beyond this many unwanted pairs.
+_MOST_PASSED = 200
+
+# A factor that costs less than this, some seconds, is taken with no forecast of the other routes.
+_CHEAP_FACTOR = 3e9
+
+# Under multigrid a solve by MINRES costs as much as a filter of this degree for each eigenvalue below the shift.
+_DEGREE_PER_PASSED = 15
 
 # Descent takes about this many products for each pair, which may be more than assembling does.
 _PRODUCTS_PER_PAIR = 30
@@ -64,25 +73,54 @@ _NAMED_PATIENCE = 10
 
 
 def choose_route(problem: Problem, setbacks: Sequence[Setback] = ()) -> Route | None:
-    """The route to take after these have failed. None if there is no other, which is never so at first."""
+    """The route to take after these have failed. None if there is no other, which is never so at first.
+
+    Raises MemoryLimitError if the first does not fit in memory.
+    """
+    failed = [(each.route.loop, each.route.plan) for each in setbacks if each.cause is Cause.MEMORY]
+    route = _next_route(problem, [each for each in setbacks if each.cause is not Cause.MEMORY])
+    if route is None or (route.loop, route.plan) in failed:
+        return None
+    if route.loop is not Loop.SMALL and not problem.budget.holds(route.memory):
+        if setbacks and setbacks[-1].error:
+            return None
+        raise problem.budget.error(route.memory)
+    return replace(route, event=Cause.MEMORY.value) if setbacks and setbacks[-1].cause is Cause.MEMORY else route
+
+
+def _next_route(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
     options, last = problem.options, setbacks[-1] if setbacks else None
-    if last and last.route.end:
-        return None if last.cause is Cause.LIMIT else _interval_at_end(problem, last) or _slicing(problem)
     if last is None or last.route.loop is Loop.SMALL:
-        if route := _small(problem, setbacks) or _interval_at_end(problem, None):
+        if route := _small(problem, setbacks):
             return route
+        if options.interior:
+            return _inside(problem, None)
         # Descent gets nowhere on a stiffness matrix without a P0, and only the entries of K show its multipliers.
         needs_entries = options.which == "buckling" and _can_assemble(problem) and not _names_steps(options)
-        slices = options.interior or problem.resumes_slicing or needs_entries or problem.context.has_multipliers
-        return _slicing(problem) if slices else _descent(problem)
-    if last.route.loop is Loop.SLICING or last.cause is Cause.LIMIT:
+        slices = problem.resumes_slicing or needs_entries or problem.context.has_multipliers
+        return _slicing(problem, _obstacle(problem)) if slices else _descent(problem)
+    if last.cause is Cause.LIMIT:
         return None
+    if last.route.end:
+        return replace(_inside(problem, last), event=last.cause.value)
+    event = f"{last.cause.value}, so the solve turned to shift-and-invert"
+    if last.route.loop is Loop.SLICING:
+        by_lanczos = last.route.start is StartKind.BLOCK_LANCZOS
+        return None if by_lanczos else replace(_slicing(problem, _obstacle(problem)), event=event)
     if last.cause is Cause.UNBOUNDED:  # In an operator that is the sign of multipliers, for which MINRES will do.
         if not (_can_factor(problem) or (problem.pencil.M and not problem.pencil.stored)):
             return None
     elif not has_rescue(problem):
         return None
-    return replace(_slicing(problem), event=f"{last.cause.value}, so the solve turned to shift-and-invert")
+    return replace(_slicing(problem, _obstacle(problem)), event=event)
+
+
+def guess_for(problem: Problem, route: Route, setbacks: Sequence[Setback]) -> Array | None:
+    """A rescue goes on from the pairs that the last route had found."""
+    earlier = getattr(setbacks[-1].error, "result", None) if setbacks else None
+    if earlier and not route.end and setbacks[-1].cause is not Cause.DOUBT:
+        return earlier.eigenvectors
+    return problem.guess if route.from_guess else None
 
 
 def has_rescue(problem: Problem) -> bool:
@@ -148,41 +186,109 @@ def _small(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
     return None
 
 
-def _interval_at_end(problem: Problem, last: Setback | None) -> Route | None:
-    """Without a factor, descent is far cheaper than slicing unless it has to pass many unwanted eigenvalues."""
-    options, n = problem.options, problem.pencil.size if problem.options.interval else 0
-    if not options.interval or options.which == "buckling" or problem.checkpointed or problem.distributed:
-        return None
-    sign, k = -1 if options.interval[1] == math.inf else 1, _FIRST_ASKED
+def _obstacle(problem: Problem, *budget: float) -> str:
+    """Why a target or an interval gets no factor, at this cost if one is given. Raises ValueError if one was named."""
+    name, pairs = problem.options.precond, problem.options.k
+    if name != "auto" and not problem.chooser.traits(name).exact:
+        return f"precond={name!r} gives no count"
+    problem.budget.reserved = slicing_bytes(problem, StartKind.BLOCK_LANCZOS, _slicing_block(pairs, 8), pairs)
+    obstacle = "" if _can_assemble(problem) else problem.context.obstacle_to_counting(*budget)
+    if obstacle and name != "auto":
+        raise ValueError(f"precond={name!r} is not possible, since {obstacle}: use 'auto'")
+    return obstacle
+
+
+def _inside(problem: Problem, last: Setback | None) -> Route:
+    """For a target or an interval: a factor, descent from an end, a filter or Jacobi-Davidson.
+
+    `last` is a descent from an end that has failed.
+    """
+    options = problem.options
+    if options.which == "buckling" or problem.context.has_multipliers:
+        return _slicing(problem, _obstacle(problem))
+    # Only a factor proves anything, and under MPI the forecasts are too rough to pass one over.
+    prefers_factor = bool(options.certify or options.interval or options.precond != "auto" or problem.distributed)
+    obstacle = _obstacle(problem) if prefers_factor else _obstacle(problem, _CHEAP_FACTOR)
+    may_descend = not problem.resumes_slicing and (last is None or last.cause is Cause.TOO_FEW)
+    if not obstacle and (problem.pencil.stored or options.certify or not (options.interval and may_descend)):
+        return _slicing(problem, "")
+    route = _from_end(problem, last, obstacle) if may_descend else None
+    if not (obstacle or (route and problem.pencil.size >= _PRODUCTS_PER_PAIR * route.work.pairs)):
+        return _slicing(problem, "")  # Assembling the operator takes fewer products.
+    if route and (not problem.pencil.stored or problem.resumes_end):
+        return route
+    others = [route] if route else []
+    if (search := _search(problem, obstacle, stiff=bool(last and not may_descend))).plan.cost or not route:
+        others.append(search)
+    best = min(others, key=lambda each: (not problem.budget.holds(each.memory), each.plan.cost or 0))
+    budget = [best.plan.cost] if best.plan.cost and not problem.chooser.traits(best.plan.kind).exact else []
+    if not (prefers_factor or _obstacle(problem, *budget)):
+        return _slicing(problem, "")
+    return best
+
+
+def _from_end(problem: Problem, last: Setback | None, obstacle: str) -> Route | None:
+    """Without a factor, descent is far cheaper than slicing unless it has to pass very many unwanted eigenvalues."""
+    options, pencil, (low, high) = problem.options, problem.pencil, problem.target.core
+    below, above = (pencil.size, 0.0) if high == math.inf else (0.0, pencil.size)
     if last:
-        if not (last.estimate and last.route.end):
-            return None
-        below, inside, above = last.estimate
-        if (passed := min(below, above)) > inside + _FIRST_ASKED:
-            return None
-        sign = 1 if below <= above else -1
-        k = max(2 * last.route.end[1], int(_MORE_ASKED * (passed + inside)) + _FIRST_ASKED // 2)
-    assembles = _can_assemble(problem) and (options.certify or n < _PRODUCTS_PER_PAIR * k)
-    # The user's own P0 is for the lower end.
-    if (
-        assembles
-        or k > min(n // _ROWS_PER_PAIR, _MOST_ASKED)
-        or (sign < 0 and options.precond not in ("auto", IDENTITY))
-    ):
+        below, above = last.estimate
+    elif pencil.stored:  # An operator's products may be costly, so its first descent has to show this.
+        below, above = problem.density.below(low), pencil.size - problem.density.below(high)
+    sign, passed = 1 if below <= above else -1, min(below, above)
+    inside = problem.target.count or pencil.size - below - above
+    k = int(_MORE_PAIRS * (passed + inside)) + _SPARE_PAIRS
+    if last and last.route.end:
+        k = max(k, 2 * last.route.end[1])
+    elif problem.resumes_end:
+        sign, k = problem.resumes_end
+    if k > min(pencil.size // _ROWS_PER_PAIR, _MOST_PAIRS):
         return None
-    if not _keeps_products(problem) or not (route := _descent(problem.at_end(sign, k))).block.room:
+    if sign < 0 and options.precond == USER:  # It is for the lower end.
         return None
-    return replace(route, end=(sign, k), verification=Check.CURVATURE, event=last.cause.value if last else "")
+    if not pencil.stored and options.precond != USER and problem.diagonal is None and passed > inside + _MOST_PASSED:
+        return None
+    if not (pencil.stored or ((mass := mass_spectrum(pencil)).lowest and not mass.massless)):
+        return None  # Only slicing copes with multipliers that the entries do not show.
+    route = _descent(problem.at_end(sign, k))
+    check = Check.CURVATURE if route.block.room else route.verification
+    obstacle = obstacle or problem.context.obstacle_to_counting()
+    return (
+        replace(route, end=(sign, k), verification=check, obstacle=obstacle)
+        if problem.budget.holds(route.memory)
+        else None
+    )
+
+
+def _search(problem: Problem, obstacle: str, stiff: bool) -> Route:
+    """Slicing with no factor. The filter needs a diagonal M, and makes no use of a preconditioner."""
+    pencil, options, density, (low, high) = problem.pencil, problem.options, problem.density, problem.target.core
+    if not (mass := mass_spectrum(pencil)).lowest or mass.massless:
+        return _slicing(problem, obstacle)
+    route, discs = _slicing(problem, obstacle, StartKind.HARMONIC), pencil.mass_discs()
+    unsuited = stiff or pencil.projector or problem.constraints.shape[1] or not discs or pencil.team.any(discs[1] > 0)
+    if unsuited or options.precond not in ("auto", IDENTITY) or problem.diagonal is not None or _names_steps(options):
+        return route
+    cost, degree = filter_cost(problem, problem.target.count or int(density.below(high) - density.below(low)))
+    multilevel = problem.chooser.traits(route.plan.kind).multilevel
+    if degree > (_DEGREE_PER_PASSED * (density.below(low) + _SPARE_PAIRS) if multilevel else 3 * pencil.size):
+        return route
+    return replace(_slicing(problem, obstacle, StartKind.FILTERED), plan=Plan(IDENTITY, obstacle, cost=cost))
 
 
 def _descent(problem: Problem) -> Route:
     options, chooser, k = problem.options, problem.chooser, problem.options.k
-    freely = not (_names_steps(options) or problem.constraints.shape[1])  # The start may finish the solve.
-    work = Work(k, block_shape(k)[1], lanczos=freely, plain=freely and options.precond == "auto")
+    projector = problem.pencil.projector
+    # The start may finish the solve.
+    freely = not (_names_steps(options) or problem.constraints.shape[1] or (projector and not projector.in_null_space))
+    work = Work(k, block_shape(k)[1], lanczos=freely, plain=freely and options.precond == "auto" and not projector)
+    problem.budget.reserved = descent_bytes(problem, Block(*block_shape(k)))
     plan = chooser.first(work, problem.carryover.plans.get(work))
     block = _block(problem, work, plan)
     start, extraction = _start(problem, work, plan, block, plan), "newton" if options.method == "newton" else "jd"
     from_guess = _takes_guess(problem, start, block, plan)
+    if (from_guess or start is not StartKind.BLOCK_LANCZOS) and problem.buckling and problem.buckling.place_shift():
+        return _descent(problem)
     from_sum = from_guess and start is StartKind.LANCZOS and bool(block.room) and _sums_guess(problem)
     by_lanczos = start in (StartKind.LANCZOS, StartKind.BLOCK_LANCZOS)
     origin = (
@@ -193,7 +299,8 @@ def _descent(problem: Problem) -> Route:
     n = problem.pencil.size
     patience = _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS if _can_assemble(problem) else block.count * (n + _FREE_SWEEPS)
     patience *= _NAMED_PATIENCE if _names_descent(problem) else 1
-    return Route(Loop.DESCENT, plan, start, block, check, extraction, update, from_guess, from_sum, work, patience)
+    route = Route(Loop.DESCENT, plan, start, block, check, extraction, update, from_guess, from_sum, work, patience)
+    return replace(route, memory=descent_bytes(problem, block) + plan.memory)
 
 
 def _by_products(problem: Problem, work: Work, traits: Traits) -> bool:
@@ -225,7 +332,7 @@ def _block(problem: Problem, work: Work, plan: Plan) -> Block:
 
 def _keeps_products(problem: Problem) -> bool:
     """A product with an operator may cost any time. The basis is M-orthonormal, which takes a well conditioned M."""
-    if not isinstance(problem.pencil.A, MatrixFree) or _names_steps(problem.options):
+    if not isinstance(problem.pencil.A, MatrixFree) or _names_steps(problem.options) or problem.pencil.projector:
         return False
     return bool((mass := mass_spectrum(problem.pencil)).lowest and not mass.massless)
 
@@ -274,31 +381,34 @@ def _sums_guess(problem: Problem) -> bool:
     return residual > max(tol, _SAME) * abs(theta)
 
 
-def _slicing(problem: Problem) -> Route:
-    options, chooser, assembles = problem.options, problem.chooser, _can_assemble(problem)
-    exact = options.precond == "auto" or chooser.traits(options.precond).exact
-    obstacle = f"precond={options.precond!r} gives no count"
-    if exact:
-        obstacle = "" if assembles else problem.context.obstacle_to_counting()
-    if obstacle and exact and options.precond != "auto":
-        raise ValueError(f"precond={options.precond!r} is not possible, since {obstacle}: use 'auto'")
-    if obstacle and exact and problem.distributed and problem.pencil.stored:
-        raise ValueError(
-            f"under MPI this needs a parallel factor, but {obstacle}. Run on one process, or name a precond for "
-            "MINRES, such as 'jacobi'"
-        )
+def _slicing_block(pairs: int, width: int) -> Block:
+    """Its count is the least room that a Lanczos run gets."""
+    return Block(width, 2 * min(pairs, SLICE) + 14 * width)
+
+
+def _slicing(problem: Problem, obstacle: str, start: StartKind = StartKind.BLOCK_LANCZOS) -> Route:
+    options, context, assembles = problem.options, problem.context, not obstacle and _can_assemble(problem)
     if obstacle and options.which == "buckling" and problem.buckling and problem.buckling.multipliers.rows.size:
         raise ValueError(f"buckling with Lagrange multipliers needs an exact factor, but {obstacle}")
-    centre = target_of(options, problem.transform.value_unit, problem.pencil.typical_ratio).centre
-    if options.which == "buckling":  # A P0 for K serves far into the spectrum of the loads.
-        centre = problem.context.first_shift or 0.0
-    plan = chooser.for_minres(centre, obstacle) if obstacle else Plan(STRONGEST, "an exact factor fits")
-    counts = (
-        options.certify or options.interval or options.which == "buckling"
-    )  # A missed load errs on the unsafe side.
+    if options.which == "buckling" and problem.buckling:
+        problem.buckling.place_shift()
+    # Further vectors add little to a solve with a factor or to a stored product, but much to MINRES.
+    block = _slicing_block(options.k, 8 if not obstacle or (start is StartKind.FILTERED and context.stored) else 4)
+    problem.budget.reserved = slicing_bytes(problem, start, block, options.k)
+    if start is StartKind.FILTERED:
+        plan = Plan(IDENTITY, obstacle)
+    elif obstacle:  # In buckling, a P0 for K serves far into the spectrum of the loads.
+        centre = (context.first_shift or 0.0) if options.which == "buckling" else problem.target.centre
+        plan = replace(problem.chooser.for_minres(centre, obstacle), cost=0.0)
+    else:
+        memory = 0.0 if assembles or problem.distributed else context.analysis.size.bytes()
+        plan = Plan(STRONGEST, "an exact factor fits", memory=memory)
+    # A missed load errs on the unsafe side.
+    counts = options.certify or options.interval or options.which == "buckling"
     check = Check.COUNT if counts and not obstacle else Check.IN_DOUBT
-    block = Block(4 if obstacle else 8)  # Further vectors add little to a solve with a factor, but much to MINRES.
     # Only converged pairs are of use here, and the last answer of a sweep has none.
     from_guess = problem.guess is not None and not problem.carryover.whole
-    start = StartKind.BLOCK_LANCZOS
-    return Route(Loop.SLICING, plan, start, block, check, from_guess=from_guess, obstacle=obstacle, assembles=assembles)
+    route = Route(
+        Loop.SLICING, plan, start, block, check, from_guess=from_guess, obstacle=obstacle, assembles=assembles
+    )
+    return replace(route, memory=problem.budget.reserved + plan.memory)

@@ -18,10 +18,10 @@ from collections.abc import Callable
 import numpy as np
 
 from qneig.jit import kernel
-from qneig.linalg import blocks
+from qneig.linalg import blocks, deadline
 from qneig.linalg.blocks import real_zero
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
-from qneig.linalg.operators import Operator, Preconditioner
+from qneig.linalg.operators import Operator, Preconditioner, Stored
 from qneig.linalg.scalars import Array, scalar_type
 from qneig.linalg.sparse import Arrays, Csr
 from qneig.linalg.team import Team
@@ -29,12 +29,13 @@ from qneig.linalg.team import Team
 
 @kernel
 def _step(lo: int, hi: int, A: Arrays, y: Array, r: Array, factors: Array, old: Array, lanes: Lanes) -> None:
-    """``old ← a (Ay + r) − b y − c old``, for the three rows of `factors`. Ay never leaves the registers."""
+    """``old ← a (Ay + d r) − b y − c old``, for the four rows of `factors`. Ay never leaves the registers."""
     indptr, indices, data = A
     one, nothing = np.uint64(1), real_zero(y, lanes)
     a, b, c = nothing + row(factors, 0, lanes), nothing + row(factors, 1, lanes), nothing + row(factors, 2, lanes)
+    d = nothing + row(factors, 3, lanes)
     for i in range(lo, hi):
-        even, odd, p, stop = row(r, i, lanes), zero(y, lanes), np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        even, odd, p, stop = d * row(r, i, lanes), zero(y, lanes), np.uint64(indptr[i]), np.uint64(indptr[i + 1])
         while p + one < stop:
             even += data[p] * row(y, indices[p], lanes)
             odd += data[p + one] * row(y, indices[p + one], lanes)
@@ -65,7 +66,7 @@ def chebyshev(
     """
     (y, r, old), (low, high) = work, interval
     centre, half, bounds, lanes = (high + low) / 2, (high - low) / 2, A.bounds(team, y.shape[1]), lanes_of(y)
-    t, factors = (theta - centre) / half, np.empty((3, len(theta)))
+    t, factors = (theta - centre) / half, np.ones((4, len(theta)))
     old.fill(0)
     before, rho = 0 * t, 1 / t
     for step in range(degree):
@@ -76,6 +77,29 @@ def chebyshev(
         if stop():
             return y, step + 1
     return y, degree
+
+
+def chebyshev_series(A: Operator, weights: Array, ends: tuple[float, float], series: Array, G: Array, Z: Array) -> None:
+    """``Z = p(W A) W G`` by Clenshaw's recurrence, for a diagonal W and p's Chebyshev series between these ends."""
+    team, w, centre, half = A.team, G.shape[1], (ends[1] + ends[0]) / 2, (ends[1] - ends[0]) / 2
+    (y, old, r), matrix = blocks.allocate((3, *G.shape), G.dtype), None
+    blocks.scale_rows(team, weights, G, r)
+    if type(A) is Stored:  # It is on this process alone.
+        matrix = A.matrix
+        if (weights != 1).any():
+            matrix = matrix.with_data(matrix.data * np.repeat(weights, np.diff(matrix.indptr).astype(np.intp)))
+    for j in range(len(series))[::-1]:
+        deadline.check()
+        a = (2 if j else 1) / half
+        if matrix:
+            factors = np.repeat([[a], [a * centre], [1.0], [series[j] / a]], w, axis=1)
+            team.run(_step, matrix.bounds(team, w), matrix.arrays, y, r, factors, old, lanes_of(y))
+            y, old, A.products = old, y, A.products + w
+        else:
+            A.apply(y, Z)
+            blocks.scale_rows(team, a * weights, Z, Z)
+            y, old = Z - a * centre * y - old + series[j] * r, y
+    Z[:] = y
 
 
 class Polynomial(Preconditioner):

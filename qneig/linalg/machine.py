@@ -36,15 +36,35 @@ def _group_settings(controller: str, *files: str) -> Iterator[list[int]]:
 
 
 @cache
-def machine_memory() -> int:
-    """In bytes. Free memory would make the choice of method vary from run to run."""
-    groups = *_group_settings("", "memory.max"), *_group_settings("memory", "memory.limit_in_bytes")
-    limits = [psutil.virtual_memory().total, *(limit for (limit,) in groups)]
-    with contextlib.suppress(ImportError, OSError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+def _shared_memory() -> int:
+    """What the processes of a job on this node have between them. Slurm gives megabytes, and 0 for all there is."""
+    files = ("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes")
+    limits = [psutil.virtual_memory().total, *(limit for file in files for (limit,) in _group_settings(*file))]
+    for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
+        with contextlib.suppress(KeyError, ValueError):
+            limits.append(2**20 * math.prod(int(os.environ[name]) for name in names))
     return min(limit for limit in limits if limit > 0)
+
+
+def _own_limits() -> dict[str, int]:
+    """Those of ``ulimit -v`` and ``ulimit -d``, under psutil's names for what they limit."""
+    if os.name == "nt":
+        return {}
+    import resource
+
+    limits = {"vms": resource.getrlimit(resource.RLIMIT_AS)[0], "data": resource.getrlimit(resource.RLIMIT_DATA)[0]}
+    return {name: limit for name, limit in limits.items() if limit > 0}
+
+
+def machine_memory() -> int:
+    """In bytes. Free memory would make the choice of method vary with what other programs do."""
+    return min([_shared_memory(), *_own_limits().values()])
+
+
+def memory_left(processes: int = 1) -> int:
+    """The bytes that this process may add to what it holds, if so many processes share the node evenly."""
+    held, limits = psutil.Process().memory_info(), _own_limits() | {"rss": _shared_memory() // processes}
+    return max(min(limit - getattr(held, name, 0) for name, limit in limits.items()), 0)
 
 
 @cache

@@ -1,9 +1,17 @@
-"""How much memory a factor, or a set of extra vectors, may take."""
+"""The budget of memory of the running solve, and what it leaves for P0 and for extra vectors."""
 
 from __future__ import annotations
 
-from qneig.linalg.machine import machine_memory
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+
+from qneig.linalg.machine import machine_memory, memory_left
 from qneig.linalg.pencil import Pencil
+from qneig.linalg.team import Team
 
 # An incomplete factor passes through several copies of its indices and values while it grows.
 _BYTES_PER_ENTRY = 32
@@ -11,14 +19,70 @@ _BYTES_PER_ENTRY = 32
 # Vectors that only save some products are kept within this many bytes. Python and its libraries take more.
 _SPARE_BYTES = 100_000_000
 
+# This share of a budget is planned for. The rest is for temporary arrays, and for the errors of the forecasts.
+PLANNED = 0.9
+
 
 class MemoryLimitError(ValueError):
-    """A preconditioner would take more than its share of the memory."""
+    """A solve or its preconditioner would take more memory than it may."""
+
+
+@dataclass
+class Budget:
+    """In bytes that a solve adds to its process. It is the same on all ranks."""
+
+    team: Team
+    max_memory: float | None = None
+    processes: int = 1  # the ranks that share a node
+    reserved: float = 0.0  # for the solver's copies of the matrices, and for its vectors
+    preconditioner: float = 0.0  # the forecast for the P0 in use
+    ceiling: float = math.inf  # for P0, once a larger one could not be allocated
+
+    @cached_property
+    def total(self) -> float:
+        """It is measured when it is first asked for, which has to be before the solve has taken much."""
+        return min(self.max_memory or math.inf, *self.team.gather(memory_left(self.processes)))
+
+    @property
+    def affordable(self) -> float:
+        """Unless the user has set a budget, P0 leaves half of the machine to the vectors and to other programs."""
+        share = math.inf if self.max_memory else machine_memory() / (2 * self.processes)
+        return max(min(PLANNED * self.total - self.reserved, share, self.ceiling), 0)
+
+    def holds(self, forecast: float) -> bool:
+        """A limit that the user has not set is no reason to refuse a solve that may just fit."""
+        return forecast <= self.total * (PLANNED if self.total == self.max_memory else 1 / PLANNED)
+
+    def needs(self, forecast: float) -> str:
+        return f"this solve needs about {in_units(forecast / PLANNED)}{' on each rank' * (self.team.ranks > 1)}"
+
+    def error(self, forecast: float) -> MemoryLimitError:
+        limit = "max_memory is" if self.total == self.max_memory else "the limits on this process's memory leave"
+        return MemoryLimitError(
+            f"{self.needs(forecast)}, but {limit} {in_units(self.total)}. Allow more, or ask for less"
+        )
+
+
+_BUDGET: ContextVar[Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def within(budget: Budget) -> Iterator[None]:
+    token = _BUDGET.set(budget)
+    try:
+        yield
+    finally:
+        _BUDGET.reset(token)
+
+
+def in_units(size: float) -> str:
+    """Rounded up, in the units of ``--max-memory``, which are powers of 1024."""
+    return f"{math.ceil(10 * size / 2**30) / 10:,.1f} GB" if size >= 2**30 else f"{math.ceil(size / 2**20):,} MB"
 
 
 def affordable_bytes() -> int:
-    """The most that a preconditioner may take. The other half is for the matrices and the vectors."""
-    return machine_memory() // 2
+    """The most that a preconditioner may take."""
+    return int(budget.affordable) if (budget := _BUDGET.get()) else machine_memory() // 2
 
 
 def affordable_entries() -> int:
@@ -26,6 +90,11 @@ def affordable_entries() -> int:
     return affordable_bytes() // _BYTES_PER_ENTRY
 
 
+def spare_bytes() -> int:
+    """What P0 leaves of that, for a larger basis than the solver needs."""
+    return max(affordable_bytes() - int(budget.preconditioner if (budget := _BUDGET.get()) else 0), 0)
+
+
 def spare_vectors(pencil: Pencil) -> int:
     """How many vectors cost so little memory that it does not count."""
-    return _SPARE_BYTES * pencil.team.ranks // (pencil.size * pencil.dtype.itemsize)
+    return min(_SPARE_BYTES, spare_bytes()) * pencil.team.ranks // (pencil.size * pencil.dtype.itemsize)

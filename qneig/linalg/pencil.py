@@ -40,7 +40,7 @@ PLAIN = Names()
 class Projector(Protocol):
     """Π, onto the vectors that are M-orthogonal to sparse constraints G: see `qneig.eigen.projector`."""
 
-    columns: int
+    bytes: float  # about what it takes
     in_null_space: bool  # A G = 0. Then ``A − σM`` and its inverse keep a vector among the constrained ones.
 
     @property
@@ -49,6 +49,8 @@ class Projector(Protocol):
     def apply(self, X: Array, rough: bool = False) -> None: ...
 
     def apply_adjoint(self, R: Array, rough: bool = False) -> None: ...
+
+    def spanned(self, X: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +120,10 @@ class Pencil:
         """How many negative pivots of ``A − shift · M`` belong to sparse constraints in the null space of A."""
         return self.projector.rank if self.projector and shift > 0 else 0
 
-    def apply_shifted(self, shift: float, X: Array, Y: Array) -> None:
-        """``Y = (A − shift · M) X``."""
+    def apply_shifted(self, shift: Array | float, X: Array, Y: Array) -> None:
+        """``Y = (A − shift · M) X``. Each lane may have its own shift."""
         self.A.apply(X, Y)
-        if shift:
+        if isinstance(shift, np.ndarray) or shift:
             MX = X if self.M is None else np.empty_like(X)
             if self.M is not None:
                 self.M.apply(X, MX)

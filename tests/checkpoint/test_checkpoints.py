@@ -289,7 +289,7 @@ def test_files_that_cannot_be_resumed_are_refused(path):
     ]:
         path.write_bytes(whole)
         with h5py.File(path, "r+") as file:
-            file[name][...] = 5 if name.endswith("format_version") else file[name][()] + 1
+            file[name][...] = 99 if name.endswith("format_version") else file[name][()] + 1
         assert_refused(path, match, A)
     path.write_bytes(whole.replace(b'"draws": ', b'"draws":1'))
     assert_refused(path, "damaged", A)

@@ -18,7 +18,7 @@ TINY, SMALL, MESH, SPINS = chain(30)[0], grid(37, 28)[0], grid(90, 80)[0], heise
 OPERATOR = sla.aslinearoperator(SPINS)
 
 SMALL_LOOP, DESCENT, SLICING = Loop
-LAPACK, BLOCKS, LANCZOS, FILTER, DAVIDSON, SMOOTHED, RANDOM = StartKind
+LAPACK, BLOCKS, LANCZOS, FILTER, DAVIDSON, SMOOTHED, RANDOM, FILTERED, HARMONIC = StartKind
 COUNT, CURVATURE, IN_DOUBT = Check
 
 # The matrix and the options, the loop, P0, start and check that are planned, and the method that is reported.

@@ -23,7 +23,7 @@ def groups(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_ALL_GROUPS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=10**9))
-    for name in ("machine_memory", "_quotas"):
+    for name in ("_shared_memory", "_quotas"):
         monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
     return write
 
@@ -41,6 +41,7 @@ def groups(tmp_path, monkeypatch):
             2,
             900,
         ),
+        ("0::/\n", {"memory.max": 5000, "memory.high": 4000}, 64, 4000),
         ("4:cpu:/\n", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}, 64, 10**9),
     ],
 )
@@ -53,3 +54,27 @@ def test_on_other_systems_psutil_knows_both(groups, monkeypatch):
     monkeypatch.delattr(os, "sched_getaffinity")
     monkeypatch.setattr(psutil, "Process", lambda: SimpleNamespace(cpu_affinity=lambda: [0, 2, 4]))
     assert (machine.cores(), machine.machine_memory()) == (3, 10**9)
+
+
+@pytest.mark.parametrize(
+    ("variables", "megabytes"),
+    [
+        ({"SLURM_MEM_PER_NODE": "300"}, 300),
+        ({"SLURM_MEM_PER_CPU": "50", "SLURM_CPUS_ON_NODE": "4"}, 200),
+        ({"SLURM_MEM_PER_NODE": "0", "SLURM_MEM_PER_CPU": "much"}, 10**9 / 2**20),
+    ],
+)
+def test_slurm_limits_the_memory(groups, monkeypatch, variables, megabytes):
+    monkeypatch.setattr(os, "environ", variables)
+    assert machine.machine_memory() == megabytes * 2**20
+
+
+@pytest.mark.parametrize(
+    ("limits", "processes", "left"),
+    [({}, 1, 10**9 - 100), ({}, 4, 10**9 // 4 - 100), ({"vms": 1000}, 4, 700), ({"vms": 1000, "data": 500}, 1, 300)],
+)
+def test_what_a_process_holds_is_not_left(groups, monkeypatch, limits, processes, left):
+    held = SimpleNamespace(rss=100, data=200, vms=300)
+    monkeypatch.setattr(psutil, "Process", lambda: SimpleNamespace(memory_info=lambda: held))
+    monkeypatch.setattr(machine, "_own_limits", limits.copy)
+    assert machine.memory_left(processes) == left

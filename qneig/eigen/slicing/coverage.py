@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qneig.eigen.slicing.targets import Range
+from qneig.eigen.targets import Range
 from qneig.linalg.scalars import Array
 
 

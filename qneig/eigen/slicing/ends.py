@@ -10,7 +10,7 @@ import numpy as np
 from qneig.eigen.buckling import Buckling, mechanism
 from qneig.eigen.slicing.locked import LockedPairs
 from qneig.eigen.slicing.shifts import Shifts
-from qneig.eigen.slicing.targets import Loads, Range, Target
+from qneig.eigen.targets import Loads, Range, Target
 from qneig.linalg import memory
 from qneig.linalg.scalars import EPS
 

@@ -21,7 +21,7 @@ import numpy as np
 from qneig.eigen.bounds import mass_weights
 from qneig.krylov.minres import minres
 from qneig.linalg import blocks
-from qneig.linalg.operators import Preconditioner, by_blocks
+from qneig.linalg.operators import Action, Preconditioner, by_blocks
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import adjoint, as_real, squared
 from qneig.precond.base import Array
@@ -33,8 +33,8 @@ _CONTRACTION, _POWER_STEPS = 0.03, 3
 # An estimate below this needs no further step.
 _SURE = 1e-6
 
-# Solves are refined down to a backward error of the first figure, and of the second once that has proved too rough.
-_ROUGH, _FINE = 1e-10, 1e-15
+# Solves are refined down to a backward error of the first figure, or of the second where that is too rough.
+ROUGH, _FINE = 1e-10, 1e-15
 _MOST_REFINEMENTS = 8
 
 # Each nudge is this many times the last, up to this share of a typical row.
@@ -43,8 +43,8 @@ _GROWTH, _FURTHEST = 100, 0.02
 # A factor with zero pivots has to solve ``K x = M u`` to this relative residual. A null vector with mass leaves 1.
 _CONSISTENT = 1e-4
 
-# MINRES aims at this relative residual, and takes at most this many iterations for each row.
-_MINRES_TOL, _MINRES_PER_ROW = 1e-13, 10
+# MINRES aims at one of these relative residuals, and takes at most this many iterations for each row.
+_MINRES_TOL, _LOOSE_TOL, _MINRES_PER_ROW = 1e-13, 1e-3, 10
 
 
 class Inverse(Preconditioner):
@@ -71,6 +71,7 @@ class Inverse(Preconditioner):
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
         self._solve(G, Z)
+        self.pencil.constrain(Z)
         for _ in range(2 * bool(self._border.shape[1])):
             Z -= self._solved @ self.team.sum(adjoint(self._border) @ Z)
 
@@ -83,7 +84,11 @@ class Direct(Inverse):
 
     def __init__(self, context: Context, shift: float, factor: IndefiniteFactor, width: int, fine: bool) -> None:
         super().__init__(context.pencil, shift)
-        self._factor, self.below, self.dependent = factor, factor.negative, factor.zero
+        self._factor, self.below, self.dependent = (
+            factor,
+            factor.negative - self.pencil.constrained_below(shift),
+            factor.zero,
+        )
         self.fewest = max(context.nonpositive - factor.zero, 0)
         self.description, weights = f"a factor with {factor.entries:,} entries", _weights(context, shift)
         B, X, R = self.pencil.allocate(3, self.pencil.rows, width)
@@ -91,12 +96,12 @@ class Direct(Inverse):
         contraction = self._contraction(weights, X, R)
         if self.dependent:  # Only forces on the rows with mass have a solution.
             backward = self._trial(weights * ~context.massless, B, X, R)
-        aim, self._refinements = _FINE if fine else _ROUGH, 0
+        aim, self._refinements = _FINE if fine else ROUGH, 0
         if contraction < 1 and backward > aim:
             steps = np.log(aim / backward) / np.log(max(contraction, 1e-16))
             self._refinements = min(int(np.ceil(steps)), _MOST_REFINEMENTS)
         self.passed = contraction < _CONTRACTION
-        if not (backward <= _ROUGH or context.needs_pivoting):  # One more factor costs less than refining each solve.
+        if not (backward <= ROUGH or context.needs_pivoting):  # One more factor costs less than refining each solve.
             self.passed, context.needs_pivoting = False, True
         if self.passed and self.dependent:
             self._solve(B, X)
@@ -141,16 +146,29 @@ class Direct(Inverse):
 
 
 class Iterative(Inverse):
+    """Its solves are exact but for rounding, unless they are `loose`, as those of a Newton step may be."""
+
     def __init__(self, pencil: Pencil, shift: float, P0: Preconditioner, stop: Callable[[], object]) -> None:
         super().__init__(pencil, shift)
-        self._P0, self._stop, self.description = P0, stop, f"MINRES with {P0.description}"
+        self.P0, self._stop, self.description, self.loose = P0, stop, f"MINRES with {P0.description}", False
+
+    def minres(self, K: Action, P: Action, B: Array, X: Array, tol: float) -> None:
+        most = _MINRES_PER_ROW * self.pencil.size + 100
+        self.iterations += B.shape[1] * minres(self.team, K, P, B, X, tol, most, self._stop)
 
     def _solve(self, B: Array, X: Array) -> None:
-        def K(V: Array, Y: Array) -> None:
-            self.pencil.apply_shifted(self.shift, V, Y)
+        pencil = self.pencil
 
-        most = _MINRES_PER_ROW * self.pencil.size + 100
-        self.iterations += B.shape[1] * minres(self.team, K, self._P0.apply, B, X, _MINRES_TOL, most, self._stop)
+        def K(V: Array, Y: Array) -> None:
+            pencil.apply_shifted(self.shift, V, Y)
+            pencil.remove_reactions(Y)
+
+        def P(V: Array, Y: Array) -> None:
+            self.P0.apply(V, Y)
+            pencil.constrain(Y)
+
+        pencil.remove_reactions(B := B.copy(), of_product=False)
+        self.minres(K, P, B, X, _LOOSE_TOL if self.loose else _MINRES_TOL)
 
 
 def factor_near(context: Context, shift: float, nudge: float, width: int, fine: bool) -> Direct | None:

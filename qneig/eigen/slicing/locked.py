@@ -38,7 +38,7 @@ class LockedPairs:
         self.pencil, self.team, self.transform, self.criterion = pencil, pencil.team, transform, criterion
         self.border, self._width = times(pencil.M, constraints), width
         fixed = blocks.stack_of(constraints, width), blocks.stack_of(self.border, width)
-        self._meter = Meter(pencil, fixed if constraints.shape[1] else None)
+        self.meter = Meter(pencil, fixed if constraints.shape[1] else None)
         self.measures = Measures.joined([])
         self._vectors: list[Array] = []
 
@@ -125,8 +125,8 @@ class LockedPairs:
 
     def _measure_block(self, U: Array, R: Array, MU: Array, active: Array) -> Measures:
         pencil = self.pencil
-        measures = self._meter(U, R, U if pencil.M is None else MU, active, self.criterion)
+        measures = self.meter(U, R, U if pencil.M is None else MU, active, self.criterion)
         if pencil.stored and pencil.M and (measures.rounding_error > _WIDE * np.abs(measures.theta)).any():
-            rounding = self._meter.sharpened(measures, [U]).rounding_error
+            rounding = self.meter.sharpened(measures, [U]).rounding_error
             measures = replace(measures, rounding_error=rounding + 2 * EPS * pencil.outlier_scale)
         return measures[active]

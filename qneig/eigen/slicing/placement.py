@@ -8,7 +8,7 @@ import numpy as np
 
 from qneig.eigen.slicing.search import Findings
 from qneig.eigen.slicing.shifts import Shifts
-from qneig.eigen.slicing.targets import Range, Target
+from qneig.eigen.targets import Range, Target
 from qneig.linalg.scalars import Array
 
 # A shift goes at most this share of the way across a gap. The very middle is too often an eigenvalue.

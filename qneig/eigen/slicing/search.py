@@ -20,9 +20,12 @@ from qneig.linalg import blocks
 from qneig.linalg.operators import by_blocks, times
 from qneig.linalg.scalars import EPS, Array, adjoint
 
+# A search is for at most this many eigenvalues, since its cost grows with their square.
+SLICE = 96
+
 # After this many steps, an eigenvalue of B that is twice as far from the middle of the Ritz values as any of them has
 # grown 1e5 times against the others.
-_ENOUGH_STEPS = 10
+ENOUGH_STEPS = 10
 
 # The relative errors that the solves and the orthogonalisation of a run leave. Beside a shift they are a far larger
 # share of μ, and a vector is still worth testing up to the second figure.
@@ -71,7 +74,7 @@ class Search:
 
         `expected` is about how many of them that will take.
         """
-        w, rows = self.width, len(Z)
+        w = self.width
         found, C, due = Findings(np.empty(0), 0.0, np.empty(0)), np.empty((w, 0)), 0
         for T, last in lanczos.steps(self.inverse.apply, self.random.fill_balanced, blocks.stack_of(Z, w)):
             steps = T.shape[1] // w
@@ -83,10 +86,21 @@ class Search:
                 if last:
                     found, C = self._down_to_rounding(T, found, C)
                 due = steps + (steps > 3) * max((expected - len(found.theta)) // w, steps // 12)
-        X = blocks.allocate((-(-C.shape[1] // w), rows, w), Z.dtype)
+        return found, self.combined(lanczos, C)
+
+    def combined(self, lanczos: BlockLanczos, C: Array) -> Array:
+        """These combinations of the Lanczos vectors, as columns."""
+        pencil = self.random.pencil
+        X = pencil.allocate(-(-C.shape[1] // self.width), pencil.rows, self.width)
         if C.size:
             lanczos.add_combinations(C, X, 0)
-        return found, blocks.columns(self.inverse.team, X, C.shape[1])
+        return blocks.columns(pencil.team, X, C.shape[1])
+
+    def crowd(self, theta: Array) -> float:
+        """As in `Findings`. A run finds no more copies of an eigenvalue than its block is wide."""
+        offsets = theta - self.inverse.shift
+        sides = -offsets[offsets < 0], offsets[offsets > 0]
+        return min(first_crowded(np.sort(side), self.floor, 0.0, self.width) for side in sides)
 
     def _down_to_rounding(self, T: Array, found: Findings, C: Array) -> tuple[Findings, Array]:
         """Rounding spreads the many copies of a zero eigenvalue into a cluster, which no run resolves. So at the end
@@ -106,16 +120,12 @@ class Search:
         allowed = self.tol * np.abs(1 + shift * mu) + np.minimum(self.floor * np.abs(mu), max(self.tol, self.blur))
         converged = int(np.argmin([*(residuals <= allowed * np.abs(mu))[:resolved], False]))
         theta, radius = shift + 1 / mu[:resolved], 1 / abs(mu[converged - 1]) if converged else 0.0
-        if m >= _ENOUGH_STEPS * self.width and converged < resolved:
+        if m >= ENOUGH_STEPS * self.width and converged < resolved:
             low, high = (mu - residuals)[converged:].min(), (mu + residuals)[converged:].max()
             radius = max(radius, 1 / (abs(low + high) / 2 + high - low))
-        # A run finds no more copies of an eigenvalue than its block is wide.
-        crowds = [
-            first_crowded(np.sort(side), self.floor, 0.0, self.width) for side in _sides(theta[:converged] - shift)
-        ]
         # What is left may be too small beside the converged μ to be resolved in this run.
         again = 0 < converged == resolved < m and (m >= 2 * converged + self.width or not T[m:].any())
-        found = Findings(theta[:converged], radius, theta[converged:], min(crowds), again)
+        found = Findings(theta[:converged], radius, theta[converged:], self.crowd(theta[:converged]), again)
         # B y / μ is better than the Ritz vector y, and has nothing along the directions that have no mass.
         return found, np.linalg.qr(T @ Y[:, :converged] / mu[:converged])[0]
 
@@ -146,7 +156,3 @@ def _by_size(T: Array, share: float) -> tuple[Array, Array, int]:
     mu, Y = eigenpairs_of(T)
     order = np.argsort(-np.abs(mu), kind="stable")
     return mu[order], Y[:, order], int(np.count_nonzero(np.abs(mu) > share * np.abs(mu).max()))
-
-
-def _sides(offsets: Array) -> tuple[Array, Array]:
-    return -offsets[offsets < 0], offsets[offsets > 0]

@@ -40,6 +40,8 @@ class Shifts:
         watch, self.obstacle, self.width = Stopwatch(), route.obstacle, route.block.width
         self.context, self.pencil, self._border, self._stop = chooser.context, chooser.pencil, border, stop
         self._everything, self.description = self.pencil.size - border.shape[1], "no solve"
+        if not self.obstacle:
+            self._everything -= self.pencil.constrained_below(np.inf)
         self.inverse: Inverse | None = None
         self.dependent = 0  # constraints that depend on others
         self._edges: dict[float, float] = {}

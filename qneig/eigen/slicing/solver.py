@@ -13,6 +13,7 @@ spectrum spans so many orders of magnitude that the descent of `qneig.eigen.desc
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -26,16 +27,20 @@ from qneig.eigen.mirror import user_value
 from qneig.eigen.problem import Problem
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
-from qneig.eigen.route import Check, Route
+from qneig.eigen.route import Check, Route, StartKind
 from qneig.eigen.slicing.ends import Ends
+from qneig.eigen.slicing.filter import Filter
+from qneig.eigen.slicing.harmonic import JacobiDavidson
+from qneig.eigen.slicing.inverse import ROUGH, Iterative
 from qneig.eigen.slicing.locked import LockedPairs
 from qneig.eigen.slicing.placement import Placement
-from qneig.eigen.slicing.search import Findings, Search
+from qneig.eigen.slicing.search import SLICE, Findings, Search
 from qneig.eigen.slicing.shifts import BreakdownError, Shifts
-from qneig.eigen.slicing.targets import Around, Leftmost, Range, target_of
 from qneig.eigen.solver import Evidence, News, Observer, Solver
+from qneig.eigen.targets import Around, Leftmost, Range
 from qneig.krylov.block_lanczos import BlockLanczos
 from qneig.linalg import memory
+from qneig.linalg.deadline import Interrupted
 from qneig.linalg.scalars import EPS, Array
 from qneig.results import Step
 
@@ -43,10 +48,7 @@ from qneig.results import Step
 # It follows no looser tolerance than the third figure, and needs no tighter one than the fourth.
 _AIM, _TIGHTER, _LOOSEST, _TIGHTEST = 0.05, 1e-2, 1e-8, 1e-15
 
-# A search is for at most this many eigenvalues, since its cost grows with their square.
-_SLICE = 96
-
-# Its Krylov space has room for this many vectors for each of them, and for this many more blocks. However short
+# A search's Krylov space has room for this many vectors for each pair, and for this many more blocks. However short
 # memory is, it has room for the third figure of steps.
 _VECTORS_PER_PAIR, _SPARE_BLOCKS, _LEAST_STEPS = 3, 24, 12
 
@@ -54,7 +56,7 @@ _VECTORS_PER_PAIR, _SPARE_BLOCKS, _LEAST_STEPS = 3, 24, 12
 _WHOLE = 160
 
 # A search deflates the locked vectors that are nearest its shift: at least this many.
-_DEFLATED = 2 * _SLICE
+_DEFLATED = 2 * SLICE
 
 # The solve has stalled after this many searches in a row that locked nothing.
 _PATIENCE = 40
@@ -73,11 +75,12 @@ class SlicingSolver(Solver):
         pencil, options, transform = problem.pencil, problem.options, problem.transform
         self.pencil, self.options, self.transform = pencil, options, transform
         self.route, self.constraints, self._buckling = route, problem.constraints, problem.buckling
-        self.target = target = target_of(options, transform.value_unit, pencil.typical_ratio)
+        self.target = target = copy(problem.target)
         self.random = RandomVectors(pencil, options.seed)
         self.stop: Callable[[], object] = bool
         self.criterion = replace(Criterion.of(options, pencil, transform), noise=NOISE_FLOOR * pencil.noise)
-        self._room = _VECTORS_PER_PAIR * min(target.count or _SLICE, _SLICE) + 8 * _SPARE_BLOCKS
+        self._room = _VECTORS_PER_PAIR * min(target.count or SLICE, SLICE) + 8 * _SPARE_BLOCKS
+        self._filter = Filter(problem.density) if route.start is StartKind.FILTERED else None
         self._rank = self._rank_of_mass(_WHOLE + self.constraints.shape[1] + (target.count or 0))
         if (available := self._rank - self.constraints.shape[1]) < (target.count or 0):
             raise TooManyPairsError(
@@ -85,13 +88,16 @@ class SlicingSolver(Solver):
             )
         self.locked = LockedPairs(pencil, transform, self.criterion, self.constraints, 8)
         self.shifts = Shifts(problem.chooser, route, self.locked.border, lambda: self.stop())
+        # Newton's steps cannot remove what rough solves leave along the next eigenvectors.
+        self.shifts.fine = options.tol < ROUGH
         if self._buckling:
             self.shifts.far = max(self.shifts.far, 2 * self._buckling.largest)
-        self._placement = Placement(self.shifts, 0.4 * _SLICE, _CLEAR * self._floor)
+        self._placement = Placement(self.shifts, 0.4 * SLICE, _CLEAR * self._floor)
         self._ends = Ends(target, self.shifts, self.locked, _CLEAR * self._floor)
         self._proved: list[Range] | None = None  # the ranges in which the counts confirm the answer
         self._breakdown = ""  # "singular" or "rounding", if the run ended for lack of a usable factor
         self._idle = self._most = 0  # searches since the last one that locked something, and the pairs at that time
+        self._corrected = False  # Jacobi-Davidson has run
         self._iterations = 0  # of MINRES, up to the last report
         self._aim = _AIM * min(options.tol, _LOOSEST)
         self._crowded: float | None = None  # the eigenvalue with further copies at which the last search ended
@@ -115,12 +121,18 @@ class SlicingSolver(Solver):
         try:
             if self._buckling:
                 self._ends.check_supports(self._buckling, self.options.interior, self.stop)
+            if self._filter:
+                density = self._filter.density
+                self.shifts.coverage.searched += [(-np.inf, density.lowest), (density.highest, np.inf)]
             self._ends.prepare(looks_far=self.options.sigma is not None or self._buckling is not None)
             if isinstance(self.target, Leftmost) and not self.shifts.obstacle:
                 self.target.centre = self._placement.near_left_end(self.target.count)
             self._report(observer, searched=False)
             if not super().run(observer):
                 return False
+        except Interrupted:
+            self._report(observer, searched=False)
+            return False
         except BreakdownError as error:
             self._breakdown = "singular" if self.shifts.is_singular() else "rounding"
             if self._buckling and self._breakdown == "singular":
@@ -184,8 +196,13 @@ class SlicingSolver(Solver):
 
     def what_ran(self, history: Sequence[Step]) -> tuple[str, str, str, str]:
         shifts = self.shifts
-        how = f"{shifts.description}, at {shifts.made} shift{'s' * (shifts.made != 1)}"
-        return "shift-invert", shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
+        method, how = "shift-invert", shifts.description
+        if self._filter:
+            method, how = "filtered-lanczos", f"a polynomial of degree {self._filter.degree:,}"
+        elif self._corrected:
+            method = "jd"
+        how += f", at {shifts.made} shift{'s' * (shifts.made != 1)}"
+        return method, shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
 
     def diagnosis(self) -> tuple[str, str, str]:
         state = f"{len(self.chosen)} pairs have converged, but some that are wanted may be missing"
@@ -267,7 +284,11 @@ class SlicingSolver(Solver):
         search = Search(
             inverse, self.random, self.shifts.width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor
         )
+        if isinstance(inverse, Iterative):
+            inverse.loose = False
         found, X, reach = self._start_vectors(search, shift)
+        if isinstance(inverse, Iterative):
+            inverse.loose = self.route.start is not StartKind.BLOCK_LANCZOS
         interrupted = self.shifts.obstacle and self.stop()  # The last solves by MINRES were cut short.
         if self._buckling:  # Loads crowd at θ = 0, so Lanczos blows up what K cannot see. A Newton step restores it.
             X[self.shifts.context.multipliers] = 0
@@ -290,7 +311,7 @@ class SlicingSolver(Solver):
         values, slack = self.values, self.locked.slack
         if crowded and len(values):
             misfits = np.abs(np.abs(values - shift) - radius)
-            if misfits[nearest := int(misfits.argmin())] < _LOOSEST * radius:
+            if misfits[nearest := int(misfits.argmin())] < _LOOSEST * radius + slack[nearest]:
                 self._crowded = float(values[nearest])
                 least = slack[np.abs(values - self._crowded) <= slack[nearest]].min()
                 end = float(self._crowded - np.sign(self._crowded - shift) * least / 2)
@@ -306,13 +327,22 @@ class SlicingSolver(Solver):
         if (left := self._rank - self.constraints.shape[1] - len(nearby)) < _WHOLE:
             Z = np.hstack([self.constraints, self.transform.span(self.locked.vectors(np.arange(len(self.values))))])
             return *search.in_whole_space(Z, self._rank, 2 * ((wanted or pencil.size) + width)), resolved
-        affordable = min(
-            pencil.team.gather(memory.affordable_bytes() // (2 * pencil.dtype.itemsize * max(pencil.rows, 1)))
-        )
-        steps = max(min(self._room, affordable, 2 * left // 3) // width, _LEAST_STEPS)
-        expected = min(max((wanted or 0) - len(self.values), 0), _SLICE)
-        Z, lanczos = self.transform.span(self.locked.vectors(nearby)), BlockLanczos(pencil, width, steps, self.stop)
-        return *search.by_lanczos(Z, lanczos, partial(self._is_enough, shift, reach), expected), reach
+        affordable = min(pencil.team.gather(memory.spare_bytes() // (2 * pencil.dtype.itemsize * max(pencil.rows, 1))))
+        room = max(affordable, self.route.block.count)
+        steps = max(min(self._room * (1 + bool(self._filter)), room, 2 * left // 3) // width, _LEAST_STEPS)
+        expected = min(max((wanted or 0) - len(self.values), 0), SLICE)
+        Z, enough = self.transform.span(self.locked.vectors(nearby)), partial(self._is_enough, shift, reach)
+        if self.route.start is StartKind.BLOCK_LANCZOS:
+            return *search.by_lanczos(Z, BlockLanczos(pencil, width, steps, self.stop), enough, expected), reach
+        Z = np.hstack([self.constraints, Z])
+        if self._filter:
+            low, high = map(self._filter.density.below, self.target.core)
+            expected = min(max(wanted or 0, int(high - low)), SLICE)
+            return *self._filter.search(
+                search, Z, BlockLanczos(pencil, width, steps, self.stop), enough, expected
+            ), reach
+        self._corrected = True
+        return *JacobiDavidson(search, Z, expected, self.locked.meter, self.criterion).run(enough, self.stop), reach
 
     def _is_remote(self, shift: float) -> bool:
         return abs(shift) > _REMOTE * self.pencil.typical_ratio

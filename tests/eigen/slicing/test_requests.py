@@ -90,7 +90,7 @@ def test_more_copies_than_a_block_is_wide():
 def test_without_a_factor_a_count_is_not_called_a_proof(precond):
     matrix, values = grid(30, 23)
     result = between(matrix, values, 0.2, 0.3, precond=precond)
-    assert not result.certificate.proof and "MINRES" in result.stats.reason and result.stats.inner
+    assert not result.certificate.proof and result.stats.precond == precond and result.stats.inner
 
 
 def test_a_small_operator_is_assembled():
@@ -220,3 +220,9 @@ def test_a_factor_that_rounding_spoils_is_an_error_with_a_result(monkeypatch):
     with pytest.raises(qneig.ConvergenceError, match="rounding errors spoil") as caught:
         qneig.newton_grassmann(A, interval=(1, 2))
     assert caught.value.result.stats.outer == 0 == len(caught.value.result.eigenvalues)
+
+
+@pytest.mark.usefixtures("compiled_route")
+def test_the_tightest_tolerance_takes_no_further_factor():
+    A = grid(80, 81)[0] + sp.diags_array(np.random.default_rng(0).uniform(-4.1, -3.9, 6480))
+    assert qneig.newton_grassmann(A, 30, sigma=0, tol=0).stats.reason.endswith("at 1 shift")

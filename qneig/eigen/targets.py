@@ -13,6 +13,9 @@ from qneig.linalg.scalars import Array
 
 Range = tuple[float, float]
 
+# An eigenvalue is not above a number that it is within this share of, or within this share of a typical row.
+_EQUAL = 1e-12
+
 
 class Target(ABC):
     """In both methods `values` ascend, and `slack` is the uncertainty of each."""
@@ -29,6 +32,11 @@ class Target(ABC):
         """The ranges in which every eigenvalue has to be found. They end short of the last wanted value, of which
         further copies do not matter.
         """
+
+    @property
+    def core(self) -> Range:
+        """What the wanted eigenvalues lie in, or next to."""
+        return self.centre, self.centre
 
     def distance(self, shift: float) -> float:
         """Of the shifts that are needed, those with the lowest distance are searched first."""
@@ -108,6 +116,10 @@ class Between(Target):
     def needed(self, values: Array, slack: Array) -> list[Range]:
         return [(self.low, self.high)]
 
+    @property
+    def core(self) -> Range:
+        return self.low, self.high
+
 
 @dataclass
 class Loads(Target):
@@ -148,11 +160,11 @@ class Loads(Target):
 def target_of(options: Options, unit: float, typical: float) -> Target:
     """For a pencil whose eigenvalues are in this unit, and whose rows have this `typical` size."""
     if options.which != "buckling":
-        return _plain_target(options, unit)
-    return Loads(_plain_target(options, 1 / unit) if options.interior else Around(0.0, 0, options.k), typical)
+        return _plain_target(options, unit, typical)
+    return Loads(_plain_target(options, 1 / unit, 0.0) if options.interior else Around(0.0, 0, options.k), typical)
 
 
-def _plain_target(options: Options, unit: float) -> Target:
+def _plain_target(options: Options, unit: float, typical: float) -> Target:
     if options.interval:
         return Between(options.interval[0] / unit, options.interval[1] / unit)
     if options.sigma is None:
@@ -160,4 +172,6 @@ def _plain_target(options: Options, unit: float) -> Target:
     sigma = float(np.clip(options.sigma / unit, -1e300, 1e300))  # Twice as much is still finite.
     if options.below is None:
         return Nearest(sigma, options.k)
+    if options.above is not None:
+        sigma += _EQUAL * (abs(sigma) + typical)
     return Around(sigma, options.below, options.k - options.below)

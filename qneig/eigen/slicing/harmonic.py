@@ -1,0 +1,167 @@
+"""A search by Jacobi-Davidson, for any positive definite M. With ``K = A − σM``, each step does this::
+
+    U = the Ritz vectors in the span of those harmonic Ritz vectors of V that are nearest to σ
+    solve Πᴴ (A − ηM) Π s = −r loosely by MINRES, for the first block of pairs that have not converged
+    add s to the basis V
+
+Π projects out U and the locked vectors. η is σ, which draws V to the eigenvalues nearest to it, until a residual is
+small, and then θ. Harmonic Ritz vectors leave a residual that is orthogonal to ``P0 K V``. Unlike plain Ritz values,
+theirs do not come near σ by mixing eigenvectors from both sides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+from scipy.linalg import schur
+
+from qneig.eigen.lanczos import eigenpairs_of
+from qneig.eigen.measure import Meter
+from qneig.eigen.ritz import Criterion, Measures
+from qneig.eigen.slicing.inverse import Iterative
+from qneig.eigen.slicing.search import Findings, Search
+from qneig.linalg import blocks
+from qneig.linalg.scalars import Array, adjoint
+
+# A search is for at most this many pairs. U has this many blocks more, and V this many more than U.
+MOST_PAIRS, _GUARD_BLOCKS, _SPARE_BLOCKS = 24, 2, 6
+
+# MINRES reduces a residual by this factor. The first block is random, so for it the factor is divided by √n.
+_FORCING = 1e-2
+
+# η becomes θ once the residual is below this share of the distance from σ up to which U reaches.
+_SETTLED = 0.03
+
+# A search vouches for no eigenvalue until this many further ones have converged.
+_BEYOND = 2
+
+# It gives up after this many steps in which no further pair has converged.
+_PATIENCE = 25
+
+
+def vectors_needed(pairs: int, width: int) -> int:
+    """For V, M U and the work of MINRES."""
+    return 2 * min(pairs, MOST_PAIRS) + (2 * _GUARD_BLOCKS + _SPARE_BLOCKS + 14) * width
+
+
+class JacobiDavidson:
+    """Searches outside the span of the M-orthonormal Z, for about the `expected` number of pairs."""
+
+    def __init__(self, search: Search, Z: Array, expected: int, meter: Meter, criterion: Criterion) -> None:
+        assert isinstance(search.inverse, Iterative)
+        self._search, self._inverse, self._meter, self._criterion = search, search.inverse, meter, criterion
+        self._pencil, self._team, w = meter.pencil, meter.team, search.width
+        self._wanted = min(expected or MOST_PAIRS, MOST_PAIRS) + _BEYOND
+        self._fixed, self._kept = -(-Z.shape[1] // w), -(-self._wanted // w) + _GUARD_BLOCKS
+        self._stack = self._pencil.allocate(self._fixed + self._kept + _SPARE_BLOCKS, len(Z), w)
+        self._mass = self._pencil.allocate(self._fixed + self._kept, len(Z), w)
+        self._V, self._size = self._stack[self._fixed :], 0
+        self._work = self._pencil.allocate(4, len(Z), w)
+        # Vᴴ K V, and Vᴴ K P0 K V, Vᴴ K P0 M V and Vᴴ M P0 M V
+        self._small = np.zeros((4, *[len(self._V) * w] * 2), self._pencil.dtype)
+        blocks.set_columns(self._stack, 0, Z)
+        for panel in range(self._fixed):
+            self._times_mass(self._stack[panel], self._mass[panel])
+
+    def run(self, enough: Callable[[Findings], bool], stop: Callable[[], object]) -> tuple[Findings, Array]:
+        """As `Search.by_lanczos`."""
+        search, shift, best, since = self._search, self._inverse.shift, 0, 0
+        self._expand(search.random.fill_balanced(self._V[0]))
+        for step in count():
+            pairs, R, lanes = self._extract()
+            converged = int(np.argmin([*pairs.locked, False]))
+            theta, distances = pairs.theta[:converged], np.abs(pairs.theta - shift)
+            reach = float(distances[: max(converged - _BEYOND + 1, 0)].max(initial=0))
+            found = Findings(theta, reach, pairs.theta[converged:], search.crowd(theta))
+            best, since = (converged, step) if converged > best else (best, since)
+            if (done := enough(found)) or converged >= self._wanted or step - since > _PATIENCE or stop():
+                break
+            settled = pairs.radius[lanes] < _SETTLED * distances.max()
+            forcing = _FORCING if step else _FORCING / self._pencil.size**0.5
+            self._expand(self._correction(R, np.where(settled, pairs.theta[lanes], shift), forcing))
+        again = found.crowd < np.inf or (converged > 0 and not done)
+        return replace(found, again=again), blocks.columns(self._team, self._V, converged)
+
+    def _times_mass(self, X: Array, MX: Array) -> Array:
+        if self._pencil.M is None:
+            MX[:] = X
+        else:
+            self._pencil.M.apply(X, MX)
+        return MX
+
+    def _expand(self, X: Array) -> None:
+        """Make the next block of V, which is X, M-orthonormal to all before it, and add to the small matrices."""
+        pencil, team, w, (KX, MX, Y, KY) = self._pencil, self._team, X.shape[1], self._work
+        before, shift = self._stack[: self._fixed + self._size], self._inverse.shift
+        for _ in range(3):
+            pencil.constrain(X)
+            if len(before):
+                blocks.combine(team, before, -blocks.grams(team, before, self._times_mass(X, MX))[0], X)
+            squares, C = eigenpairs_of(blocks.grams(team, X[None], self._times_mass(X, MX))[0])
+            blocks.rotate(team, X[None], C / np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-300)))
+        self._size += 1
+        V, new, m = self._V[: self._size], slice((self._size - 1) * w, self._size * w), self._size * w
+        pencil.apply_shifted(shift, X, KX)
+        pencil.remove_reactions(KX)
+        columns = [blocks.grams(team, V, KX)[0]]
+        for side in (KX, self._times_mass(X, MX)):
+            self._inverse.P0.apply(side, Y)
+            pencil.constrain(Y)
+            pencil.apply_shifted(shift, Y, KY)
+            columns += list(blocks.grams(team, V, KY, self._times_mass(Y, KX)))
+        H, F, Eh, E, G = columns
+        for matrix, column, row in zip(self._small, (H, F, E, G), (H, F, Eh, G)):
+            matrix[new, :m], matrix[:m, new] = adjoint(row), column
+
+    def _extract(self) -> tuple[Measures, Array, Array]:
+        """Put U first in V, nearest first. Returns its measures, and the residuals and indices of the next block."""
+        w, panels = self._V.shape[2], min(self._size, self._kept)
+        m, p = self._size * w, panels * w
+        H, F, E, G = small = self._small[:, :m, :m]
+        Q = _leading(F, E, p)
+        U = Q[:, :p] @ eigenpairs_of(adjoint(Q[:, :p]) @ H @ Q[:, :p])[1]
+        lengths = [np.einsum("ij,ij->j", U.conj(), B @ U).real for B in (F, G)]
+        Q[:, :p] = U[:, np.argsort(lengths[0] / lengths[1], kind="stable")]
+        Q = Q[:, :p] if self._size == len(self._V) else Q
+        blocks.rotate(self._team, self._V[: self._size], Q)
+        self._size, small[:, : Q.shape[1], : Q.shape[1]] = Q.shape[1] // w, adjoint(Q) @ small @ Q
+        parts, residuals = [], []
+        lanes: list[int] = []
+        for panel in range(panels):
+            MU = self._times_mass(self._V[panel], self._mass[self._fixed + panel])
+            parts.append(self._meter(self._V[panel], R := self._work[0], MU, np.ones(w, bool), self._criterion))
+            for lane in np.flatnonzero(~parts[-1].locked | (panel == panels - 1))[: w - len(lanes)]:
+                residuals.append(R[:, lane].copy())
+                lanes.append(panel * w + lane)
+        return Measures.joined(parts), blocks.stack_of(np.transpose(residuals), w)[0], np.array(lanes)
+
+    def _correction(self, R: Array, eta: Array, forcing: float) -> Array:
+        pencil, team, end = self._pencil, self._team, self._fixed + min(self._size, self._kept)
+        U, MU, S = self._stack[:end], self._mass[:end], self._V[self._size]
+
+        def operator(X: Array, Y: Array) -> None:
+            pencil.apply_shifted(eta, X, Y)
+            pencil.remove_reactions(Y)
+            blocks.combine(team, MU, -blocks.grams(team, U, Y)[0], Y)
+
+        def preconditioner(X: Array, Y: Array) -> None:
+            self._inverse.P0.apply(X, Y)
+            pencil.constrain(Y)
+            blocks.combine(team, U, -blocks.grams(team, MU, Y)[0], Y)
+
+        blocks.combine(team, MU, -blocks.grams(team, U, R)[0], R)
+        self._inverse.minres(operator, preconditioner, R, S, forcing)
+        blocks.scale(team, S, 1 / np.sqrt(np.maximum(blocks.dots(team, S, S)[0], 1e-300)), S)
+        return S
+
+
+def _leading(F: Array, E: Array, count: int) -> Array:
+    """A unitary matrix whose first columns span the y with the largest |μ| in ``E y = μ F y``."""
+    scale = np.abs(F.diagonal()).clip(1e-300)[:, None] ** -0.5
+    B = scale * np.linalg.lstsq(scale * F * scale.T, scale * E, rcond=1e-15)[0]
+    sizes = np.append(np.sort(np.abs(np.linalg.eigvals(B)))[::-1], 0)
+    least = (sizes[count - 1] + sizes[count]) / 2 * (1 - 1e-9)
+    return schur(B, sort=lambda *parts: abs(complex(*parts)) > least)[1]
