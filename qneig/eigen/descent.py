@@ -77,6 +77,7 @@ class Descent(Solver):
         self.space = space = kind(self.pencil, route.block, self.constraints, criterion)
         self.preconditioner = AdaptivePreconditioner(problem.chooser, route.plan, options, self.random, work)
         self.verifier = Verifier(space, self.preconditioner, self.random, options.certify)
+        self.verifier.carryover = problem.carryover
         self.refinement = Refinement(space, self.preconditioner, self.random)
         control = StepControl(route.extraction, options.max_inner)
         correction = CorrectionEquation(space, self.preconditioner)

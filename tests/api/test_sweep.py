@@ -10,6 +10,7 @@ import scipy.sparse.linalg as sla
 from spectra import chain, fault, first_fault_along, grid, heisenberg, nearest, random_sequence, union
 
 import qneig
+from qneig.eigen.verify.curvature_test import CurvatureTest
 from qneig.factor import analysis
 from qneig.gallery.structures import elasticity
 from qneig.precond.multigrid import aggregation, kind
@@ -205,3 +206,22 @@ def test_buckling_under_a_load_that_moves_and_then_turns_round(precond):
         last = result
     with pytest.raises(ValueError, match=r"sweep.solve\(K, G\)"):
         sweep.solve(K)
+
+
+@pytest.mark.parametrize("couplings", [False, True], ids=["diagonal", "couplings"])
+def test_a_small_move_needs_no_check_until_it_could_close_the_gap(couplings, monkeypatch):
+    """The second part is decoupled, so no guess knows of it. Its lowest eigenvalue begins above the guards."""
+    monkeypatch.setattr("qneig.eigen.verify.verifier.Verifier._try_to_count", lambda *arguments: "it is too dear")
+    checks, passes = [], CurvatureTest.passes
+    monkeypatch.setattr(CurvatureTest, "passes", lambda *given, **more: checks.append(1) or passes(*given, **more))
+    part, lift = grid(9, 8)[0], VALUES[20] - grid(9, 8)[1][0]
+    B, sweep = sp.block_diag([A, part + lift * sp.eye_array(72)], format="csr"), qneig.Sweep(3, precond="ic")
+    for step in range(6):
+        B.setdiag(B.diagonal() + 1e-5)
+        assert_right(sweep.solve(B), B, VALUES[:3] + 1e-5 * (step + 1))
+    assert len(checks) == 1
+    entries = B.tocoo()
+    B.data[(entries.row >= N) & ((entries.row != entries.col) == couplings)] -= VALUES[20] / (3.7 if couplings else 1)
+    expected = np.sort(np.r_[np.linalg.eigvalsh(B[N:, N:].toarray()), VALUES + 6e-5])[:3]
+    assert expected[0] < VALUES[0]
+    assert_right(sweep.solve(B), B, expected)
