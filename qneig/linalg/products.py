@@ -17,7 +17,7 @@ from qneig.linalg.team import Team
 
 # A matrix with more entries than this is worked on in bands of rows, so that what is made from one on the way stays
 # small. More bands than the second figure would only add work.
-BAND, _MOST_BANDS = 1 << 22, 12
+_BAND, _MOST_BANDS = 1 << 21, 12
 
 
 @kernel
@@ -118,7 +118,7 @@ def bands(A: Csr, like: Csr | None = None) -> Iterator[Csr]:
     The ranges are those for the matrix `like`, if one is given. The solve may be broken off between two.
     """
     like = like or A
-    count = min(like.entries // BAND + 1, _MOST_BANDS)
+    count = min(like.entries // _BAND + 1, _MOST_BANDS)
     rows = np.searchsorted(like.indptr, like.entries * np.arange(1, count) // count)
     for first, stop in pairwise(A.indptr[[0, *rows, -1]]):
         deadline.check()
@@ -135,15 +135,22 @@ def stacked(parts: Iterable[Csr]) -> Csr:
     return Csr(pointers(np.sum([np.diff(A.indptr) for A in parts], axis=0)), indices, data, first.columns)
 
 
-def galerkin(team: Team, K: Csr, P: Csr, R: Csr, run: int) -> Csr:
-    """``R K P``, where R is the conjugate transpose of P. `run` is as in `multiply`."""
-    if K.entries < BAND:
-        return multiply(team, R, multiply(team, K, P, run), run)
-    total = sp.csr_array((P.columns, P.columns))
-    for rows_of_K, rows_of_P in zip(bands(K), bands(P, like=K)):
-        C = multiply(team, transpose(rows_of_P), multiply(team, rows_of_K, P, run), run)
-        total += sp.csr_array((C.data, C.indices.view(np.int32), C.indptr), shape=total.shape)
-    return Csr.from_scipy(total)
+def summed(parts: Iterator[Csr]) -> Csr:
+    """The sum of matrices of one shape, of which only one is held at a time."""
+
+    def view(A: Csr) -> sp.csr_array:
+        return sp.csr_array((A.data, A.indices.view(np.int32), A.indptr), shape=(A.rows, A.columns))
+
+    total = next(parts)
+    for part in parts:
+        total = Csr.from_scipy(view(total) + view(part))
+    return total
+
+
+def galerkin(team: Team, K: Csr, P: Csr, run: int) -> Csr:
+    """``Pᴴ K P``. `run` is as in `multiply`."""
+    pairs = zip(bands(K), bands(P, like=K))
+    return summed(multiply(team, transpose(left), multiply(team, band, P, run), run) for band, left in pairs)
 
 
 def transpose(A: Csr) -> Csr:

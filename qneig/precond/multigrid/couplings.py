@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from qneig.factor.nodes import same_pattern
-from qneig.linalg.products import bands, multiply, selection, stacked, transpose
+from qneig.linalg.products import bands, multiply, selection, summed, transpose
 from qneig.linalg.scalars import squared
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
@@ -22,13 +22,17 @@ class Couplings:
 
     def __init__(self, team: Team, K: Csr, diagonal: Array, unknowns: int) -> None:
         self.node = np.arange(K.rows, dtype=INDEX) // INDEX(unknowns) if unknowns > 1 else same_pattern(team, K)
-        sizes, sums = np.bincount(self.node), np.empty((K.rows, 1))
+        sizes, sums = np.bincount(self.node), np.zeros((K.rows, 1))
         gather = selection(self.node, len(sizes), 1 / diagonal)
-        by_rows = stacked(multiply(team, band.with_data(squared(band.data)), gather) for band in bands(K))
-        by_rows.multiply(team, np.ones((len(sizes), 1)), sums)
+
+        def squares(band: Csr) -> Csr:
+            by_rows = multiply(team, band.with_data(squared(band.data)), gather)
+            by_rows.multiply(team, np.ones((len(sizes), 1)), sums, add=True)
+            return multiply(team, transpose(gather), by_rows)
+
+        self._graph = graph = summed(map(squares, bands(K)))
         self.isolated = sums[:, 0] < (1 + _ISOLATED) * diagonal
-        self._graph = graph = multiply(team, transpose(gather), by_rows)
-        self._own = np.repeat(np.arange(graph.rows), np.diff(graph.indptr))
+        self._own = np.repeat(np.arange(graph.rows, dtype=INDEX), np.diff(graph.indptr))
         graph.data[:] = np.sqrt(graph.data / sizes[self._own]) * (graph.indices != self._own)
         self._greatest = np.zeros(graph.rows)
         np.maximum.at(self._greatest, self._own, graph.data)

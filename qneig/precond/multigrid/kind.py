@@ -43,8 +43,7 @@ class MultigridKind(Kind):
         # hold nothing of a decoupled row, on which the smoother is exact.
         context, summary = self.context, self.context.A.summary
         uniform = (summary.positive == 0 or context.large_solid) and not self.pencil.team.any(summary.radius == 0)
-        liftable = uniform and not context.large_solid
-        return Traits(multilevel=True, uniform=uniform, liftable=liftable, single=True, setup_sweeps=6)
+        return Traits(multilevel=True, uniform=uniform, liftable=uniform, single=True, setup_sweeps=6)
 
     def block_width(self, work: Work) -> int | None:
         return 8 if self.context.large_solid else None

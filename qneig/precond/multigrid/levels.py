@@ -8,7 +8,7 @@ import numpy as np
 
 from qneig.linalg import deadline
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.products import galerkin, transpose
+from qneig.linalg.products import bands, galerkin, transpose
 from qneig.linalg.scalars import squared
 from qneig.linalg.sparse import Array, Csr
 from qneig.linalg.team import Team
@@ -63,10 +63,10 @@ class Multigrid(VCycle):
             self.entries += 2 * K.entries
             if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
                 break
-            R = transpose(P)
-            coarse = galerkin(team, K, P, R, 1 if modes is None else modes.shape[1])
+            coarse = galerkin(team, K, P, 1 if modes is None else modes.shape[1])
             if coarse.entries > MOST_GROWTH * K.entries:
                 break
+            R = transpose(P)
             self.transfers.append(transfer(team, P, R, unknowns, dtype))
             self.entries += 2 * P.entries
             unknowns = unknowns if modes is None else modes.shape[1]
@@ -111,8 +111,9 @@ def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
 
 def _coarse_weights(team: Team, R: Csr, weight: Array) -> Array:
     """The diagonal of ``R diag(weight) Rᴴ``. An empty row of R gets 1."""
-    coarse = np.empty((R.rows, 1))
-    R.with_data(squared(R.data)).multiply(team, np.ascontiguousarray(weight)[:, None], coarse)
+    coarse = np.zeros((R.rows, 1))
+    for band in bands(R):
+        band.with_data(squared(band.data)).multiply(team, np.ascontiguousarray(weight)[:, None], coarse, add=True)
     return np.where(coarse > 0, coarse, 1)[:, 0]
 
 
