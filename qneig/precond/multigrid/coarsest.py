@@ -19,7 +19,7 @@ from qneig.precond.triangular import Triangular
 
 # A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry. Systems are
 # allowed more flops: each further level represents their bending worse.
-_FACTOR_ENTRIES, _FACTOR_FLOPS = 0.3, 30
+_FACTOR_ENTRIES, _FACTOR_FLOPS = 0.45, 30
 
 # For a scalar problem further levels are as good as a factor, and cheaper than ordering more rows than this.
 _MOST_ROWS = 3000

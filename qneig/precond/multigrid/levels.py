@@ -61,15 +61,16 @@ class Multigrid(VCycle):
             P, modes = self._coarsen(team, K, diagonal, unknowns, modes, next(earlier, None))
             self.smoothers.append(smoother(team, K, diagonal, unknowns, dtype, None if self.smoothers else self.ties))
             self.entries += 2 * K.entries
-            if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) > MOST_WORK * fine_entries:
+            run = 1 if modes is None else modes.shape[1]  # So many entries of P take the time of one.
+            if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) / run > MOST_WORK * fine_entries:
                 break
-            coarse = galerkin(team, K, P, 1 if modes is None else modes.shape[1])
+            coarse = galerkin(team, K, P, run)
             if coarse.entries > MOST_GROWTH * K.entries:
                 break
             R = transpose(P)
             self.transfers.append(transfer(team, P, R, unknowns, dtype))
             self.entries += 2 * P.entries
-            unknowns = unknowns if modes is None else modes.shape[1]
+            unknowns = unknowns if modes is None else run
             K, weight = coarse, _coarse_weights(team, R, weight)
             springs = None if springs is None else _coarse_weights(team, R, springs)
             del P, R  # A factor needs their memory.
