@@ -56,7 +56,7 @@ def search(
     words: tuple[str, ...], spd: bool, rows: tuple[int | None, int | None] | None, refresh: bool, as_json: bool
 ) -> None:
     """List the matrices of the SuiteSparse collection that have every word of TEXT in their group, name or kind."""
-    from qneig.cli.report import show_json
+    from qneig.cli.json_output import show_json
     from qneig.io import catalogue
 
     entries = catalogue.search(" ".join(words), spd=spd, rows=rows, refresh=refresh)

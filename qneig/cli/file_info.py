@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from qneig.checkpoint.files import is_checkpoint, read_checkpoint, read_header
 from qneig.cli.checkpoints import how_to_carry_on
 from qneig.cli.inputs import Problem, load_problem
+from qneig.cli.json_output import show_json
 from qneig.cli.messages import in_file_rows
-from qneig.cli.report import show_json, show_result
+from qneig.cli.report import show_result
 from qneig.display import console
 from qneig.display.text import count, paragraph
 from qneig.io.result_files import is_result_file, read_result_file

@@ -1,14 +1,13 @@
 """Prints a result, as tables or as JSON."""
 
-import json
 from dataclasses import fields
 from typing import Any
 
+from qneig.cli.json_output import show_json
 from qneig.display import console
 from qneig.display.reports import eigen_report, largest_at, newton_report
 from qneig.display.tables import as_text
 from qneig.display.text import count
-from qneig.io.records import to_plain
 from qneig.io.result_files import SavedResult
 from qneig.results import NewtonResult
 
@@ -27,11 +26,6 @@ def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> 
     else:
         subject = f"{saved.problem or 'A matrix'} ({count(len(result.eigenvectors), 'row')})"
         console.show(as_text(eigen_report(result, subject, saved.labels, hz=hz)))
-
-
-def show_json(value: Any) -> None:
-    """Print strict JSON, in which null stands for a number that is not finite."""
-    console.show(json.dumps(to_plain(value, non_finite=lambda _: None), allow_nan=False))
 
 
 def _as_object(saved: SavedResult, hz: bool) -> dict[str, Any]:
