@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qneig.arguments import warn
 from qneig.eigen.bounds import eigenvalue_scale, mass_weights
 from qneig.eigen.mass import PRINTED, ROUNDED, indefinite_mass, mass_spectrum
 from qneig.eigen.ritz import Measures
+from qneig.factor.superlu import SmallFactor
+from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import Array
 from qneig.precond.context import Context
@@ -24,6 +28,9 @@ _AFFORDABLE, _DEAREST = 3e9, 1e13
 # A sure bound takes the place of the estimate if it is at most this many times as wide, or within this share of the
 # eigenvalues' scale.
 _WIDER, _NARROW = 4, 1e-5
+
+# On up to this many rows M is factored in a few milliseconds. That is done for a bound above this share of its θ.
+_FEW_ROWS, _SHARP = 1000, 1e-7
 
 ESTIMATED = "The error bounds are estimates: a sure bound needs a better conditioned {} without rows of zeros."
 
@@ -65,11 +72,20 @@ def check_mass(context: Context, certify: bool) -> str:
     return doubt
 
 
-def sure_bounds(wanted: Measures, pencil: Pencil) -> Array | None:
+def _exact_errors(pencil: Pencil, theta: Array, U: Array) -> Array | float:
+    """``‖M^(−1/2) r‖`` for these pairs, or infinity if the entries of the matrices are not at hand."""
+    A, M = (B.matrix.to_scipy() if isinstance(B, Stored) else getattr(B, "entries", None) for B in (pencil.A, pencil.M))
+    if A is None or M is None or not (factor := SmallFactor.of(M.astype(U.dtype))) or factor.negative:
+        return np.inf
+    R = A @ U - M @ U * theta
+    return np.sqrt(np.abs(np.sum(R.conj() * factor.solve(R), axis=0)))
+
+
+def sure_bounds(wanted: Measures, pencil: Pencil, vectors: Callable[[], Array] | None = None) -> Array | None:
     """Error bounds that hold with this M, or None if they would be too wide to be of use.
 
     With D the diagonal of M and W ≤ c D, ``‖M^(−1/2) r‖`` is at most ``√(c κ) / 2`` times its estimate, where κ is the
-    condition number of ``D⁻¹M``.
+    condition number of ``D⁻¹M``. Where M is cheap to factor, that norm itself is found from the pairs' `vectors`.
     """
     spectrum, excess = mass_spectrum(pencil), 1.0
     if pencil.M is None or not len(wanted.theta):
@@ -79,5 +95,8 @@ def sure_bounds(wanted: Measures, pencil: Pencil) -> Array | None:
     if (mass := pencil.mass_discs()) and (discs := pencil.A.discs()):
         excess = pencil.team.max(mass_weights(discs[0], mass[0], pencil.typical_ratio) / mass[0])
     factor = max((excess * spectrum.highest / spectrum.lowest) ** 0.5 / 2, 1.0)
-    bounds = factor * wanted.residual_error + wanted.rounding_error
+    errors, cheap = factor * wanted.residual_error, pencil.size <= _FEW_ROWS and pencil.team.ranks == 1
+    if vectors and cheap and factor > 1 and (errors > _SHARP * np.abs(wanted.theta)).any():
+        errors = np.minimum(errors, _exact_errors(pencil, wanted.theta, vectors()))
+    bounds = errors + wanted.rounding_error
     return bounds if factor <= _WIDER or bounds.max() <= _NARROW * eigenvalue_scale(wanted, pencil) else None
