@@ -26,17 +26,17 @@ _CANCELLED, _MOST_PASSES = 1e-4, 5
 
 
 class BlockLanczos:
-    """Has room for `most` steps on blocks of w vectors. A run ends early if `stop` says so.
+    """Takes up to `most` steps on blocks of w vectors. A run ends early if `stop` says so.
 
-    With `on_A`, B is ``(A − σM)⁻¹ A``.
+    With `room` for fewer steps, the caller has to `restart` whenever that is full. With `on_A`, B is ``(A − σM)⁻¹ A``.
     """
 
     def __init__(
-        self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool, on_A: bool = False
+        self, pencil: Pencil, w: int, most: int, stop: Callable[[], object] = bool, on_A: bool = False, room: int = 0
     ) -> None:
-        self._pencil, self._team, self.width, self._most, self._stop = pencil, pencil.team, w, most, stop
-        self.size, self.on_A, self._identity = pencil.size, on_A, np.eye(w)
-        self._Q, self._MX = pencil.allocate(most + 1, pencil.rows, w), pencil.allocate(pencil.rows, w)
+        self._pencil, self._team, self.width, self.most, self._stop = pencil, pencil.team, w, most, stop
+        self.size, self.on_A, self.room, self._identity = pencil.size, on_A, room or most, np.eye(w)
+        self._Q, self._MX = pencil.allocate(self.room + 1, pencil.rows, w), pencil.allocate(pencil.rows, w)
 
     def steps(self, solve: Action, draw: Callable[[Array], Array], locked: Array) -> Iterator[tuple[Array, bool]]:
         """Make a run from a block of noise, in the M-orthogonal complement of the stack `locked`.
@@ -45,18 +45,30 @@ class BlockLanczos:
         step is the last.
         """
         w, X = self.width, draw(self._Q[1])
-        self._locked, self._T = locked, np.zeros(((self._most + 1) * w, self._most * w), X.dtype)
+        self._locked, self._T = locked, np.zeros(((self.room + 1) * w, self.room * w), X.dtype)
+        self._length = self._kept = 0  # the blocks to which B has been applied, and those that a restart left
         if len(locked):
             self._remove(locked, X, self._times_mass(X))
         self._apply(solve, X, self._Q[0])  # This first solve also rids X of whatever has no mass.
         last = not self._orthonormalise(0, np.zeros((w, w), X.dtype))
-        for j in count(1):
+        for step in count(1):
             if last:
                 return
-            last = not self._extend(solve, j - 1) or j == self._most or bool(self._stop())
+            last = not self._extend(solve, self._length) or step == self.most or bool(self._stop())
+            self._length = j = self._length + 1
             if not np.isfinite((T := self._T[: (j + 1) * w, : j * w])[:, -w:]).all():
                 return
             yield T, last
+
+    def restart(self, Y: Array) -> None:
+        """Keep only ``Q Y``, for whole blocks of eigenvectors Y of T, and the last block (Wu and Simon)."""
+        (m, kept), j, T = Y.shape, self._length, self._T
+        self._length = self._kept = kept // self.width
+        blocks.rotate(self._team, self._Q[:j], Y)
+        blocks.scale(self._team, self._Q[j], 1.0, self._Q[self._kept])
+        TY = T[: m + self.width, :m] @ Y
+        T.fill(0)
+        T[: kept + self.width, :kept] = np.vstack([adjoint(Y) @ TY[:m], TY[m:]])
 
     def add_combinations(self, C: Array, Z: Array, first: int) -> None:
         """Add ``Q C`` to the columns of the stack Z from `first` on."""
@@ -83,7 +95,7 @@ class BlockLanczos:
     def _extend(self, solve: Action, j: int) -> bool:
         w = self.width
         Q, here = self._Q, slice(j * w, (j + 1) * w)
-        column, first = self._T[: (j + 2) * w, here], max(j - 1, 0)
+        column, first = self._T[: (j + 2) * w, here], j - 1 if j > self._kept else 0
         MQ = self._apply(solve, Q[j], Q[j + 1])
         column[here] = blocks.grams(self._team, MQ[None], Q[j + 1])[0]
         column[first * w : j * w] = self._T[here, first * w : j * w].T.conj()

@@ -24,20 +24,21 @@ def plate(*sides):
     return sp.csr_array(matrix @ matrix), values**2
 
 
-def run(A, M, wanted, most=14):
+def run(A, M, wanted, room=0):
     pencil = make_pencil(Team(), A, M)[0]
     inverse = Chooser(Context(pencil), "auto").build(Plan("cholesky", ""))[0]
     out, goal = np.zeros((2, pencil.rows, 8)), lanczos.Goal(wanted, 16, 2e-9, 1e-16)
-    found = lanczos.run(BlockLanczos(pencil, 8, most), inverse, 0.0, RandomVectors(pencil, 0), goal, out, 0)
+    found = lanczos.run(BlockLanczos(pencil, 8, 24, room=room), inverse, 0.0, RandomVectors(pencil, 0), goal, out, 0)
     return found, np.hstack(out)[:, : found.converged]
 
 
+@pytest.mark.parametrize("room", [0, 6], ids=["whole", "restarted"])
 @pytest.mark.parametrize("massive", [False, True])
-def test_a_run_stops_at_converged_vectors(massive):
+def test_a_run_stops_at_converged_vectors(massive, room):
     A, values = plate(30, 24)
     C = sp.diags_array(np.random.default_rng(1).uniform(0.5, 2, A.shape[0]) if massive else np.ones(A.shape[0]))
     A, M = sp.csr_array(C @ A @ C), sp.csr_array(C @ C)
-    found, U = run(A, M if massive else None, 10)
+    found, U = run(A, M if massive else None, 10, room)
     values = values[: found.converged]
     assert found.converged >= 10 and not found.exhausted
     assert_allclose(U.T @ M @ U, np.eye(found.converged), atol=1e-12)
@@ -114,6 +115,15 @@ def loaded_plate(foundation=0.0, tension=0.0):
     K = L @ L + foundation * sp.eye_array(1800)
     loads = ((x[:, None] + y) ** 2 + foundation) / (x[:, None] - tension * y)
     return K, G, np.sort(loads[loads > 0])
+
+
+@pytest.mark.parametrize("tension", [0.0, 0.1])
+def test_buckling_takes_one_factor_and_no_newton_step(tension, factors):
+    K, G, loads = loaded_plate(tension=tension)
+    result = qneig.buckling(K, G, 6)
+    assert_allclose(result.eigenvalues, loads[:6], rtol=1e-8)
+    assert (result.stats.method, result.stats.outer, len(factors)) == ("block-lanczos", 0, 1)
+    assert qneig.buckling(K, G, 6, certify=True).certificate.proof
 
 
 @pytest.mark.parametrize("plate", [{"foundation": 0.1}, {"tension": 30.0}, {"tension": 200.0}], ids=str)

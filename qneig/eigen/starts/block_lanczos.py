@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from qneig.eigen.buckling import check_softest_motion, shift_below_loads, shift_for_stiffness
-from qneig.eigen.lanczos import Found, Goal, first_crowded, run
+from qneig.eigen.lanczos import Found, Goal, first_crowded, room_for, run
 from qneig.eigen.route import Block
 from qneig.eigen.starts.base import Origin, Start, add_random, rayleigh_quotient
 from qneig.krylov.block_lanczos import BlockLanczos
@@ -36,6 +36,9 @@ _AIM, _LOOSEST = 0.3, 1e-8
 
 # The errors of a factor in float32 make it pointless to aim lower than this.
 _AIM_IN_FLOAT32 = 1e-4
+
+# The last slice may have this many times the pairs of the others.
+_LAST_SLICE = 1.3
 
 # The next shift goes into the widest gap among this many of the last locked eigenvalues.
 _LAST_FEW = 6
@@ -104,17 +107,18 @@ class BlockLanczosStart(Start):
         wanted, plan = self.space.criterion.wanted, self.preconditioner.plan
         if self._on_stiffness_alone(plan):
             check_softest_motion(space.pencil, self.preconditioner.P.P0)
-        slices = self._slices(plan)
-        size = -(-wanted // slices)
-        columns = min(4 * (size + count - wanted) + 9 * space.width, space.pencil.size // 2)
-        room = min(space.team.gather(memory.affordable_bytes() // (2 * space.V.itemsize * max(space.pencil.rows, 1))))
-        if min(columns, room) < 2 * size + 4 * space.width:
+        size, w = -(-wanted // self._slices(plan)), space.width
+        steps = min(6 * (size + count - wanted) + 13 * w, space.pencil.size // 2) // w
+        largest = min(wanted, int(_LAST_SLICE * size))
+        # In buckling, a restart would lose the loads of the other sign, and K would magnify its rounding errors.
+        room = steps if space.criterion.inverted else min(room_for(largest, largest + count - wanted, w), steps)
+        affordable = min(space.team.gather(memory.spare_bytes() // (2 * max(space.V[0].nbytes, 1))))
+        if steps * w < 2 * size + 4 * w or affordable < room:
             self._shift_back(plan)
             return add_random(space, self.random, count)
-        steps = min(columns, room) // space.width
-        lanczos = BlockLanczos(space.pencil, space.width, steps, self.stop, on_A=space.criterion.inverted)
-        theta, converged = self._find(lanczos, size)
-        del lanczos
+        theta, converged = self._find(
+            BlockLanczos(space.pencil, w, steps, self.stop, space.criterion.inverted, room), size
+        )
         if converged < wanted and not self.stop() and self._shift_back(plan):
             space.clear(0, len(theta))
             return self.fill()
@@ -139,7 +143,7 @@ class BlockLanczosStart(Start):
         locked, in_slice, slow = np.empty(0), 0, 0
         while True:
             missing = criterion.wanted - len(locked)
-            wanted = missing if missing < 1.3 * size else max(size - in_slice, 1)
+            wanted = missing if missing < _LAST_SLICE * size else max(size - in_slice, 1)
             returned = count - len(locked) if wanted == missing else min(wanted + 2 * space.width, count - len(locked))
             goal = Goal(wanted, returned, tol, self._floor, max(preconditioner.plan.passed - len(locked), 0))
             found = run(lanczos, preconditioner.P.P0, preconditioner.plan.shift, self.random, goal, Z, len(locked))

@@ -77,7 +77,7 @@ class Span:
         team, U = space.team, space.room_for(space.live)
         kept, waiting = earlier._worth_keeping(theta) if earlier and earlier.fits(space) else (0, 0)
         kept *= bool(earlier and earlier.panels == len(U))
-        kept = min(kept, max(min(team.gather(memory.affordable_bytes() // max(4 * U.nbytes, 1))) - 1, 0))
+        kept = min(kept, max(min(team.gather(memory.spare_bytes() // max(4 * U.nbytes, 1))) - 1, 0))
         stack = space.pencil.allocate((1 + kept) * len(U), *U.shape[1:])
         stack[: len(U)] = U
         # Answers differ little, so each block is reduced to what is new in it. That changes no leading span.

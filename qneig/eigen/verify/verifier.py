@@ -142,7 +142,7 @@ class Verifier:
         if count_first:
             self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
         if self._count is None and not self._were_tested(pairs):
-            passed = self.curvature_test.passes(pairs, start, stop, into_gap=bool(A))
+            passed = self.curvature_test.passes(pairs, start, stop, bool(A))
             if not passed and stop():
                 return False
             if A and passed:

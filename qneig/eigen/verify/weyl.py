@@ -1,7 +1,7 @@
 """The check that comes free in a sweep, when the matrix has moved little since an earlier check.
 
-By Weyl's inequality, ``λⱼ(A + Δ) ≥ λⱼ(A) + λ₁(Δ)``, and Gershgorin's discs bound ``λ₁(Δ)``. If that keeps ``λₖ₊₁`` above k
-converged pairs, they are the leftmost.
+By Weyl's inequality, ``λⱼ(A + Δ) ≥ λⱼ(A) + λ₁(Δ)``, and Gershgorin's discs bound ``λ₁(Δ)``. If that keeps ``λₖ₊₁``
+above k converged pairs, they are the leftmost.
 """
 
 from __future__ import annotations
