@@ -1,6 +1,7 @@
 """Sets up and solves the problem of ``qneig newton``."""
 
 from contextlib import nullcontext
+from inspect import signature
 from typing import Any
 
 import click
@@ -16,6 +17,7 @@ from qneig.gallery.nonlinear import NonlinearProblem
 from qneig.io.result_files import SavedResult, load_result
 from qneig.linalg.intake import stored
 from qneig.linalg.machine import machine_memory
+from qneig.linalg.memory import Budget, within
 from qneig.linalg.team import Team
 from qneig.results import ConvergenceError, NewtonStep
 
@@ -24,6 +26,9 @@ GRIDS = {"bratu": (2, 198), "phi2": (2, 198), "fem": (3, 30)}
 
 # A generous count of what assembling and solving take for each unknown, in two and three dimensions.
 BYTES_PER_UNKNOWN = {2: 600, 3: 1500}
+
+# x and F at the start, the last two iterates and a trial, the step, and PCG's work space.
+_LOOP_VECTORS = 20
 
 
 def solve(name: str, size: int | None, matrix: str | None, lam: float, x0: str | None, **options: Any) -> None:
@@ -47,8 +52,9 @@ def solve(name: str, size: int | None, matrix: str | None, lam: float, x0: str |
             problem, title, labels = _on_matrix(name, source, lam), f"{name} on {source.name}", source.labels
     start = problem.x0 if x0 is None else _read_start(x0, len(problem.x0))
     outputs.check(vector_bytes=problem.x0.nbytes)
+    budget = _budget(problem, options.pop("max_memory"), options["memory"])
     try:
-        with progress.solving():
+        with progress.solving(), within(budget):
             result = inexact_newton(
                 problem.F, start, problem.jac, callback=lambda step: progress.update(_line(step)), **given(options)
             )
@@ -74,6 +80,16 @@ def _on_matrix(name: str, source: Problem, lam: float) -> NonlinearProblem:
     except ValueError as error:
         raise ValueError(in_file_rows(str(error), source.labels)) from error
     return problem
+
+
+def _budget(problem: NonlinearProblem, max_memory: float | None, pairs: int | None) -> Budget:
+    """Reserves two Jacobians, the loop's vectors, and each update pair twice: in use, and kept to teach a new P0."""
+    vectors = _LOOP_VECTORS + 4 * (signature(inexact_newton).parameters["memory"].default if pairs is None else pairs)
+    held = 2 * (problem.A.data.nbytes + problem.A.indices.nbytes) + vectors * problem.x0.nbytes
+    budget = Budget(Team(), max_memory, reserved=held)
+    if not budget.holds(held):
+        raise budget.error(held)
+    return budget
 
 
 def _read_start(path: str, rows: int) -> Any:

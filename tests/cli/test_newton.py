@@ -40,6 +40,14 @@ def test_a_run_carries_on_from_a_result_of_its_own_size(tmp_path):
     assert run("newton", "bratu", "--size", 13, "--x0", path).status == 2
 
 
+def test_max_memory_refuses_a_solve_that_cannot_fit_and_otherwise_limits_the_preconditioner():
+    problem = "newton", "bratu", "--size", 150, "--max-outer", 1, "--json"
+    refused = run(*problem, "--max-memory", "1M")
+    assert refused.status == 2 and "needs about" in refused.message and "--max-memory is 1 MB" in refused.message
+    free, held = (run(*problem, *limit).json["stats"]["reason"] for limit in [(), ("--max-memory", "11M")])
+    assert "multigrid" in free and "nothing stronger fits in memory" in held
+
+
 def test_pictures(tmp_path):
     newton, eigen, picture = (tmp_path / name for name in ("$u$.h5", "modes.h5", "both.svg"))
     assert run("newton", "bratu", "--size", 8, "-o", newton, "--plot", tmp_path / "u.png").status == 0
