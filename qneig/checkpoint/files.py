@@ -23,6 +23,7 @@ from qneig.checkpoint.schema import (
     COMPLEX_SINCE,
     COSTLY_SINCE,
     FORMAT_VERSION,
+    FROM_END_SINCE,
     LATER_OPTIONS,
     REQUEST_OF_VERSION_1,
     REQUESTS_SINCE,
@@ -134,6 +135,8 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     version = COMPLEX_SINCE if checkpoint.units["is_complex"] else 1 if plain else REQUESTS_SINCE
     if "products" in checkpoint.solver or checkpoint.options["atol"]:
         version = COSTLY_SINCE
+    if "end" in checkpoint.solver or checkpoint.options["above"] is not None:
+        version = FROM_END_SINCE
     own: Members = {"format_version": version, "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
     members = to_members(provenance.present(checkpoint.result)) | {
         f"{GROUP}/{name}": value for name, value in own.items()

@@ -17,7 +17,7 @@ from qneig.precond.table import names
 # The options of the last run that hold again. Limits and threads belong to one run, and x0 has done its work.
 REPEATED = (
     *("k", "tol", "method", "precond", "drop_tol", "update", "memory", "scale"),
-    *("max_inner", "certify", "seed", "checkpoint_every", "which", "sigma", "interval", "atol"),
+    *("max_inner", "certify", "seed", "checkpoint_every", "which", "sigma", "interval", "atol", "above"),
 )
 
 # The files besides the matrices that a resumed run reads again.
@@ -83,6 +83,8 @@ def recall(
     )
     options["certify"] = options["certify"] or None
     keywords = {name: header.options[name] for name in REPEATED} | given(options) | {"checkpoint": checkpoint}
+    if keywords["above"] is not None:
+        keywords["sigma"] = None
     keywords |= {name: places.input(command[name]) for name in _READ_AGAIN if command.get(name)}
     if keywords["precond"] in set(names(mpi=True)) - set(names(mpi)):
         console.say(f"--precond {keywords['precond']} needs --mpi, so 'auto' takes its place.", "Note: ")

@@ -88,9 +88,9 @@ def name_and_source(
 def read_vectors(path: str, problem: Problem) -> Any:
     """The eigenvectors of a result, or the columns of a matrix, with the rows that the solver is given."""
     columns, kept = _read_columns(path), problem.kept
-    if len(columns) != problem.file_rows:
+    if columns.shape[0] != problem.file_rows:
         raise ValueError(
-            f"{path} has {count(len(columns), 'row')}, but the matrix has {problem.file_rows:,}. "
+            f"{path} has {count(columns.shape[0], 'row')}, but the matrix has {problem.file_rows:,}. "
             "Give vectors of the same problem, one in each column."
         )
     return columns if kept is None else columns[kept]
@@ -113,7 +113,7 @@ def _read_columns(path: str) -> Any:
         console.say(note, "Note: ")
     if stored.matrix.shape[0] == stored.matrix.shape[1] > 1:
         raise ValueError(f"{path} holds a square matrix. Give a result, or a file with one column for each vector.")
-    return stored.matrix.toarray()
+    return stored.matrix.tocsr()
 
 
 def _locate(name: str) -> str | None:

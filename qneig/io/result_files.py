@@ -25,8 +25,9 @@ from qneig.results import EigenResult, NewtonResult
 FORMAT = "qneig result"
 
 # Raised only for a change that an older reader would misread. New members and new fields need no new version.
-# Version 2 adds eigenvalues other than the smallest. Any other result is written as version 1.
-FORMAT_VERSION = 2
+# Version 2 adds eigenvalues other than the smallest, and version 3 those above a number. A result is written as the
+# lowest version that can hold it.
+FORMAT_VERSION = 3
 
 KINDS: dict[str, type] = {"eigen": EigenResult, "newton": NewtonResult}
 
@@ -150,7 +151,7 @@ def to_members(saved: SavedResult) -> Members:
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)
     contents = {name: None if isinstance(value, str) else np.shape(value) for name, value in members.items()}
-    version = 1 if fields.get("which", "smallest") == "smallest" else FORMAT_VERSION
+    version = {"smallest": 1, "above": FORMAT_VERSION}.get(fields.get("which", "smallest"), 2)
     header: Members = {"format": FORMAT, "format_version": version, "contents": json.dumps(contents)}
     return {**header, "checksum": _checksum(members), **members}
 
