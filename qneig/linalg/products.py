@@ -17,7 +17,7 @@ from qneig.linalg.team import Team
 
 # A matrix with more entries than this is worked on in bands of rows, so that what is made from one on the way stays
 # small. More bands than the second figure would only add work.
-_BAND, _MOST_BANDS = 1 << 21, 12
+BAND, _MOST_BANDS = 1 << 21, 12
 
 
 @kernel
@@ -118,7 +118,7 @@ def bands(A: Csr, like: Csr | None = None) -> Iterator[Csr]:
     The ranges are those for the matrix `like`, if one is given. The solve may be broken off between two.
     """
     like = like or A
-    count = min(like.entries // _BAND + 1, _MOST_BANDS)
+    count = min(like.entries // BAND + 1, _MOST_BANDS)
     rows = np.searchsorted(like.indptr, like.entries * np.arange(1, count) // count)
     for first, stop in pairwise(A.indptr[[0, *rows, -1]]):
         deadline.check()

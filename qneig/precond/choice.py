@@ -17,6 +17,7 @@ import numpy as np
 from qneig.linalg import memory
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Preconditioner
+from qneig.precond.cholesky import guessed_cost
 from qneig.precond.context import Context
 from qneig.precond.kind import Kind, Traits, Work
 from qneig.precond.plan import Plan
@@ -28,6 +29,9 @@ _SINGLE_CONDITION = 2e6
 # The forecasts go by A alone. So where M is the stiffness matrix, a factor is taken if it costs less than some minutes.
 _FOR_STIFF_MASS = 3e11
 
+# A factor comes close if a guess at its cost is within this multiple of the forecast that won.
+_CLOSE = 10
+
 # Multigrid and incomplete factors help MINRES only up to this share of the way through the spectrum.
 _LOW = 0.05
 
@@ -37,6 +41,10 @@ _BELOW_OUTLIERS = 1e-13
 
 class NoShiftError(ValueError):
     """``A − σM`` is indefinite for every σ that could be tried."""
+
+
+class PoorChoiceError(Exception):
+    """The P0 that was chosen has turned out so slow that choosing again will pay."""
 
 
 class Chooser:
@@ -84,6 +92,15 @@ class Chooser:
             return self._plan(STRONGEST, "an exact factor is affordable", work)
         best = self.cheapest(KINDS, work) or Plan(DIAGONAL, "nothing stronger fits in memory")
         return replace(self._plan(best.kind, best.reason, work), cost=best.cost)
+
+    def confirm(self, P0: Preconditioner, plan: Plan, work: Work) -> None:
+        """Try out a P0 that `first` chose, if a factor came close. Raises PoorChoiceError if that is now cheaper."""
+        if not plan.cost or self.context.distributed or guessed_cost(self.context, work) > _CLOSE * plan.cost:
+            return
+        kind = self.kind(plan.kind)
+        forecast = kind.try_out(P0, plan) and kind.forecast(work, np.inf)
+        if forecast and self.cheapest([STRONGEST], work, forecast.cost - forecast.setup):
+            raise PoorChoiceError
 
     def for_minres(self, target: float, obstacle: str) -> Plan:
         """The plan for eigenvalues near this target, where there is this obstacle to a factor."""

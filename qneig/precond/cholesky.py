@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from qneig.factor.analysis import Size, ordering_cost
+from qneig.factor.analysis import Size
 from qneig.factor.solve import Factor
 from qneig.linalg import blocks, memory
 from qneig.linalg.dense import NotDefiniteError
@@ -72,9 +72,7 @@ def guessed_cost(context: Context, work: Work) -> float:
     size = context.guessed_factor
     if size.bytes() > memory.affordable_bytes():
         return np.inf
-    return ordering_cost(size.rows, context.entries, size) + lanczos_cost(
-        size, work.pairs, *best_lanczos(size, work.pairs)
-    )
+    return context.ordering_cost(size) + lanczos_cost(size, work.pairs, *best_lanczos(size, work.pairs))
 
 
 class CholeskyKind(Kind):

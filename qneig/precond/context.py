@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -32,6 +32,9 @@ _LAPLACIAN_POSITIVE_SHARE = 0.2
 # no geometry.
 _EXPANDER_FRONT = 0.12
 
+# The rows of a solid are longer than this even with linear tetrahedra. Those of plates and frames are shorter.
+_SOLID_ROW = 32
+
 # float32 has room for the squares of this range on the diagonal.
 _SINGLE_RANGE = 1e12
 
@@ -41,6 +44,10 @@ _TYPICAL_ROW = 1e4
 
 # A sweep in complex arithmetic takes this many times as long.
 _COMPLEX = 2.7
+
+# A guess at the flops of a factor may be this many times too high. It is checked if that takes less than the second
+# figure, as a share of the solve that the factor might replace.
+_DOUBT, _CHEAP_ORDER = 6, 0.15
 
 # Inside the spectrum a factor is taken whenever it fits, unless it costs more than this: some hours.
 _HOURS = 1e13
@@ -118,9 +125,17 @@ class Context:
         return scattered and A.breadth_first.front > _EXPANDER_FRONT * A.rows
 
     @cached_property
+    def stencil(self) -> bool:
+        """Whether most rows have the columns of the row before them, moved on by one, as those of a grid do."""
+        K = self.A.matrix
+        sample = np.linspace(0, K.rows - 2, 25 * (K.rows > 1)).astype(int)
+        rows = [[np.sort(K.indices[K.indptr[j] : K.indptr[j + 1]]) for j in (i, i + 1)] for i in sample]
+        return not self.pencil.team.any(2 * sum(np.array_equal(one + 1, other) for one, other in rows) < len(rows))
+
+    @cached_property
     def large_solid(self) -> bool:
         """Whether A is the stiffness of a solid that is too large for a factor to be the obvious choice."""
-        return self.pencil.size > 30_000 and self.entries > 40 * self.pencil.size and self.unknowns == 3
+        return self.pencil.size > 30_000 and self.entries > _SOLID_ROW * self.pencil.size and self.unknowns == 3
 
     @cached_property
     def fits_single(self) -> bool:
@@ -147,14 +162,19 @@ class Context:
         guess = None if symbolic.tree else self.guessed_factor
         return Analysis(self.pencil.team, matrices, self.unknowns, guess, symbolic)
 
+    def ordering_cost(self, guess: Size) -> float:
+        return ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, guess)
+
     def factor_size(self, cost_of: Callable[[Size], float], budget: float) -> Size | None:
         """The size of an exact factor, or None if what is to be done with it would clearly cost more than `budget`.
 
-        Finding the order is itself dear. So a factor with no fill at all has to pass first, and then the guess.
+        Finding the order is itself dear. So a factor with no fill at all has to pass first, and then the guess. If the
+        order costs little beside the budget, the guess gets the benefit of the doubt.
         """
 
         def too_dear(size: Size) -> bool:
-            ordering = ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, size)
+            if (ordering := self.ordering_cost(size)) < _CHEAP_ORDER * budget:
+                size = replace(size, entries=size.entries / _DOUBT**0.5, flops=size.flops / _DOUBT)
             return ordering + cost_of(size) > budget or size.bytes(single=True) > 2 * memory.affordable_bytes()
 
         known = "analysis" in self.__dict__ or self.structure.symbolic.tree

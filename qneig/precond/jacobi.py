@@ -8,11 +8,9 @@ from qneig.linalg import blocks
 from qneig.linalg.operators import Preconditioner
 from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team
+from qneig.precond.costs import EXPANDER
 from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
-
-# About how many sweeps the diagonal needs on a graph that any vertex crosses in a few steps.
-_SWEEPS_ON_EXPANDER = 100
 
 
 class Jacobi(Preconditioner):
@@ -35,7 +33,7 @@ class JacobiKind(Kind):
         if not self.pencil.team.any(context.A.summary.radius) and (self.pencil.M is None or not self.pencil.stored):
             return Forecast(0, 0, sweep, 1, "A is diagonal")
         if context.expander:
-            return Forecast(0, 0, sweep, _SWEEPS_ON_EXPANDER, "the graph of A has no small separators")
+            return Forecast(0, 0, sweep, EXPANDER.sweeps, EXPANDER.reason)
         return None
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:

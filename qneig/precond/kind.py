@@ -99,6 +99,10 @@ class Kind(ABC):
         """The most bytes that building and keeping P0 adds, beyond a few vectors."""
         return 0.0
 
+    def try_out(self, P0: Preconditioner, plan: Plan) -> bool:
+        """Measure a P0 that has just been built. True if it is slower than forecast: later forecasts then say so."""
+        return False
+
     def available(self) -> bool:
         """Whether it can be built here at all."""
         return self.context.stored

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from qneig.krylov.lanczos import extreme_eigenvalues
 from qneig.linalg.nodal import Nodal
 from qneig.linalg.operators import Preconditioner
+from qneig.linalg.products import BAND
 from qneig.linalg.rigid_modes import rigid_modes
-from qneig.linalg.scalars import Array
+from qneig.linalg.scalars import Array, fill_with_noise
+from qneig.precond import costs
+from qneig.precond.base import Rounded
 from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.multigrid.levels import Multigrid
 from qneig.precond.multigrid.positions import recover_positions
 from qneig.precond.multigrid.slivers import smoother
 from qneig.precond.plan import Plan
 
-# About how many sweeps a solve takes, with its outer steps counted in. A Laplacian takes the fewest if it is that of a
-# regular mesh: no coupling is positive, and a row has five entries or more.
-_SWEEPS_ON_REGULAR_MESH, _SWEEPS_ON_LAPLACIAN = 37, 90
-_SWEEPS_ON_SOLID, _SWEEPS_ON_SYSTEM = 85, 500
-
-# The cost of the set-up for each entry of A. For a solid it includes finding the rotations.
-_SETUP, _SETUP_FOR_SOLID = 55, 115
-
 # The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
 _ENTRIES, _CALLS = 3, 1e5
+
+# The set-up's peak, in bytes: for each entry of A, for each entry of the first two million, which are worked on at
+# once, and for each row and each of its near-null vectors. A shift takes a copy of A as well.
+_BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE, _BYTES_FOR_SHIFT = 8, 30, 250, 120, 20
+
+# So many Lanczos steps show a condition number of up to the second figure where the forecast holds. Beyond that, the
+# sweeps grow with this power of it: faster than its root, since so few steps see only part of a large one.
+_TRIAL_STEPS, _USUAL_CONDITION, _POWER = 8, 4.0, 1.5
 
 # A body is free if a translation leaves less than this share of a row's couplings as a force.
 _FREE = 1e-7
@@ -36,6 +40,7 @@ _SHARE_OF_LOWEST = 0.05
 
 class MultigridKind(Kind):
     retreats = (0.1, 1.001, 10, 1e3, 1e6)
+    _slowness = 1.0  # the sweeps that a trial has shown, over those of the family
 
     @cached_property
     def traits(self) -> Traits:
@@ -48,26 +53,47 @@ class MultigridKind(Kind):
     def block_width(self, work: Work) -> int | None:
         return 8 if self.context.large_solid else None
 
-    def forecast(self, work: Work, budget: float) -> Forecast | None:
+    @cached_property
+    def family(self) -> costs.Family | None:
         context = self.context
         if context.expander:
             return None
-        setup, vectors = _SETUP, work.vectors
         if context.large_solid or context.near_null_space is not None:
-            sweeps, reason = _SWEEPS_ON_SOLID, "A is a large structure"
-            setup, vectors = _SETUP_FOR_SOLID, max(vectors, 8)
-        elif context.laplacian:
-            regular = context.A.summary.positive == 0 and context.entries > 4.5 * self.pencil.size
-            sweeps, reason = _SWEEPS_ON_REGULAR_MESH if regular else _SWEEPS_ON_LAPLACIAN, "A is like a Laplacian"
-        elif context.unknowns > 1:
-            sweeps, reason = _SWEEPS_ON_SYSTEM, "A is a system on a mesh"
-        else:
+            return costs.SOLID
+        if context.laplacian:
+            return costs.MESH if context.A.summary.positive else costs.GRID if context.stencil else costs.GRAPH
+        return costs.SYSTEM if context.unknowns > 1 else None
+
+    def forecast(self, work: Work, budget: float) -> Forecast | None:
+        if not (family := self.family):
             return None
-        sweep = context.sweep_cost(_ENTRIES * context.entries, vectors) + _CALLS * -(-vectors // 8)
-        return Forecast(setup * context.entries + 10 * _CALLS, self.memory(Plan("", "")), sweep, sweeps, reason)
+        setup, sweep = family.setup * self.context.entries + 10 * _CALLS, self._sweep_cost(work)
+        return Forecast(setup, self.memory(Plan("", "")), sweep, family.sweeps * self._slowness, family.reason)
+
+    def _sweep_cost(self, work: Work) -> float:
+        vectors = max(work.vectors, 8) if self.family is costs.SOLID else work.vectors
+        return self.context.sweep_cost(_ENTRIES * self.context.entries, vectors) + _CALLS * -(-vectors // 8)
 
     def memory(self, plan: Plan) -> float:
-        return 12 * self.context.entries
+        context, ranks = self.context, self.pencil.team.ranks
+        entries, given = context.entries / ranks, context.near_null_space
+        modes = given.shape[1] if given is not None else 6 if context.unknowns == 3 else context.unknowns
+        total = (_BYTES + _BYTES_FOR_SHIFT * bool(plan.shift)) * entries + _BYTES_IN_BAND * min(entries, BAND)
+        total += (_BYTES_PER_ROW + _BYTES_PER_MODE * modes) * self.pencil.size / ranks
+        return total * self.pencil.dtype.itemsize / 8
+
+    def try_out(self, P0: Preconditioner, plan: Plan) -> bool:
+        """Lanczos steps on ``P0 K``, from a smooth error. With no positive coupling, multigrid does not fail."""
+        if self.family not in (costs.MESH, costs.SOLID):
+            return False
+        pencil, K = self.pencil, partial(self.pencil.apply_shifted, plan.shift)
+        P0, error = Rounded(pencil.team, P0) if plan.single else P0, pencil.allocate(pencil.rows, 1)
+        force = fill_with_noise(np.empty_like(error), 0) * np.sqrt(self.context.diagonal(plan.shift))[:, None]
+        P0.apply(force, error)
+        K(error, force)
+        low, high = extreme_eigenvalues(pencil.team, K, P0.apply, force, _TRIAL_STEPS)
+        self._slowness = max(high / low / _USUAL_CONDITION, 1) ** _POWER if low > 0 else 1.0
+        return self._slowness > 1
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space
@@ -104,7 +130,7 @@ class MultigridKind(Kind):
 
     def rebuilding_cost(self, work: Work) -> float:
         entries = self.context.entries
-        return _SETUP * entries / (self.context.sweep_cost(_ENTRIES * entries, work.vectors) + _CALLS)
+        return costs.GRID.setup * entries / (self.context.sweep_cost(_ENTRIES * entries, work.vectors) + _CALLS)
 
     @cached_property
     def _near_null_space(self) -> Array | None:

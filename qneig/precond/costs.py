@@ -1,0 +1,26 @@
+"""What a solve takes on each family of matrices, with the kind of P0 that suits it.
+
+``scripts/benchmark/costs.py constants`` measures these figures. It takes the forecast for an exact factor as its unit,
+so the two stay comparable on any machine.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Family(NamedTuple):
+    setup: float  # the cost for each entry of A
+    sweeps: float  # with the outer steps counted in
+    reason: str
+
+
+# For multigrid. Neither a grid nor a graph has a positive coupling. A solid's set-up includes finding its rotations.
+GRID = Family(55, 37, "A is like a Laplacian on a grid")
+GRAPH = Family(110, 65, "A is like the Laplacian of a graph")
+MESH = Family(110, 100, "A is like a Laplacian")
+SOLID = Family(150, 50, "A is a large structure")
+SYSTEM = Family(55, 500, "A is a system on a mesh")
+
+# For the diagonal, on a graph that any vertex crosses in a few steps.
+EXPANDER = Family(0, 100, "the graph of A has no small separators")
