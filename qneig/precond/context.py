@@ -82,6 +82,7 @@ class Context:
     pivots = False  # whether every factor does, so that its count needs no check
     needs_pivoting = False  # whether a factor without it has turned out too inaccurate
     distributed = False
+    multigrid_slowness = 0.0  # its sweeps over the usual number, once a trial has shown them
 
     def class_path(self, name: str) -> str | None:
         """The class of a kind of P0 on this back end, if it has one."""

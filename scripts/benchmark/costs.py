@@ -1,12 +1,14 @@
 """What qneig costs on its own: memory, bandwidth, growth with size, start-up, and time on a user's files.
 
     python costs.py memory | growth | large | startup
+    python costs.py constants [FOLDER ...]
     python costs.py bandwidth [A.npz ...]
     python costs.py files A.mtx K.mtx,M.mtx graph.mtx,laplacian ...
 
 Run nothing else meanwhile. Memory is read from /proc, so it needs Linux.
 """
 
+import math
 import multiprocessing
 import os
 import re
@@ -15,11 +17,16 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
+from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import scipy.sparse as sp
+from regret import jobs_in, matrices, solves
 from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import eigsh
 
@@ -29,9 +36,10 @@ from qneig.linalg import blocks
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.nodal import Nodal
 from qneig.linalg.team import Team, default_threads
+from qneig.precond import costs
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
-from qneig.precond.kind import Work
+from qneig.precond.kind import Work, block_shape
 
 
 def best(call: Callable[[], object], repeats: int = 2) -> float:
@@ -81,10 +89,10 @@ def _shares(team: Team, name: str, width: int, stream: float) -> str:
     X[:] = 1
     matrix, by_nodes = chooser.context.A.matrix, isinstance(chooser.context.A.single, Nodal)
     entry = X.itemsize + (4 / 9 if by_nodes else 4)
-    product = (entry * matrix.entries + 4 * matrix.rows + 2 * X.nbytes) / best(lambda: pencil.A.apply(X, Y), 9)
+    multiplying = (entry * matrix.entries + 4 * matrix.rows + 2 * X.nbytes) / best(lambda: pencil.A.apply(X, Y), 9)
     # Where `entries` counts a level twice, a cycle reads 3/2 of it, or 1 by nodes. It passes 9 times over the vectors.
     cycle = (entry * (0.5 if by_nodes else 0.75) * P0.entries + 9 * X.nbytes) / best(lambda: P0.apply(X, Y), 9)
-    return f"{name}, width {width}: product {product / stream:.0%}, multigrid cycle {cycle / stream:.0%}"
+    return f"{name}, width {width}: product {multiplying / stream:.0%}, multigrid cycle {cycle / stream:.0%}"
 
 
 def _share_for_one_vector(team: Team, file: str, stream: float) -> str:
@@ -114,6 +122,49 @@ def growth() -> None:
     first, second = best(lambda: qneig.newton_grassmann(small), 3), best(lambda: qneig.newton_grassmann(big))
     rows = big.shape[0] / small.shape[0]
     print(f"darcy3d: {first:.2f} s; with {rows:.1f} times the rows, {second / first:.1f} times that")
+
+
+def _problems(folders: tuple[str, ...]) -> Iterator[tuple[Any, Any, int]]:
+    for name, k in product(gallery.BENCHMARKS, (1, 10)):
+        yield gallery.benchmark(name, 0.3), None, k
+    for folder in map(Path, folders):
+        yield from ((*matrices(folder, name), k) for name, k in jobs_in(folder).items())
+
+
+def constants(*folders: str) -> None:
+    """The figures of qneig/precond/costs.py: medians over the gallery, and over folders of jobs as regret.py reads.
+
+    A solve counts only where its forecast is within a factor of four of the other's: elsewhere no choice hangs on it.
+    """
+    names = {family: name for name, family in vars(costs).items() if isinstance(family, costs.Family)}
+    units, samples = [], defaultdict(list)
+    for A, M, k in _problems(folders):
+        with Team(default_threads()) as team:
+            chooser, work = Chooser(Context(make_pencil(team, A, M)[0]), "auto"), Work(k, block_shape(k)[1], True)
+            kind = "jacobi" if chooser.context.expander else "amg"
+            if not (forecast := chooser.kind(kind).forecast(work, math.inf)):
+                continue
+            factor = chooser.kind("cholesky").forecast(work, 4 * forecast.cost)
+        if factor and forecast.cost > 4 * factor.cost:
+            continue
+        for name, each in [(kind, forecast)] + [("cholesky", factor)] * bool(factor):
+            if not (stats := min(solves(A, M, k, name, 1e-8 * each.cost), key=attrgetter("seconds"), default=None)):
+                continue
+            if each is factor:
+                ordering = chooser.context.ordering_cost(chooser.context.analysis.size)
+                units.append(stats.seconds / (each.cost + ordering))
+            else:
+                family = next(name for family, name in names.items() if family.reason == each.reason)
+                samples[family].append(
+                    (stats.setup_seconds / A.nnz, (stats.seconds - stats.setup_seconds) / each.sweep)
+                )
+    unit = statistics.median(units)
+    print(
+        f"a unit is {1e9 * unit:.2f} ns, from {len(units)} factors ({1e9 * min(units):.2f} to {1e9 * max(units):.2f})"
+    )
+    for family, rows in samples.items():
+        setups, sweeps = (sorted(round(value / unit) for value in column) for column in zip(*rows))
+        print(f"{family} = Family({statistics.median(setups):.0f}, {statistics.median(sweeps):.0f}), sweeps: {sweeps}")
 
 
 def startup() -> None:
@@ -161,7 +212,7 @@ def files(*arguments: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (memory, large, bandwidth, growth, startup, files)}
+    parts = {part.__name__: part for part in (memory, large, constants, bandwidth, growth, startup, files)}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](*sys.argv[2:])

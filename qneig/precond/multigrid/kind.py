@@ -40,7 +40,6 @@ _SHARE_OF_LOWEST = 0.05
 
 class MultigridKind(Kind):
     retreats = (0.1, 1.001, 10, 1e3, 1e6)
-    _slowness = 1.0  # the sweeps that a trial has shown, over those of the family
 
     @cached_property
     def traits(self) -> Traits:
@@ -68,7 +67,8 @@ class MultigridKind(Kind):
         if not (family := self.family):
             return None
         setup, sweep = family.setup * self.context.entries + 10 * _CALLS, self._sweep_cost(work)
-        return Forecast(setup, self.memory(Plan("", "")), sweep, family.sweeps * self._slowness, family.reason)
+        sweeps = family.sweeps * (self.context.multigrid_slowness or 1)
+        return Forecast(setup, self.memory(Plan("", "")), sweep, sweeps, family.reason)
 
     def _sweep_cost(self, work: Work) -> float:
         vectors = max(work.vectors, 8) if self.family is costs.SOLID else work.vectors
@@ -84,7 +84,7 @@ class MultigridKind(Kind):
 
     def try_out(self, P0: Preconditioner, plan: Plan) -> bool:
         """Lanczos steps on ``P0 K``, from a smooth error. With no positive coupling, multigrid does not fail."""
-        if self.family not in (costs.MESH, costs.SOLID):
+        if self.context.multigrid_slowness or self.family not in (costs.MESH, costs.SOLID):
             return False
         pencil, K = self.pencil, partial(self.pencil.apply_shifted, plan.shift)
         P0, error = Rounded(pencil.team, P0) if plan.single else P0, pencil.allocate(pencil.rows, 1)
@@ -92,8 +92,8 @@ class MultigridKind(Kind):
         P0.apply(force, error)
         K(error, force)
         low, high = extreme_eigenvalues(pencil.team, K, P0.apply, force, _TRIAL_STEPS)
-        self._slowness = max(high / low / _USUAL_CONDITION, 1) ** _POWER if low > 0 else 1.0
-        return self._slowness > 1
+        self.context.multigrid_slowness = max(high / low / _USUAL_CONDITION, 1) ** _POWER if low > 0 else 1.0
+        return self.context.multigrid_slowness > 1
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space

@@ -24,7 +24,7 @@ from qneig.precond.multigrid.transfer import transfer
 MOST_GROWTH, MOST_WORK = 1.5, 50
 
 # Two nodes may share an aggregate if their coupling has this share of the greatest, on the finest level and on the
-# others. Coarse nodes have so many neighbours that an aggregate of them all could not follow the bending of a thin part.
+# others. Coarse nodes have so many neighbours that an aggregate of them all would not bend with a thin part.
 _STRONG_FINE, _STRONG_COARSE = 0.1, 0.5
 
 # On coarse levels a null vector leaves a pivot of rounding errors. No pivot may be below this share of the fine
