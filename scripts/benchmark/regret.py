@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import scipy.sparse as sp
-from jobs import JOBS, USUAL
+from jobs import INTERIOR, JOBS, USUAL
 
 import qneig
 
@@ -32,7 +32,7 @@ def jobs_in(folder: Path) -> dict[str, int]:
     """The number of pairs of each job."""
     if (index := folder / "jobs.json").exists():
         return {name: k for name, (k, _, _, target) in json.loads(index.read_text()).items() if target is None}
-    return {name: JOBS[name][1] for name in USUAL if (folder / f"{name}.A.npz").exists()}
+    return {name: JOBS[name][1] for name in USUAL if name not in INTERIOR and (folder / f"{name}.A.npz").exists()}
 
 
 def matrices(folder: Path, name: str) -> tuple[Any, Any]:

@@ -23,6 +23,9 @@ from qneig.precond.plan import Plan
 # The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
 _ENTRIES, _CALLS = 3, 1e5
 
+# Shorter rows than this are those of chains and trees, which coarsen slowly.
+_SHORT_ROW = 4.5
+
 # The set-up's peak, in bytes: for each entry of A, for each entry of the first two million, which are worked on at
 # once, and for each row and each of its near-null vectors. A shift takes a copy of A as well.
 _BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE, _BYTES_FOR_SHIFT = 8, 30, 250, 120, 20
@@ -60,7 +63,9 @@ class MultigridKind(Kind):
         if context.large_solid or context.near_null_space is not None:
             return costs.SOLID
         if context.laplacian:
-            return costs.MESH if context.A.summary.positive else costs.GRID if context.stencil else costs.GRAPH
+            if context.A.summary.positive or context.entries < _SHORT_ROW * self.pencil.size:
+                return costs.MESH
+            return costs.GRID if context.stencil else costs.GRAPH
         return costs.SYSTEM if context.unknowns > 1 else None
 
     def forecast(self, work: Work, budget: float) -> Forecast | None:
@@ -83,7 +88,7 @@ class MultigridKind(Kind):
         return total * self.pencil.dtype.itemsize / 8
 
     def try_out(self, P0: Preconditioner, plan: Plan) -> bool:
-        """Lanczos steps on ``P0 K``, from a smooth error. With no positive coupling, multigrid does not fail."""
+        """Lanczos steps on ``P0 K``, from a smooth error. On grids and graphs multigrid does not fail."""
         if self.context.multigrid_slowness or self.family not in (costs.MESH, costs.SOLID):
             return False
         pencil, K = self.pencil, partial(self.pencil.apply_shifted, plan.shift)
