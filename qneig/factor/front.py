@@ -80,7 +80,7 @@ def eliminate_front(F: Array, height: int, width: int, D: Array, E: Array, vecto
     D gets the diagonal of the pivots, and E the entries just below it. The first of the `vectors` names the candidates.
     A 2 × 2 pivot has a small diagonal, so it is well conditioned and has one eigenvalue of each sign.
     """
-    (gemm, _, numbers, _, G, _), (_, x, y) = room, vectors
+    (gemm, numbers, G), (_, x, y) = room, vectors
     c = applied = done = failures = 0
     while failures < width - done:
         c, shape, zero = c if done <= c < width else done, (height, width, applied, done), numbers[0]

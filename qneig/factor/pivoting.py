@@ -16,10 +16,13 @@ import numpy as np
 
 from qneig.factor.front import PENDING, eliminate_front
 from qneig.factor.nodes import same_types
-from qneig.factor.numeric import Elimination, add_entries, subtract_product
+from qneig.factor.numeric import Elimination, add_entries, pack, subtract_product
 from qneig.factor.symbolic import Pattern, running_sums
 from qneig.jit import helper, signed, streaming_kernel
+from qneig.linalg import blas
+from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import inverse_permutation
+from qneig.linalg.lanes import Lanes, put, row, zero
 from qneig.linalg.machine import machine_memory
 from qneig.linalg.memory import MemoryLimitError
 from qneig.linalg.sparse import INDEX, Array, Csr
@@ -37,24 +40,22 @@ _SPARE = 1.3
 
 
 @helper
-def _sum_updates(t: int, lo: int, hi: int, job: tuple, room: tuple, T: Array) -> None:
+def _sum_updates(t: int, lo: int, hi: int, job: tuple, room: tuple, T: Array, lanes: Lanes) -> None:
     (columns, starts, rows, _), firsts, updates, _, _, made, store = job
-    B = room[4]
+    B = room[1]
     for u in range(max(lo, firsts[t]), min(hi, firsts[t + 1])):
         s, skipped, count = signed(updates[u, 0]), signed(updates[u, 1]), signed(updates[u, 2])
         below, depth = rows[starts[s] + skipped : starts[s + 1]], made[s].pivots
         end = made[s].start + made[s].height * depth
         S, D, E = store[end - len(below) * depth :], store[end:], store[end + depth :]
-        for c in range(count):
-            source, scaled = S[c * depth : (c + 1) * depth], B[c * depth : (c + 1) * depth]
+        for strip in range(0, pack(S, depth, count, B, lanes), max(depth, 1)):
+            coupled = zero(B, lanes)  # what the second row of a 2 × 2 pivot gets from the first
             for d in range(depth):
-                scaled[d] = source[d].conjugate() * D[d].real
-        for d in range(depth):
-            for at in range(d, count * depth if E[d] != 0 else 0, depth):
-                B[at] += (E[d] * S[at + 1]).conjugate()
-                B[at + 1] += E[d] * S[at].conjugate()
-        if depth:
-            subtract_product(S, below, depth, count, columns[t], columns[t + 1] - columns[t], T, room)
+                x = row(B, strip + d, lanes)
+                y = D[d].real * x + coupled
+                put(B, strip + d, y + E[d].conjugate() * row(B, strip + d + 1, lanes) if E[d] != 0 else y)
+                coupled = E[d] * x
+        subtract_product(S, below, (depth, count, columns[t], columns[t + 1] - columns[t]), T, room, lanes)
 
 
 @helper
@@ -113,13 +114,13 @@ def _put_away(F: Array, D: Array, E: Array, names: Array, panel: Any, stretch: A
 
 
 @streaming_kernel
-def _work_on(panels: Array, lo: int, hi: int, job: tuple, room: tuple, mine: tuple, sums: Array, finish: bool) -> bool:
+def _work_on(panels: Array, task: tuple, job: tuple, room: tuple, mine: tuple, lanes: Lanes) -> bool:
     """Sum the updates from `lo` to `hi`, in `sums` unless that is empty, and then `finish` each panel.
 
     False if a front does not fit the stretch. That has to hold the panel, D and E, the front, and the delayed columns.
     """
     (columns, starts, rows, _), _, _, K, (eldest, children), made, store = job
-    stretch, vectors, place = mine[0][0], mine[1], room[3]
+    (lo, hi, sums, finish), stretch, vectors, place = task, mine[0][0], mine[1], room[0]
     for t in panels:
         listed, brood = rows[starts[t] : starts[t + 1]], children[eldest[t] : eldest[t + 1]]
         width = own = columns[t + 1] - columns[t]
@@ -134,7 +135,7 @@ def _work_on(panels: Array, lo: int, hi: int, job: tuple, room: tuple, mine: tup
             T[r] = 0
         for r in range(len(listed)):
             place[listed[r]] = r
-        _sum_updates(t, lo, hi, job, room, T)
+        _sum_updates(t, lo, hi, job, room, T, lanes)
         if finish:
             D, E, names, end = free[(height + 1) * width :], free[(height + 2) * width :], vectors[0], width
             F, panel = free[(height + 3) * width : (2 * height + 3) * width], made[t]
@@ -145,7 +146,7 @@ def _work_on(panels: Array, lo: int, hi: int, job: tuple, room: tuple, mine: tup
             for index in range(len(brood) - 1, -1, -1):  # The last child's columns are on top of the stack.
                 end -= _take_delayed(brood[index], job, place, F, (height, width, own, end), names, stretch)
             panel.height, panel.candidates = height, width
-            panel.pivots = eliminate_front(F, height, width, D, E, vectors, room)
+            panel.pivots = eliminate_front(F, height, width, D, E, vectors, (*mine[2], room[1]))
             _put_away(F, D, E, names, panel, stretch, store)
     return True
 
@@ -175,6 +176,7 @@ class PivotedElimination(Elimination):
         self._tables = *self._job[:4], children, self._made
         self._owner, self._stretches = np.zeros(pattern.panels, int), np.zeros((self._threads, 1), _STRETCH)
         self._vectors = [(np.empty(K.rows, INDEX), *np.empty((2, K.rows), K.dtype)) for _ in self._rooms]
+        self._gemm = blas.address("gemm", K.dtype), np.array([0, 1, -1], K.dtype)
         self._sums = np.empty((self._threads, self._sums.shape[1]), K.dtype)
 
     def result(self) -> tuple[Pattern, Array, Array, Array]:
@@ -188,12 +190,15 @@ class PivotedElimination(Elimination):
         pattern = Pattern(order, inverse_permutation(order), columns, starts, rows, offsets, self.pattern.parent)
         return pattern, self.L, self.D, E
 
+    def _clear(self, panels: Array) -> bool:
+        return True  # Their places are not known yet.
+
     def _call(self, thread: int, panels: Array, stages: int, lo: int = 0, hi: int = 2**62) -> bool:
         return self._work_on(thread, panels, lo, hi, self.L[:0], True)
 
     def _work_on(self, thread: int, panels: Array, lo: int, hi: int, sums: Array, finish: bool) -> bool:
-        mine = self._stretches[thread], self._vectors[thread]
-        return _work_on(panels, lo, hi, (*self._tables, self.L), self._rooms[thread], mine, sums, finish)
+        mine = self._stretches[thread], self._vectors[thread], self._gemm
+        return _work_on(panels, (lo, hi, sums, finish), (*self._tables, self.L), self._rooms[thread], mine, self._lanes)
 
     def _whole_panels(self, shares: list[Array]) -> bool:
         for thread, panels in enumerate(shares):
@@ -226,7 +231,8 @@ class PivotedElimination(Elimination):
                 bottom = end
                 top = end = end + int(_SPARE * left[thread] + 2 * max(needed, 2 * sizes.max()))
             stretches[thread], room = (bottom, top, widest, 0, 0), self._rooms[thread]
-            self._rooms[thread] = *room[:4], np.empty(widest * max(widths.max(), PENDING + 1), self.L.dtype), room[5]
+            packed = allocate((int(widest * max(widths.max() + len(self._lanes), PENDING + 1)),), self.L.dtype)
+            self._rooms[thread] = room[0], packed, room[2]
         if end * self.L.itemsize > machine_memory():
             raise MemoryLimitError("pivoting has made the factor too large for this machine's memory")
         if not len(self.L):

@@ -17,8 +17,8 @@ from qneig.jit import kernel, signed
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.sparse import INDEX, Array, Arrays
 
-# Wider panels make BLAS no faster, and waste more of the square on top.
-WIDEST = 192
+# Wider panels make the products no faster, and waste more of the square on top.
+WIDEST = 96
 
 # A panel may hold this share of zeros, and this many more.
 _ZERO_SHARE, _FREE_ZEROS = 0.05, 16

@@ -15,7 +15,7 @@ from scipy.linalg import cython_blas
 from qneig.jit import intrinsic
 
 # The letters that BLAS takes as options.
-PLAIN, TRANSPOSED, CONJUGATED, LEFT, UPPER, UNIT = map(ord, "NTCLUU")
+PLAIN, TRANSPOSED = map(ord, "NT")
 
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)

@@ -109,6 +109,14 @@ def test_the_product_of_the_factors_is_the_shifted_pencil(dtype, team):
     assert_allclose(L * D @ L.conj().T, K, atol=300 * np.finfo(dtype).eps)
 
 
+def test_the_width_of_the_processors_vectors_does_not_change_the_factor(monkeypatch):
+    pivots = []
+    for features in ("+avx2", "+avx512f"):
+        monkeypatch.setattr(numeric, "processor", lambda features=features: ("", "", features))
+        pivots.append(factored(MATRICES["solid"]).pivots)
+    assert_allclose(*pivots, rtol=1e-12)
+
+
 def test_a_zero_that_is_stored_on_one_side_only_is_no_entry():
     A = sp.coo_array(grid(9, 8)[0])
     A = sp.csr_array((np.append(A.data, 0.0), (np.append(A.row, 70), np.append(A.col, 3))))
