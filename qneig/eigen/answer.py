@@ -32,7 +32,7 @@ def result_of(monitor: Monitor, done: bool) -> EigenResult:
     if done and X.shape[1]:
         notes.append(_note_on_zeros(solver, wanted))
         notes.append(loose_bounds_note(bounds, eigenvalue_scale(wanted, solver.pencil), options.tol, by_atol))
-        if (sure := sure_bounds(wanted, solver.pencil)) is None:
+        if (sure := sure_bounds(wanted, solver.pencil, lambda: transform.inward(X))) is None:
             notes.append(ESTIMATED.format(solver.pencil.names.M))
         bounds = bounds if sure is None else sure
     _fix_phases(solver.pencil.team, X)

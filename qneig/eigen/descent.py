@@ -166,6 +166,7 @@ class Descent(Solver):
             reached = (self.pairs.resolution / np.maximum(np.abs(self.pairs.theta), 1e-200))[:k].max()
             self.needed_tol = reached if self.space.criterion.noise and self.options.tol else 0.0
             self._hand_on()
+            self.space.release()
         elif self.pairs.locked[: self.space.width].all():  # Their residuals may be an earlier step's.
             self.pairs = self.space.ritz_pairs(afresh=True)
         self.newton.correction.release()

@@ -73,6 +73,10 @@ class SearchSpace:
             3 * top + self._thick if whole else 2 * self._panels(self.block.count), top + 1, self.size, product=whole
         )
 
+    def release(self) -> None:
+        """Give up M U and the scratch block. The copy of the answer would otherwise be the peak of the solve."""
+        self._mass = self._product = np.empty(0)
+
     def _reallocate(self, panels: int, mass_panels: int, kept: int, product: bool) -> None:
         """New stacks with room for so many blocks after the constraints, of which the first are `kept`."""
         pencil, end, old = self.pencil, self.fixed + kept, (self._stack, self._mass)

@@ -44,12 +44,15 @@ def test_wide_bounds_and_undecided_checks_are_not_passed_over(family, seed):
     assert family(seed) is None
 
 
-def test_the_bounds_with_a_consistent_mass_hold_as_a_theorem():
+@pytest.mark.parametrize("factored", [False, True])
+def test_the_bounds_with_a_consistent_mass_hold_as_a_theorem(factored, monkeypatch):
     K, M = qneig.gallery.cantilever()
+    monkeypatch.setattr("qneig.eigen.verify.hypotheses._FEW_ROWS", 1000 * factored)
     result = newton_grassmann(K, 3, M=M, tol=1e-7, precond="jacobi")
     R = K @ result.eigenvectors - M @ result.eigenvectors * result.eigenvalues
     exact = np.sqrt(np.sum(R * scipy.linalg.solve(M.toarray(), R), axis=0))
     assert (exact <= result.error_bounds).all() and not result.notes
+    assert (result.error_bounds[-1] < 1.5 * exact[-1]) == factored
 
 
 @pytest.mark.parametrize("kind", KINDS)
