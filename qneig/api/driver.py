@@ -23,7 +23,7 @@ from qneig.eigen.verify.hypotheses import check_mass
 from qneig.jit.clock import Stopwatch
 from qneig.linalg.deadline import Interrupted, enforced
 from qneig.linalg.scalars import Array
-from qneig.precond.choice import NoShiftError
+from qneig.precond.choice import NoShiftError, PoorChoiceError
 from qneig.results import EigenResult
 
 if TYPE_CHECKING:
@@ -85,6 +85,8 @@ class Driver:
             solver.doubt = check_mass(self.problem.context, solver.options.certify or bool(solver.options.interval))
         try:
             result = self._run(solver, guess_for(self.problem, route, setbacks))
+        except PoorChoiceError:
+            setback = Setback(route, Cause.POOR_CHOICE)
         except (UnboundedError, NoShiftError) as error:
             buckles = self.problem.options.which == "buckling"
             setback = Setback(

@@ -96,6 +96,8 @@ class Descent(Solver):
         carryover.preconditioner = None
         if not preconditioner.stale:
             preconditioner.build(self.starter.plan(carryover.eigenvalues if guess is None else None))
+            if not self.problem.checkpointed:  # A resumed run has to come to the same route with no trial.
+                self.problem.chooser.confirm(preconditioner.P.P0, preconditioner.plan, self.route.work)
         self.suit_start_to_p0(stop)
         self.random.reach = max(0.0, -preconditioner.plan.shift)
         origin = self.starter.fill() if guess is None else self._fill_from(self.transform.span(guess))

@@ -103,6 +103,7 @@ class Cause(Enum):
     UNBOUNDED = "A is indefinite where M has no mass"
     TOO_FEW = "more eigenvalues lie on the way from the end than were thought"
     MEMORY = "an allocation failed"
+    POOR_CHOICE = "the first P0 did poorly in a trial, so the choice was made again"
     LIMIT = "a limit was reached that holds for any route"
 
 

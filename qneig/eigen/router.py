@@ -78,14 +78,15 @@ def choose_route(problem: Problem, setbacks: Sequence[Setback] = ()) -> Route | 
     Raises MemoryLimitError if the first does not fit in memory.
     """
     failed = [(each.route.loop, each.route.plan) for each in setbacks if each.cause is Cause.MEMORY]
-    route = _next_route(problem, [each for each in setbacks if each.cause is not Cause.MEMORY])
+    afresh = Cause.MEMORY, Cause.POOR_CHOICE  # These change the forecasts, and tell nothing else.
+    route = _next_route(problem, [each for each in setbacks if each.cause not in afresh])
     if route is None or (route.loop, route.plan) in failed:
         return None
     if route.loop is not Loop.SMALL and not problem.budget.holds(route.memory):
         if setbacks and setbacks[-1].error:
             return None
         raise problem.budget.error(route.memory)
-    return replace(route, event=Cause.MEMORY.value) if setbacks and setbacks[-1].cause is Cause.MEMORY else route
+    return replace(route, event=setbacks[-1].cause.value) if setbacks and setbacks[-1].cause in afresh else route
 
 
 def _next_route(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
