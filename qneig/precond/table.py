@@ -41,6 +41,9 @@ USER, IDENTITY, INCOMPLETE, STRONGEST = "user", "none", "ic", "cholesky"
 # The kind that stands for the argument `diagonal`.
 GIVEN_DIAGONAL = "given diagonal"
 
+# The kind for a large matrix that is known to be like a Laplacian.
+MULTIGRID = "amg"
+
 # The kind that needs neither a definite K nor a shift, and so cannot fail.
 DIAGONAL = "jacobi"
 

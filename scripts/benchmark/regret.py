@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from jobs import INTERIOR, JOBS, USUAL
 
 import qneig
+from qneig.results import Stats
 
 KINDS = "cholesky", "amg", "none", "jacobi", "ic"
 
@@ -40,7 +41,7 @@ def matrices(folder: Path, name: str) -> tuple[Any, Any]:
     return sp.csr_array(sp.load_npz(A)), sp.csr_array(sp.load_npz(M)) if M.exists() else None
 
 
-def solves(A: Any, M: Any, k: int, kind: str, limit: float | None = None) -> Iterator[qneig.Stats]:
+def solves(A: Any, M: Any, k: int, kind: str, limit: float | None = None) -> Iterator[Stats]:
     """Of repeated solves. There are none if the kind cannot be built, or runs past the limit."""
     spent = 0.0
     for _ in range(REPEATS):
@@ -60,7 +61,7 @@ def regret(folder: Path, name: str, k: int) -> float:
         return math.inf
     times = {}
     for kind in sorted(KINDS, key=lambda kind: kind != auto.precond):
-        limit = 1.3 * min([auto.seconds, *times.values()])  # A first solve is slower than the later ones.
+        limit = 1.3 * min(auto.seconds, *times.values()) if times else None  # A first solve is slower than later ones.
         times[kind] = min((stats.seconds for stats in solves(A, M, k, kind, limit)), default=math.inf)
     best = min(times, key=times.__getitem__)
     ratio = max(auto.seconds / times[best], 1.0)
