@@ -100,7 +100,7 @@ def run(
     Ritz vectors are written there.
     """
     w = lanczos.width
-    found, C, due = Found(np.empty(0), np.empty(0), 0, True), np.empty((w, 0)), 0
+    found, C, due = nothing = Found(np.empty(0), np.empty(0), 0, True), np.empty((w, 0)), 0
     for step, (T, last) in enumerate(lanczos.steps(inverse.apply, random.fill_balanced, Z[: -(-locked // w)]), 1):
         if (full := T.shape[1] == lanczos.room * w) or last or step >= due:
             found, C, due, Y = _ritz(-T if lanczos.on_A else T, step, shift, goal, lanczos)
@@ -108,6 +108,7 @@ def run(
                 break
             if full:
                 lanczos.restart(_invariant(T[:-w], Y, w * _kept_blocks(goal.wanted, goal.count, w)))
+                found, C = nothing[:2]  # C was for the old basis, and the next step may overflow.
     lanczos.add_combinations(C, Z, locked)
     return found
 
@@ -145,7 +146,7 @@ def _ritz(T: Array, steps: int, shift: float, goal: Goal, lanczos: BlockLanczos)
     least = 2 * goal.wanted + 2 * w
     ended = steps * w >= least if converged >= goal.wanted else 0 < converged == resolved < m
     # Where the small problem is dear beside a step: a step seldom brings more converged pairs than the block is wide.
-    due = max(steps + (goal.wanted - converged) // w * (m * m > lanczos.size), least // w) if steps > 3 else 0
+    due = max(steps + (goal.wanted - converged) // w * (10 * m * m > lanczos.size), least // w) if steps > 3 else 0
     if steps >= _REVIEW_AT * lanczos.most and errors[: goal.wanted].max(initial=0) > goal.tol**_NEARLY:
         due = -1
     Q, R = np.linalg.qr(C)

@@ -26,7 +26,7 @@ from qneig.linalg.sparse import Csr
 _ROW_BYTES = 64
 
 # A step aims to shrink a residual by e to this power, which float32 can resolve, or to this factor below its target.
-_GAIN, _OVERSHOOT = 10.0, 10
+_GAIN, _OVERSHOOT = 10.0, 4
 
 # The filter favours the lowest eigenvector over the other wanted ones. That may magnify its share in a filtered vector
 # to e to this power, before the vectors get too nearly dependent. The share is at least the rounding of float32.
