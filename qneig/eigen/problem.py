@@ -81,8 +81,8 @@ class Problem:
         context, transform = self._timed(self.prepare, A, M)
         if projector := self._timed(self._projector, context.pencil, transform):
             context.pencil = replace(context.pencil, projector=projector)
-            if projector.in_null_space:  # Any σ < 0 makes A − σM definite. One near −λ₁ does not slow the solve.
-                context.first_shift = -context.pencil.typical_ratio / context.pencil.size
+            if projector.in_null_space:
+                context.first_shift = projector.first_shift(context.pencil)
         self.carryover.fit_to(context.pencil, transform)
         if self.diagonal is not None and isinstance(context.pencil.A, MatrixFree):
             context.pencil.A.diagonal = self.diagonal / transform.unit

@@ -17,9 +17,10 @@ import scipy.sparse as sp
 from qneig.krylov.minres import minres
 from qneig.linalg import blocks
 from qneig.linalg.intake import stored
-from qneig.linalg.operators import Preconditioner, Stored, times
+from qneig.linalg.memory import affordable_bytes
+from qneig.linalg.operators import MatrixFree, Preconditioner, Stored, by_blocks, times
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.scalars import Array, fill_with_noise, scalar_type
+from qneig.linalg.scalars import Array, adjoint, fill_with_noise, scalar_type
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
@@ -30,12 +31,21 @@ from qneig.precond.table import STRONGEST
 # G is in the null space of A if ``A G y`` is below this share of ``|A||G||y|`` on every row.
 _ROUNDING = 1e-12
 
+# A mesh has fewer edges than this for each node.
+_EDGES_PER_NODE = 30
+
 # S is factored if that has at most this many entries for each of its own, or this many in all. A solve then reads no
-# more than a few cycles of multigrid do.
-_MOST_FILL, _FEW_ENTRIES = 15, 1e6
+# more than the cycles of multigrid would.
+_MOST_FILL, _FEW_ENTRIES = 40, 1e6
 
 # MINRES aims at these relative residuals: for a direction of PCG, and for a vector that joins the search space.
-_ROUGH, _FINE, _MOST_ITERATIONS = 1e-2, 1e-12, 1000
+_ROUGH, _FINE, _MOST_ITERATIONS = 1e-5, 1e-12, 1000
+
+# The steps of inverse iteration that make a potential smooth.
+_SMOOTHING = 3
+
+# The lowest positive eigenvalue of edge elements is about this share of that of S, in units of a typical row of each.
+_SHARE = 0.03
 
 # S has a unit diagonal. Each eigenvalue below this stands for a column that depends on the others.
 _DEPENDENT = 1e-10
@@ -60,18 +70,19 @@ class SparseProjector:
         S = stored(self._own, sp.csr_array((S + S.conj().T) / 2), "GᴴMG")
         self._context = Context(Pencil(S, None, self.columns, pencil.is_complex))
         self.in_null_space = _is_null(pencil, G)
-        self.bytes = 24.0 * (G.nnz + MG.nnz) + 12 * _MOST_FILL * S.matrix.entries
+        self.is_gradient = self.in_null_space and _EDGES_PER_NODE * self.columns > pencil.size
+        self._P0, self._exact, solver_bytes = self._solver()
+        self.bytes = 24.0 * (G.nnz + MG.nnz) + solver_bytes
 
-    @cached_property
-    def _solver(self) -> tuple[Preconditioner, bool]:
-        """P0 for S, and whether it is its inverse."""
+    def _solver(self) -> tuple[Preconditioner, bool, float]:
+        """P0 for S, whether it is its inverse, and its memory."""
         context = self._context
-        size = context.factor_size(
-            lambda size: size.entries * 1e3, 1e3 * max(_MOST_FILL * context.entries, _FEW_ENTRIES)
-        )
-        kind = STRONGEST if size else "amg"
-        P0 = Chooser(context, kind).build(Plan(kind, ""))[0]
-        return P0, bool(size) and (self._M is None or isinstance(self._M, Stored))
+        most = max(_MOST_FILL * context.entries, _FEW_ENTRIES)
+        small = context.guessed_factor.entries < 2 * most and context.analysis.size.entries < most
+        kind = STRONGEST if small and 4 * context.analysis.size.bytes() < affordable_bytes() else "amg"
+        chooser = Chooser(context, kind)
+        P0, plan = chooser.build(Plan(kind, ""))
+        return P0, kind == STRONGEST and not isinstance(self._M, MatrixFree), chooser.kind(kind).memory(plan)
 
     @cached_property
     def rank(self) -> int:
@@ -94,9 +105,28 @@ class SparseProjector:
         """``G S⁻¹ Gᴴ X``, which depends on the span of G alone."""
         return np.hstack([-self._G.to_scipy() @ self._solve(self._GH, x[:, None].copy(), False) for x in X.T])
 
+    def smooth_gradients(self, count: int) -> tuple[sp.csr_array, Array]:
+        """The pattern of G, and G times this many smooth potentials."""
+        G = self._G.to_scipy()
+        return abs(G.sign()), G @ self._potentials[1][:, :count]
+
+    def first_shift(self, pencil: Pencil) -> float:
+        """Where A G = 0, any σ < 0 makes ``A − σM`` definite. One near −λ₁ is best, and S tells about how low that is."""
+        energies = self._potentials[0][:1] if self.is_gradient else []
+        return -pencil.typical_ratio * min([_SHARE * energy for energy in energies], default=1 / pencil.size)
+
+    @cached_property
+    def _potentials(self) -> tuple[Array, Array]:
+        """Rough eigenpairs of S at its lower end, but for the constant ones, which have no gradient."""
+        X = fill_with_noise(self._context.pencil.allocate(self.columns, 8), 0)
+        for _ in range(_SMOOTHING):
+            X = np.linalg.qr(by_blocks(self._P0.apply, X, 8))[0]
+        energies, Y = np.linalg.eigh(adjoint(X) @ times(self._context.A, X))
+        return energies[energies > _DEPENDENT], X @ Y[:, energies > _DEPENDENT]
+
     def _unstored_mass(self, X: Array) -> Array:
         """M X if M is matrix-free, and so is not part of the stored products with G."""
-        if self._M is None or isinstance(self._M, Stored):
+        if not isinstance(self._M, MatrixFree):
             return X
         self._M.apply(X, MX := np.empty_like(X))
         return MX
@@ -106,18 +136,17 @@ class SparseProjector:
         return self._team.sum(B).astype(scalar_type(np.float64, X), copy=False)
 
     def _times_s(self, Y: Array, SY: Array) -> None:
-        if self._M is None or isinstance(self._M, Stored):
+        if not isinstance(self._M, MatrixFree):
             return self._context.A.apply(Y, SY)
         self._G.multiply(self._team, -Y, X := blocks.allocate((self._G.rows, Y.shape[1]), Y.dtype))
         SY[:] = self._restricted(self._GH, self._unstored_mass(X))
 
     def _solve(self, transpose: Csr, X: Array, rough: bool) -> Array:
-        (P0, exact), B = self._solver, self._restricted(transpose, X)
-        Y = np.empty_like(B)
-        if exact:
-            P0.apply(B, Y)
+        Y = np.empty_like(B := self._restricted(transpose, X))
+        if self._exact:
+            self._P0.apply(B, Y)
         else:
-            minres(self._own, self._times_s, P0.apply, B, Y, _ROUGH if rough else _FINE, _MOST_ITERATIONS, bool)
+            minres(self._own, self._times_s, self._P0.apply, B, Y, _ROUGH if rough else _FINE, _MOST_ITERATIONS, bool)
         return Y.astype(X.dtype, copy=False)
 
 

@@ -42,6 +42,7 @@ class Projector(Protocol):
 
     bytes: float  # about what it takes
     in_null_space: bool  # A G = 0. Then ``A − σM`` and its inverse keep a vector among the constrained ones.
+    is_gradient: bool  # G is also so wide that it is taken as the discrete gradient of edge elements
 
     @property
     def rank(self) -> int: ...
@@ -51,6 +52,8 @@ class Projector(Protocol):
     def apply_adjoint(self, R: Array, rough: bool = False) -> None: ...
 
     def spanned(self, X: Array) -> Array: ...
+
+    def smooth_gradients(self, count: int) -> tuple[sp.csr_array, Array]: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,9 @@ def test_the_route_is_known_without_solving_and_is_the_one_that_runs(name):
 def test_the_planned_check_is_the_first_that_is_made(name, monkeypatch):
     made, count, passes = [], verifier.count_in, verifier.CurvatureTest.passes
     monkeypatch.setattr(verifier, "count_in", lambda *given: made.append(Check.COUNT) or count(*given))
-    monkeypatch.setattr(verifier.CurvatureTest, "passes", lambda *given, **more: made.append(Check.CURVATURE) or passes(*given))
+    monkeypatch.setattr(
+        verifier.CurvatureTest, "passes", lambda *given, **more: made.append(Check.CURVATURE) or passes(*given)
+    )
     A, options = ROUTES[name][:2]
     qneig.newton_grassmann(A, **options)
     assert [*made, Check.IN_DOUBT][0] is route_for(A, **options).verification
