@@ -45,6 +45,9 @@ _QUADRATIC_SPREAD, _NETWORK_SPREAD = 0.4, 0.75
 # The order is chosen for about this many solves.
 _SOLVES = 20
 
+# The allocator keeps up to about this many bytes of what the ordering has freed.
+_LEFT_OVER = 25e6
+
 # The cost of the calls from Python that any factor takes, however small.
 _CALLS = 8e6
 
@@ -82,10 +85,12 @@ class Size:
         return cls(K.rows, max(0.5 * (K.rows * flops) ** 0.5, K.entries / 2), flops, _parts(K))
 
     def bytes(self, single: bool = False) -> float:
-        return self.parts * self.entries * (4.5 if single else 8.7) + 100 * self.rows
+        """The most that a factor without pivoting adds to the process, with its tables and a solve's work space."""
+        panels = self.parts * self.entries * (4.4 if single else 8.8)  # A tenth of them may be stored zeros.
+        return panels + (220 + 64 * self.parts) * self.rows + min(4 * self.entries, _LEFT_OVER)
 
     def factor_cost(self, single: bool = False) -> float:
-        return self.parts * (self.parts * self.flops / 55 + 8 * self.entries) / (1 + single) + 400 * self.rows + _CALLS
+        return self.parts * (self.parts * self.flops / 95 + 7 * self.entries) / (1 + single) + 350 * self.rows + _CALLS
 
     def solve_cost(self, single: bool = False) -> float:
         """For a block of up to eight real vectors, or four complex ones."""

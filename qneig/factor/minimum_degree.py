@@ -47,7 +47,7 @@ _VERTEX = np.dtype(
 _NONE = -1
 
 # The newest element of a variable is a clique already. This share of it is taken off the fill: all would be too greedy.
-_CLIQUE = 0.8
+_CLIQUE = 0.9
 
 # The entries of lists that are read between two looks at the deadline: about a fifth of a second.
 _WORK_PER_CALL = 20_000_000

@@ -201,7 +201,7 @@ class Elimination:
 
     def run(self) -> bool:
         shares, top = share_subtrees(self.pattern.parent, self._work, self._threads, 0.35 + 0.65 * self._threads)
-        if not (self._whole_panels(shares) and self._clear(top)):
+        if not self._whole_panels(shares):
             return False
         begin = 0
         for at in np.flatnonzero(self._work[top] >= 2 * _WORK_PER_THREAD).tolist():
@@ -209,16 +209,6 @@ class Elimination:
                 return False
             begin = at + 1
         return self._whole_panels([top[begin:]])
-
-    def _clear(self, panels: Array) -> bool:
-        """The first touch of a page can cost as much as the work on it, so the threads share that too."""
-
-        def clear(part: Array) -> Iterator[bool]:
-            for t in part.tolist():
-                self.L[self.pattern.offsets[t] : self.pattern.offsets[t + 1]] = 0
-                yield True
-
-        return run_steps(self.team, [clear(part) for part in np.array_split(panels, self._threads)])
 
     def _call(self, thread: int, panels: Array, stages: int, lo: int = 0, hi: int = 2**62) -> bool:
         return _work_on(panels, stages, lo, hi, self._job, self._rooms[thread], self.L[:0], self._lanes)

@@ -23,8 +23,7 @@ from qneig.linalg import blas
 from qneig.linalg.blocks import allocate
 from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.lanes import Lanes, put, row, zero
-from qneig.linalg.machine import machine_memory
-from qneig.linalg.memory import MemoryLimitError
+from qneig.linalg.memory import MemoryLimitError, affordable_bytes
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
 
@@ -190,9 +189,6 @@ class PivotedElimination(Elimination):
         pattern = Pattern(order, inverse_permutation(order), columns, starts, rows, offsets, self.pattern.parent)
         return pattern, self.L, self.D, E
 
-    def _clear(self, panels: Array) -> bool:
-        return True  # Their places are not known yet.
-
     def _call(self, thread: int, panels: Array, stages: int, lo: int = 0, hi: int = 2**62) -> bool:
         return self._work_on(thread, panels, lo, hi, self.L[:0], True)
 
@@ -233,8 +229,8 @@ class PivotedElimination(Elimination):
             stretches[thread], room = (bottom, top, widest, 0, 0), self._rooms[thread]
             packed = allocate((int(widest * max(widths.max() + len(self._lanes), PENDING + 1)),), self.L.dtype)
             self._rooms[thread] = room[0], packed, room[2]
-        if end * self.L.itemsize > machine_memory():
-            raise MemoryLimitError("pivoting has made the factor too large for this machine's memory")
+        if end * self.L.itemsize > 1.3 * affordable_bytes():  # The pages of the spare room are not touched.
+            raise MemoryLimitError("pivoting has made the factor larger than the memory that it may take")
         if not len(self.L):
             self.L = np.empty(end, self.L.dtype)  # Its pages cost nothing until they are used. A resize fills them.
         self.L.resize(end, refcheck=False)

@@ -26,9 +26,9 @@ def scaled(K: sp.csr_array) -> tuple[Csr, Array]:
     """``S K S`` and the diagonal of S: powers of two, with which the sizes in each row sum to about 1 (Ruiz, 2001).
 
     The sweeps begin from a unit diagonal, and from a unit sum on the rows that have no diagonal. That does not depend
-    on the units of the unknowns or of the constraints.
+    on the units of the unknowns or of the constraints. K is overwritten.
     """
-    sizes, roots = abs(K), np.sqrt(np.abs(K.diagonal()))
+    sizes, roots = sp.csr_array((np.abs(K.data), K.indices, K.indptr), K.shape), np.sqrt(np.abs(K.diagonal()))
     coupled = (roots == 0) * (sizes @ np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0))
     roots = np.select([roots > 0, coupled > 0], [roots, coupled], np.sqrt(sizes @ np.ones(len(roots))))
     scales = 1 / np.where(roots > 0, roots, 1)
@@ -38,8 +38,11 @@ def scaled(K: sp.csr_array) -> tuple[Csr, Array]:
         scales /= np.sqrt(sums)
         if not max(sums.max(), 1 / sums.min()) > _BALANCED:
             break
+    del sizes
     scales = np.exp2(np.round(np.log2(scales)))
-    return Csr.from_scipy(K).with_data(K.data * scales[K.indices] * np.repeat(scales, np.diff(K.indptr))), scales
+    K.data *= scales[K.indices]
+    K.data *= np.repeat(scales, np.diff(K.indptr))
+    return Csr.from_scipy(K), scales
 
 
 @kernel

@@ -3,6 +3,7 @@
 import gc
 import itertools
 import threading
+import tracemalloc
 import weakref
 
 import numpy as np
@@ -165,3 +166,15 @@ def test_a_factorisation_stops_at_its_deadline_and_leaves_nothing_behind(team, p
         thread.join()
     gc.collect()
     assert begun[0]() is None
+
+
+@pytest.mark.parametrize("A", [chain(50_000)[0], grid(200, 190)[0], elasticity(np.ones((12, 11, 10)))])
+def test_its_forecast_of_memory_bounds_what_it_allocates(A):
+    analysis, block = Analysis(Team(), [Csr.from_scipy(A)]), np.ones((A.shape[0], 8))
+    factored(MATRICES["grid"]).solve(block[:130], block[:130])  # Loading the kernels is no part of it.
+    forecast = analysis.size.bytes()
+    tracemalloc.start()
+    analysis.factor(0.0, np.ones(A.shape[0]), True).solve(block, block)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.5 * forecast < peak < forecast

@@ -137,6 +137,6 @@ def test_a_zero_diagonal_is_matched_and_so_causes_little_fill():
 
 
 def test_a_factor_that_outgrows_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(pivoting, "machine_memory", lambda: 10_000)
+    monkeypatch.setattr(pivoting, "affordable_bytes", lambda: 10_000)
     with pytest.raises(MemoryLimitError, match="pivoting"):
         factored(MATRICES["saddle point"])
