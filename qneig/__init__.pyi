@@ -7,11 +7,14 @@ from qneig.api.eigsh import eigsh as eigsh
 from qneig.api.factorize import factorize as factorize
 from qneig.api.gradients import gradients as gradients
 from qneig.api.linear import pcg as pcg
+from qneig.api.lobpcg import lobpcg as lobpcg
 from qneig.api.nonlinear import inexact_newton as inexact_newton
 from qneig.api.participation import participation as participation
+from qneig.api.patch import patch_scipy as patch_scipy
 from qneig.api.preconditioners import LBFGS as LBFGS
 from qneig.api.preconditioners import LSR1 as LSR1
 from qneig.api.preconditioners import IncompleteCholesky as IncompleteCholesky
+from qneig.api.svds import svds as svds
 from qneig.api.sweep import Sweep as Sweep
 from qneig.io.collection import fetch as fetch
 from qneig.io.matrices import read_matrix as read_matrix

@@ -43,7 +43,7 @@ class Driver:
             with enforced(self.monitor.overdue):
                 while route := self._next_route(setbacks):
                     if isinstance(outcome := self._attempt(route, setbacks), EigenResult):
-                        return self.problem.checked(outcome)
+                        return outcome if route.loop is Loop.SMALL else self.problem.checked(outcome)
                     setbacks.append(outcome)
         except Interrupted as limit:
             earlier = [result for each in setbacks if (result := getattr(each.error, "result", None))]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import re
 from dataclasses import replace
 from numbers import Integral
@@ -11,22 +10,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as sla
 
+from qneig.api.drop_in import (
+    FEW_ITERATIONS,
+    SINGLE_TOL,
+    HandOver,
+    drop_in,
+    from_pydata,
+    is_real,
+    is_single,
+    require,
+    seed_of,
+)
 from qneig.api.eigsh_probes import inverts, needs_opinv_alone, passes_over
-from qneig.api.eigsh_selection import Pairs, Problem, leftmost_unless_below, select
-from qneig.arguments import warn
+from qneig.api.eigsh_selection import Pairs, Problem, as_operator, leftmost_unless_below, select
 from qneig.linalg.intake import as_square, is_matrix_free
 from qneig.results import ConvergenceError
-
-# Older versions have no `rng`.
-_SCIPY_TAKES = inspect.signature(sla.eigsh).parameters
 
 # SciPy takes any `tol`. A looser one than this would leave doubt about which pairs were found.
 _LOOSEST = 1e-2
 
-# Without a shift, a `maxiter` below this asks for whatever a few of ARPACK's own restarts give.
-_FEW_RESTARTS = 10
 
-
+@drop_in
 def eigsh(
     A: Any,
     k: int = 6,
@@ -65,46 +69,34 @@ def eigsh(
     scipy.sparse.linalg.ArpackNoConvergence
         With the pairs that did converge.
     """
-    failure = None
-    checked = as_square(A, "A", keep_dense=True), None if M is None else as_square(M, "M", keep_dense=True)
-    if _is_valid(*checked, k, sigma, which, mode):
-        # One of ARPACK's iterations solves with a whole basis, where a step of qneig may solve once.
-        steps = None if maxiter is None else int(maxiter) * (1 if sigma is None else ncv or max(2 * k + 1, 20))
-        options = {"tol": min(max(tol, 0), _LOOSEST), "x0": v0, "max_outer": steps, "seed": _seed(rng)}
-        problem = Problem(*checked, options)
-        try:
-            found = _solve(problem, k, which, None if sigma is None else float(sigma), mode, OPinv)
-        except ConvergenceError as error:
-            failure = _no_convergence(error, maxiter)
-            if maxiter is None and OPinv is None and _is_leftmost(sigma, which, mode):
-                raise failure from error
-        except ValueError as error:
-            if _is_leftmost(sigma, which, mode) and OPinv is None:
-                raise
-            warn(f"qneig refused this problem, so SciPy solves it with no checks: {error}")
-        else:
-            if found and return_eigenvectors:
-                return np.array(found[0]), np.array(found[1])
-            if found:
-                whole = isinstance(A, np.ndarray) and k == len(A)
-                return np.array(found[0] if whole or sigma is not None else _in_scipys_order(found[0], which))
-    newer = {}
-    if "rng" in _SCIPY_TAKES:
-        newer["rng"] = rng
-    elif rng is not None and v0 is None:
-        v0 = np.random.default_rng(rng).uniform(-1, 1, A.shape[0])
+    given, A, M = A, from_pydata(A), from_pydata(M)
+    A, M = as_square(A, "A", keep_dense=True), None if M is None else as_square(M, "M", keep_dense=True)
+    require(_is_valid(A, M, k, sigma, which, mode) and is_real(tol))
+    # One of ARPACK's iterations solves with a whole basis, where a step of qneig may solve once.
+    steps = None if maxiter is None else int(maxiter) * (1 if sigma is None else ncv or max(2 * k + 1, 20))
+    if sigma is None and M is None and which in ("LA", "LM"):
+        A = as_operator(A)
+    # An operator in single precision sets its own limit, by its noise.
+    tol = min(max(float(tol), SINGLE_TOL * (is_single(A) and not is_matrix_free(A))), _LOOSEST)
+    options = {"tol": tol, "x0": v0 if v0 is None else np.ravel(v0), "max_outer": steps, "seed": seed_of(rng)}
+    options["drop_in"] = sigma is None or is_matrix_free(A)
+    final = _is_leftmost(sigma, which, mode) and OPinv is None  # SciPy would do no better.
     try:
-        return sla.eigsh(A, k, M, sigma, which, v0, ncv, maxiter, tol, return_eigenvectors, Minv, OPinv, mode, **newer)
-    except sla.ArpackNoConvergence:
-        if failure is None:
+        values, vectors = _solve(
+            Problem(A, M, options), k, which, sigma if sigma is None else float(sigma), mode, OPinv
+        )
+    except ConvergenceError as error:
+        if final and maxiter is None:
+            raise _no_convergence(error, maxiter) from error
+        raise HandOver("qneig did not converge") from _no_convergence(error, maxiter)
+    except ValueError as error:
+        if final:
             raise
-        raise failure from None
-
-
-def _seed(rng: Any) -> int:
-    if rng is None:
-        return 0
-    return int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
+        raise HandOver(f"qneig refused the problem: {error}") from error
+    if return_eigenvectors:
+        return np.array(values), np.array(vectors)
+    whole = isinstance(given, np.ndarray) and k == len(given)
+    return np.array(values if whole or sigma is not None else _in_scipys_order(values, which))
 
 
 def _is_valid(A: Any, M: Any, k: Any, sigma: Any, which: str, mode: str) -> bool:
@@ -119,20 +111,20 @@ def _is_leftmost(sigma: float | None, which: str, mode: str) -> bool:
     return which in ("SA", "SM") if sigma is None else which in ("LM", "LA") and mode == "normal" and sigma <= 0
 
 
-def _solve(problem: Problem, k: int, which: str, sigma: float | None, mode: str, OPinv: Any) -> Pairs | None:
-    """None if the call has to go to SciPy."""
+def _solve(problem: Problem, k: int, which: str, sigma: float | None, mode: str, OPinv: Any) -> Pairs:
     A, M, steps, leftmost = problem.A, problem.M, problem.options["max_outer"], _is_leftmost(sigma, which, mode)
-    if sigma is None:
-        few = steps is not None and steps < _FEW_RESTARTS
-        return None if not leftmost and (few or k == A.shape[0]) else select(problem, k, which, sigma, mode)
-    if OPinv is None or (not (is_matrix_free(A) or is_matrix_free(M)) and inverts(A, M, sigma, OPinv)):
+    if sigma is None and not leftmost:
+        require(k < A.shape[0])
+        if steps is not None and steps < FEW_ITERATIONS:
+            raise HandOver(f"maxiter = {steps} asks for whatever a few of ARPACK's restarts give")
+    if sigma is None or OPinv is None or (not (is_matrix_free(A) or is_matrix_free(M)) and inverts(A, M, sigma, OPinv)):
         return select(problem, k, which, sigma, mode)
-    if not leftmost or needs_opinv_alone(A, M, sigma, OPinv):
-        return None
-    if is_matrix_free(A):
-        problem = replace(problem, options=problem.options | {"precond": OPinv})
-    found = leftmost_unless_below(problem, k, sigma)
-    return None if not found or passes_over(OPinv, M, found[1]) else found
+    if leftmost and not needs_opinv_alone(A, M, sigma, OPinv):
+        if is_matrix_free(A):
+            problem = replace(problem, options=problem.options | {"precond": OPinv})
+        if (found := leftmost_unless_below(problem, k, sigma)) and not passes_over(OPinv, M, found[1]):
+            return found
+    raise HandOver("OPinv stands in for A, or serves a shift inside the spectrum")
 
 
 def _in_scipys_order(values: np.ndarray, which: str) -> np.ndarray:

@@ -35,7 +35,9 @@ def diagonal_shows_lower(A: Any, M: Any, bound: float) -> bool:
     if is_matrix_free(A) or is_matrix_free(M):
         return False
     mass = np.ones(A.shape[0]) if M is None else M.diagonal().real
-    return bool(((mass > 0) & (A.diagonal().real < bound * mass)).any())
+    excess = np.where(mass > 0, A.diagonal().real - bound * mass, np.inf)
+    # A zero on the diagonal of a semidefinite matrix has only zeros in its row.
+    return bool((excess < 0).any() or (not bound and (excess == 0).any() and abs(A[excess == 0]).sum()))
 
 
 def row_size(A: Any) -> float:
@@ -52,19 +54,19 @@ def estimate_ends(A: Any, M: Any) -> tuple[float, float, float]:
     """
     mass = np.full(A.shape[0], row_size(M)) if M is None or is_matrix_free(M) else M.diagonal().real
     root = np.where(mass > 0, mass, np.inf) ** -0.5
-    (lowest, highest), (least, most) = _extremes(A, root), (1.0, 1.0) if M is None else _extremes(M, root)
+    (lowest, highest), (least, most) = extremes(A, root), (1.0, 1.0) if M is None else extremes(M, root)
     margin = _MARGIN * (highest - lowest)
     return lowest - margin, highest + margin, max(most, 1 / least) if least > _WELL_CONDITIONED * most else np.inf
 
 
-def _extremes(A: Any, root: np.ndarray) -> tuple[float, float]:
+def extremes(A: Any, root: np.ndarray, steps: int = _LANCZOS_STEPS) -> tuple[float, float]:
     """Those eigenvalues of A between two diagonal matrices `root`, from inside, by Lanczos steps."""
 
     def scaled(x: np.ndarray, y: np.ndarray) -> None:
         y[:, 0] = root * (A @ (root * x[:, 0]))
 
     noise = np.random.default_rng(0).standard_normal((len(root), 1)).astype(complex if is_complex(A) else float)
-    return extreme_eigenvalues(Team(compiled=False), scaled, None, noise, min(_LANCZOS_STEPS, len(root)))
+    return extreme_eigenvalues(Team(compiled=False), scaled, None, noise, min(steps, len(root)))
 
 
 def inverts(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:

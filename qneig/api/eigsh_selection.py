@@ -18,14 +18,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs
+from scipy.sparse.linalg import LinearOperator
 
 from qneig.api.eigenpairs import solve_on
-from qneig.api.eigsh_probes import diagonal_shows_lower, estimate_ends, row_size
+from qneig.api.eigsh_probes import diagonal_shows_lower, estimate_ends, extremes, row_size
 from qneig.backend.serial import Backend
 from qneig.eigen.advice import NoiseError
 from qneig.eigen.carryover import Carryover
+from qneig.eigen.small import problem as small
 from qneig.krylov.lanczos import ritz_values, rules_out
-from qneig.linalg.intake import is_matrix_free
+from qneig.linalg.intake import ASYMMETRY, is_complex, is_matrix_free
 from qneig.linalg.scalars import Array
 from qneig.results import EigenResult, Step
 
@@ -37,6 +40,12 @@ _SINGLE_ROUNDING, _WELL_BELOW = 4e-7, 1e-5
 
 # The chance at which Lanczos steps towards one end may overlook a further eigenvalue at the other.
 _CHANCE = 1e-4
+
+# So many Lanczos steps show both ends of a spectrum roughly.
+_OPENING = 10
+
+# LAPACK finds the pairs of a dense matrix with at most this many rows sooner than Lanczos does.
+_LAPACK_ROWS = 80
 
 
 class _PassedBound(Exception):
@@ -52,6 +61,8 @@ class Problem:
     options: dict[str, Any]
 
     def result(self, k: int, **request: Any) -> EigenResult:
+        if self.A.shape[0] <= min(small.FEW_ROWS, small.MOST_ROWS):  # A preconditioner would need kernels.
+            request |= {"precond": "auto", "drop_in": True}
         try:
             with Backend() as backend:
                 return solve_on(backend, self.A, self.M, k=k, **self.options | request)
@@ -63,6 +74,28 @@ class Problem:
             return np.empty(0), np.empty((self.A.shape[0], 0))
         result = self.result(k, **request)
         return result.eigenvalues, result.eigenvectors
+
+
+def as_operator(A: Any) -> Any:
+    """A dense Hermitian matrix as an operator that reads one triangle. Anything else stays as it is.
+
+    A few products give its largest eigenvalues, and together cost less than checking and copying its entries would.
+    """
+    if not isinstance(A, np.ndarray) or len(A) <= _LAPACK_ROWS:
+        return A
+    by_columns = A if A.flags.f_contiguous else np.ascontiguousarray(A).T  # That is the conjugate of A.
+    half_product = get_blas_funcs("hemv" if is_complex(A) else "symv", [A])
+
+    def product(x: Array) -> Array:
+        if A.flags.f_contiguous:
+            return half_product(1, by_columns, x, lower=True)
+        return half_product(1, by_columns, x.conj(), lower=True).conj()
+
+    x = np.random.default_rng(0).standard_normal(len(A)).astype(A.dtype)
+    with np.errstate(all="ignore"):
+        y = get_blas_funcs("gemv", [A])(1, by_columns, x, trans=not A.flags.f_contiguous)
+        hermitian = np.abs(product(x) - y).max() <= ASYMMETRY[A.dtype.char in "fF"] * np.abs(y).max() < np.inf
+    return LinearOperator(A.shape, product, dtype=A.dtype) if hermitian else A
 
 
 def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str) -> Pairs:
@@ -129,7 +162,8 @@ def _without_shift(problem: Problem, k: int, which: str) -> Pairs:
 
 def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
     """Pairs among which are the k furthest from the centre."""
-    if is_matrix_free(problem.A) and problem.M is None and (pairs := _furthest_by_lanczos(problem, k, centre)):
+    by_lanczos = is_matrix_free(problem.A) or _LAPACK_ROWS + 4 * k < problem.A.shape[0] <= small.MOST_ROWS
+    if by_lanczos and problem.M is None and (pairs := _furthest_by_lanczos(problem, k, centre)):
         return pairs
     lowest, highest, factor = estimate_ends(problem.A, problem.M)
     upper = highest - centre > centre - lowest
@@ -145,7 +179,7 @@ def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
 
 
 def _furthest_by_lanczos(problem: Problem, k: int, centre: float) -> Pairs | None:
-    """The same for a costly operator. The steps towards one end also show whether the other end can matter."""
+    """The same for an operator or a small matrix. The steps towards one end show whether the other can matter."""
     carryover, n = Carryover(), problem.A.shape[0]
 
     def watch(step: Step) -> None:
@@ -153,6 +187,9 @@ def _furthest_by_lanczos(problem: Problem, k: int, centre: float) -> Pairs | Non
             raise _PassedBound  # They are the coefficients of −A, and the lower end of A is the further.
 
     try:
+        # The route for small problems takes no step that could be watched, so the end is chosen beforehand.
+        if n <= small.MOST_ROWS and sum(extremes(problem.A, np.ones(n), _OPENING)) < 2 * centre:
+            raise _PassedBound
         sign, found = -1, problem.pairs(k, which="largest", callback=watch, carryover=carryover)
     except _PassedBound:
         sign, found = 1, problem.pairs(k, carryover=(carryover := Carryover()))

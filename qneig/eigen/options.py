@@ -38,10 +38,12 @@ class Options:
     interval: tuple[float, float] | None = None
     above: float | None = None  # it sets `sigma` to itself, and `below` to 0
     below: int | None = None  # for `qneig.eigsh`: this many of the k are just below sigma, and the rest just above
+    drop_in: bool = False  # a call that SciPy would solve by products. It shows no progress and no error bounds
     cutoff: float = math.inf  # an operator's pairs beyond this are not wanted. It is negated with A.
 
     def __post_init__(self) -> None:
         check_integer("k", self.k, 1)
+        object.__setattr__(self, "k", int(self.k))  # One of NumPy's gives truth values that are no indices.
         check_choice("method", self.method, ("auto", "newton", "jd"))
         check_integer("seed", self.seed, 0)
         check_integer("max_matvecs", self.max_matvecs, 1, optional=True)

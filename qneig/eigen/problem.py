@@ -70,7 +70,8 @@ class Problem:
 
     @cached_property
     def small(self) -> SmallProblem | None:
-        return self._timed(SmallProblem.of, self.A, self.M, self.options, self.team.threads)
+        columns = self.given_constraints, self.given_guess
+        return SmallProblem(self.A, self.M, self.options, self.team, *columns, self.carryover)
 
     @cached_property
     def _prepared(self) -> tuple[Context, Transform, Buckling | None]:

@@ -166,25 +166,9 @@ def _can_factor(problem: Problem) -> bool:
 def _small(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
     """The cheapest method for a small problem that has not been tried, while they cost less than loading kernels."""
     options = problem.options
-    if options.precond != "auto" or _names_steps(options) or options.request not in ("smallest", "largest"):
+    if options.precond != "auto" or _names_steps(options) or problem.distributed or problem.checkpointed:
         return None
-    if (
-        problem.distributed
-        or problem.checkpointed
-        or problem.given_constraints.shape[1]
-        or not (small := problem.small)
-    ):
-        return None
-    # More random vectors find more copies, but do not mend a run of Lanczos that did not converge.
-    hopeless = any(each.cause is Cause.SLOW and each.route.start is not StartKind.LAPACK for each in setbacks)
-    tried = {each.route.block.width for each in setbacks}
-    why = "A is dense" if small.pencil.is_dense else "the problem is small"
-    for width, cost in small.methods:
-        if width not in tried and cost <= small.allowance and not (width and hopeless):
-            kind, start = (STRONGEST, StartKind.BLOCK_LANCZOS) if width else (IDENTITY, StartKind.LAPACK)
-            check = Check.COUNT if width or options.certify else Check.IN_DOUBT
-            return Route(Loop.SMALL, Plan(kind, why, cost=cost), start, Block(width), check)
-    return None
+    return problem.small.route(setbacks) if problem.small and problem.diagonal is None else None
 
 
 def _obstacle(problem: Problem, *budget: float) -> str:

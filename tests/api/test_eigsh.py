@@ -35,7 +35,7 @@ def delegated(monkeypatch):
         calls.append(arguments)
         return scipy_eigsh(*arguments, **options)
 
-    monkeypatch.setattr(sla, "eigsh", spy)
+    monkeypatch.setattr(sla._eigen, "eigsh", spy)
     return calls
 
 
@@ -161,6 +161,7 @@ def test_opinv_preconditions_a_matrix_free_operator(delegated):
     assert not delegated
 
 
+@pytest.mark.usefixtures("compiled_route")  # The other takes no steps.
 def test_running_out_of_steps_raises_scipys_error_with_only_converged_pairs():
     # The first three converge well before the rest, though not in the first step.
     matrix, values = diagonal([49.985, 49.99, 49.995, *50 + 50 * np.linspace(0, 1, 3000) ** 1.5])
@@ -231,6 +232,37 @@ def test_a_rough_opinv_beside_a_real_matrix_is_a_preconditioner(kind, rough, del
 def test_calls_that_scipy_answers_at_once(matrix, options):
     ours, theirs = (f(matrix, 3, return_eigenvectors=False, **options) for f in (qneig.eigsh, scipy_eigsh))
     np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_odd_spellings_that_scipy_takes(delegated):
+    found = qneig.eigsh(A, np.int32(3), sigma=np.array(0.0), v0=np.ones((1, N)), tol=np.array(1e-9))[0]
+    np.testing.assert_allclose(found, VALUES[:3])
+    assert not delegated
+
+
+def test_an_array_of_pydatas_package(delegated):
+    sparse = pytest.importorskip("sparse")
+    found = qneig.eigsh(sparse.GCXS.from_scipy_sparse(A), 3, sparse.eye(N), sigma=0)[0]
+    np.testing.assert_allclose(found, VALUES[:3])
+    assert not delegated
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_the_largest_of_a_dense_matrix_come_from_one_triangle(order, dtype, delegated):
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(400, 30)) + (1j * rng.normal(size=(400, 30)) if dtype is np.complex128 else 0)) / np.arange(
+        1, 31
+    )
+    K = np.array(X @ X.conj().T, dtype, order=order)
+    values, vectors = qneig.eigsh(K, 4, which="LA")
+    accuracy = 300 * np.finfo(dtype).eps * values[-1]
+    np.testing.assert_allclose(values, scipy.linalg.svdvals(X)[3::-1] ** 2, atol=accuracy, rtol=0)
+    np.testing.assert_allclose(K @ vectors, vectors * values, atol=accuracy, rtol=0)
+    assert not delegated
+    K[7, 300] += 1
+    with pytest.warns(UserWarning, match="not (symmetric|Hermitian)"):
+        qneig.eigsh(K, 4, which="LA")
 
 
 def test_a_matrix_that_is_not_quite_symmetric_still_gives_its_largest_eigenvalues():

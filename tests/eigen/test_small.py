@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
-from spectra import chain, diagonal, fault, grid, path, product, random_case, ring, shifted, solved, union
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from spectra import chain, diagonal, fault, grid, nearest, path, product, random_case, ring, shifted, solved, union
 
 import qneig
 from qneig.eigen.random_vectors import RandomVectors
+from qneig.eigen.route import StartKind
 from qneig.eigen.small import problem as small_problem
 
 BY_LAPACK, BY_LANCZOS = grid(7, 6), grid(37, 28)
@@ -74,6 +75,10 @@ def test_the_result_is_that_of_the_compiled_solver(problem, mass):
     assert small.certificate.count == compiled.certificate.count == 2
 
 
+def over_a_factor(width):
+    return small_problem.Method(StartKind.BLOCK_LANCZOS, width, 0.0)
+
+
 def test_a_copy_that_lanczos_misses_is_never_passed_over(monkeypatch):
     A, values = union(*[grid(12, 11)] * 2)
     draw = RandomVectors.draw
@@ -83,9 +88,9 @@ def test_a_copy_that_lanczos_misses_is_never_passed_over(monkeypatch):
         return X
 
     monkeypatch.setattr(RandomVectors, "draw", blind_if_narrow)
-    monkeypatch.setattr(small_problem, "methods", lambda *problem: [(2, 0.0)])
+    monkeypatch.setattr(small_problem, "methods", lambda *problem: [over_a_factor(2)])
     assert not is_small(solved(A, values[:4]))
-    monkeypatch.setattr(small_problem, "methods", lambda *problem: [(2, 0.0), (4, 0.0)])
+    monkeypatch.setattr(small_problem, "methods", lambda *problem: [over_a_factor(2), over_a_factor(4)])
     assert is_small(solved(A, values[:4]))
 
 
@@ -99,7 +104,7 @@ def doubtful():
     yield pytest.param(A + 2e12 * link, None, id="stiff link")
     yield pytest.param(1e-200 * A, None, id="extreme units")
     yield pytest.param(0 * A, None, id="zero")
-    yield pytest.param(aslinearoperator(A), None, id="matrix-free")
+    yield pytest.param(aslinearoperator(grid(20, 19)[0]), None, id="a larger operator")
 
 
 @pytest.mark.filterwarnings("ignore:.*error bounds")
@@ -110,7 +115,7 @@ def test_a_doubtful_problem_goes_to_the_compiled_solver(A, M):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "jd"}, {"precond": "ic"}, {"drop_tol": 0.1}, {"update": "bfgs"}, {"constraints": np.ones(42)}],
+    [{"method": "jd"}, {"precond": "ic"}, {"drop_tol": 0.1}, {"update": "bfgs"}],
 )
 def test_what_the_user_names_still_runs(options):
     assert not is_small(qneig.newton_grassmann(BY_LAPACK[0], **options))
@@ -119,6 +124,111 @@ def test_what_the_user_names_still_runs(options):
 def test_a_checkpoint_is_still_written(tmp_path):
     qneig.newton_grassmann(BY_LAPACK[0], checkpoint=tmp_path / "run.h5")
     assert (tmp_path / "run.h5").exists()
+
+
+def forced(monkeypatch, start, width):
+    steps = 10_000 * (start is StartKind.LANCZOS)
+    monkeypatch.setattr(small_problem, "methods", lambda *problem: [small_problem.Method(start, width, 0.0, steps)])
+
+
+@pytest.fixture(params=[(StartKind.LAPACK, 0), (StartKind.BLOCK_LANCZOS, 4)], ids=["LAPACK", "Lanczos"])
+def each_method(request, monkeypatch):
+    forced(monkeypatch, *request.param)
+
+
+REQUESTS = {
+    "a target": ({"k": 5, "sigma": 1.3}, lambda values: nearest(values, 1.3, 5)),
+    "a target below all": ({"k": 2, "sigma": -0.1}, lambda values: values[:2]),
+    "above a number": ({"k": 4, "above": 0.9}, lambda values: values[values > 0.9][:4]),
+    "an interval": ({"interval": (1.0, 1.4)}, lambda values: values[(values > 1) & (values < 1.4)]),
+    "an interval from the end": ({"interval": (-np.inf, 0.3)}, lambda values: values[values < 0.3]),
+    "an empty interval": ({"interval": (-2, -1)}, lambda values: values[:0]),
+    "the smallest": ({"k": 3}, lambda values: values[:3]),
+}
+
+
+@pytest.mark.usefixtures("each_method")
+@pytest.mark.parametrize("extra", ["nothing", "mass", "constraints", "complex constraints and mass"])
+@pytest.mark.parametrize("name", REQUESTS)
+def test_each_request_is_solved_and_proved(name, extra):
+    (A, _), (options, pick), n = grid(17, 13), REQUESTS[name], 221
+    M, C, Z = sp.eye_array(n) - A / 16 * ("mass" in extra), None, np.eye(n)
+    if "constraints" in extra:
+        C = np.cos(np.outer(np.arange(n), [0, 0.01, 0.01])) + (0.5j if "complex" in extra else 0)  # of rank 2
+        Z = scipy.linalg.null_space((M @ C).conj().T)
+    expected = pick(scipy.linalg.eigvalsh(Z.conj().T @ A @ Z, Z.conj().T @ M @ Z))
+    given = sp.csr_array(C) if extra == "constraints" else C
+    result = qneig.newton_grassmann(A, M=M if "mass" in extra else None, constraints=given, certify=True, **options)
+    assert is_small(result)
+    assert result.certificate.proof
+    np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-11)
+    assert C is None or np.abs(C.conj().T @ M @ result.eigenvectors).max(initial=0) < 1e-10
+
+
+@pytest.mark.usefixtures("each_method")
+def test_eigenvalues_at_the_target_or_at_the_ends_of_an_interval_count():
+    A, values = grid(15, 15)
+    for options, expected in [
+        ({"interval": (values[4], values[9])}, values[4:10]),
+        ({"sigma": values[4], "k": 3}, nearest(values, values[4], 3)),
+    ]:
+        result = qneig.newton_grassmann(A, **options)
+        assert is_small(result)
+        np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-12)
+
+
+def test_copies_inside_the_spectrum_are_counted_before_they_are_trusted(monkeypatch):
+    A, values = union(*[grid(12, 11)] * 5)
+    expected, draw = nearest(values, 2.2, 6), RandomVectors.draw
+
+    def blind(random, X):  # to the last two grids
+        draw(random, X)[396:] *= random.pencil.team.compiled
+        return X
+
+    result = qneig.newton_grassmann(A, 6, sigma=2.2)
+    assert is_small(result)
+    np.testing.assert_allclose(result.eigenvalues, expected)
+    forced(monkeypatch, StartKind.BLOCK_LANCZOS, 2)
+    monkeypatch.setattr(RandomVectors, "draw", blind)
+    result = qneig.newton_grassmann(A, 6, sigma=2.2)
+    assert not is_small(result)
+    np.testing.assert_allclose(result.eigenvalues, expected)
+
+
+@pytest.mark.parametrize("name", ["sixfold", "k cuts a triple", "singular", "identity", "indefinite"])
+@pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
+def test_products_alone_find_every_copy(name, form, monkeypatch):
+    (A, values), k = SPECTRA[name]
+    forced(monkeypatch, StartKind.LANCZOS, 1)
+    result = qneig.newton_grassmann(form(A), k)
+    assert result.stats.reason.endswith("from products alone")
+    assert fault(A, None, result.eigenvalues, result.eigenvectors, values[:k]) is None
+
+
+def test_a_start_that_is_another_eigenvector_does_not_hide_the_lowest():
+    A, values = diagonal(np.r_[1, 1 + 1e-5, np.linspace(2, 9, 998)])
+    found = qneig.eigsh(aslinearoperator(A), 1, which="SA", v0=np.eye(1000)[1])[0]
+    np.testing.assert_allclose(found, values[:1], rtol=1e-13)
+
+
+@pytest.mark.parametrize("options", [{"k": 3}, {"k": 2, "sigma": 2.0}])
+def test_a_small_operator_is_solved_and_its_products_are_counted(options):
+    (A, values), products = BY_LAPACK, []
+    result = qneig.newton_grassmann(
+        LinearOperator(A.shape, lambda x: products.append(1) or A @ x, dtype=float), **options
+    )
+    assert is_small(result)
+    assert len(products) <= result.stats.matvecs <= len(products) + options["k"]  # The last are with its entries.
+    np.testing.assert_allclose(result.eigenvalues, nearest(values, options.get("sigma", 0), options["k"]))
+
+
+@pytest.mark.parametrize("options", [{"k": 3}, {"k": 3, "sigma": -1.5}, {"interval": (-1.5, 1.5)}])
+def test_buckling_loads_are_those_of_the_compiled_solver(options):
+    K, G = BY_LAPACK[0], sp.diags_array(np.cos(np.arange(42) / 9) * 2)
+    small, compiled = (qneig.buckling(K, G, **options, certify=True, precond=name) for name in ("auto", "cholesky"))
+    assert is_small(small)
+    assert small.certificate.proof
+    np.testing.assert_allclose(small.eigenvalues, compiled.eigenvalues, rtol=1e-10)
 
 
 @BOTH
@@ -175,10 +285,14 @@ def test_a_dense_matrix_is_factored_by_lapack(dtype, copies, mass):
     Q = np.linalg.qr(rng.standard_normal((n, n)) + (1j * rng.standard_normal((n, n)) if dtype is complex else 0))[0]
     A = ((Q * values) @ Q.conj().T).astype(dtype)
     A, M = (A + A.conj().T) / 2, mass and mass(np.full(n, 2.0))
+    A[0, 1] *= 1 + 2 * np.finfo(dtype).eps  # Rounding often leaves a dense matrix so.
     given, result = A.copy(), qneig.newton_grassmann(A, 5, M=M, certify=dtype is complex)
     assert "A is dense: Lanczos" in result.stats.reason and np.array_equal(A, given)
     expected, blur = values[:5] / (2 if mass else 1), 1e-6 if dtype is np.float32 else 1e-14
-    assert fault(A.astype(Q.dtype), M, result.eigenvalues, result.eigenvectors, expected, blur) is None
+    assert (
+        fault(A.astype(Q.dtype) / 2 + A.conj().T / 2, M, result.eigenvalues, result.eigenvectors, expected, blur)
+        is None
+    )
 
 
 @pytest.mark.parametrize(("entry", "match"), [(np.nan, "not finite"), (2.0, r"not symmetric: A\[\d+,\d+\] = [12]")])

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from qneig.factor.lapack import DenseCholesky, DenseInertia
 from qneig.factor.superlu import SmallFactor
-from qneig.linalg.intake import is_complex, repaired
+from qneig.linalg.intake import ASYMMETRY, is_complex, repaired
 from qneig.linalg.operators import Operator, least_size
 from qneig.linalg.pencil import Names, Pencil
 from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team, blas_threads
 
-Definite = SmallFactor | DenseCholesky
+Solve = Callable[[Array], Array]
 
 # Rows whose sizes differ by more than this factor are penalties or outliers, which need the compiled solver.
 _MOST_GRADED = 1e12
@@ -26,8 +29,15 @@ _MOST_GRADED = 1e12
 # Nothing is rescaled here, so the size of a row has to be within this factor of 1. Its fourth power is then in range.
 _MOST_EXTREME = 1e50
 
-# With its diagonal scaled to 1, M has to have no eigenvalue below this. Those of finite elements are above 1e-2.
-_LEAST_MASS = 1e-4
+# Where they differ by more than this factor, the errors of a factor could hide an eigenvalue.
+_EVEN = 1e6
+
+# With its diagonal scaled to 1, M has to have no eigenvalue below this. Below the second figure, which a mass matrix of
+# finite elements is far above, random vectors may hold too little of a mode.
+_LEAST_MASS, _LIGHT = 1e-8, 1e-4
+
+# SuperLU keeps a pivot on the diagonal unless it is below this share of the largest in its column.
+_PIVOT = 0.1
 
 # Idle threads of a BLAS spin for about a tenth of a second. A factor of fewer rows than this is done sooner than that.
 _FEW_ROWS = 2500
@@ -44,9 +54,24 @@ def _is_finite_and_hermitian(B: Any) -> bool:
             and np.isfinite(B.data).all()
             and np.array_equal(B.data, other.data.conj())
         )
-    # Strip by strip, so that the transpose is read from the cache. A sum is finite only if all its terms are.
-    strips = ((B[first : first + 64, first:], B[first:, first : first + 64]) for first in range(0, len(B), 64))
-    return all(np.array_equal(rows, columns.conj().T) and np.isfinite(rows.sum()) for rows, columns in strips)
+    return all(np.array_equal(rows, columns.conj().T) and np.isfinite(rows.sum()) for rows, columns in _strips(B))
+
+
+def _strips(B: Array) -> Iterator[tuple[Array, Array]]:
+    """Rows from the diagonal on, and the columns that mirror them. So few are transposed within the cache."""
+    return ((B[first : first + 64, first:], B[first:, first : first + 64]) for first in range(0, len(B), 64))
+
+
+def _averaged(given: Array) -> Array | None:
+    """What `repaired` makes of a dense array, in a fraction of its time. None if that has to look more closely."""
+    B = given.astype(complex if is_complex(given) else float)
+    allowed = ASYMMETRY[given.dtype.char in "fF"] * np.maximum(B.real.max(axis=1), -B.real.min(axis=1)).min()
+    for rows, columns in _strips(B):
+        if not np.abs(difference := columns.conj().T - rows).max() <= allowed:
+            return None
+        rows += difference / 2
+        columns[:] = rows.conj().T
+    return B
 
 
 class _Matrix(Operator):
@@ -56,6 +81,8 @@ class _Matrix(Operator):
         super().__init__(team, given.shape[0])
         entries = given.toarray() if dense and sp.issparse(given) else given
         if not (entries.dtype.char in "dD" and _is_finite_and_hermitian(entries)):
+            entries = None if sp.issparse(given) else _averaged(given)
+        if entries is None:
             entries = repaired(sp.csr_array(given), name)
             entries = entries.toarray() if dense else entries
         self.entries, self.absolute, self.dtype = entries, abs(entries), entries.dtype
@@ -102,7 +129,7 @@ class SmallPencil(Pencil):
         dense = dense or is_dense
         M = sp.csr_array(M) if isinstance(M, np.ndarray) and not dense else M
         A, M = _Matrix(team, A, names.A, dense), None if M is None else _Matrix(team, M, names.M, dense)
-        return cls(A, M, A.rows, is_complex(A) or is_complex(M), names, is_dense)
+        return cls(A, M, A.rows, is_complex(A) or is_complex(M), names, is_dense=is_dense)
 
     @cached_property
     def mass(self) -> Array:
@@ -118,11 +145,16 @@ class SmallPencil(Pencil):
         sizes = np.concatenate([self.A.sizes[self.A.sizes > 0], self.mass])
         if not (self.A.sizes.any() and sizes.min() > 1 / _MOST_EXTREME and sizes.max() < _MOST_EXTREME):
             return False
-        if self.ratios.max() > _MOST_GRADED * self.ratios.min():
-            return False
-        if self.M is None or (self.M.sizes < (2 - _LEAST_MASS) * self.mass).all():  # It is diagonally dominant.
+        return bool(self.ratios.max() <= _MOST_GRADED * self.ratios.min() and self._mass_exceeds(_LEAST_MASS))
+
+    def is_even(self) -> bool:
+        """Whether Lanczos from random vectors can be trusted to miss nothing but copies."""
+        return bool(self.ratios.max() <= _EVEN * self.ratios.min() and self._mass_exceeds(_LIGHT))
+
+    def _mass_exceeds(self, share: float) -> bool:
+        if self.M is None or (self.M.sizes < (2 - share) * self.mass).all():  # It is diagonally dominant.
             return True
-        return self._if_definite(self._plus_diagonal(self.M.entries, -_LEAST_MASS * self.mass)) is not None
+        return self._if_definite(self._plus_diagonal(self.M.entries, -share * self.mass)) is not None
 
     @cached_property
     def _scaled_sizes(self) -> Array:
@@ -146,23 +178,32 @@ class SmallPencil(Pencil):
         A = self.A
         return bool(np.allclose(2 * A.diagonal - (A.entries @ np.ones(self.rows)).real, A.sizes, rtol=1e-9, atol=0))
 
-    def definite_factor(self, shift: float) -> Definite | None:
-        """Of ``A − shift · M``, if that is positive definite."""
-        return self._if_definite(self._shifted(shift))
+    def inverse(self, shift: float, definite: bool) -> Solve | None:
+        """Of ``A − shift · M``. None if that is singular, or has to be positive `definite` and is not."""
+        K = self._shifted(shift)
+        if definite:
+            return self._if_definite(K)
+        with self.threaded(), suppress(RuntimeError):
+            if sp.issparse(K):
+                return splu(sp.csc_array(K), "MMD_AT_PLUS_A", _PIVOT, relax=1, panel_size=1).solve
+            *factor, singular = scipy.linalg.get_lapack_funcs("getrf", [K])(K)
+            return None if singular else partial(scipy.linalg.lu_solve, factor, check_finite=False)
+        return None
 
-    def inertia(self, shift: float) -> SmallFactor | DenseInertia | None:
-        """Of ``A − shift · M``."""
+    def inertia(self, shift: float, inside: bool = False) -> SmallFactor | DenseInertia | None:
+        """Of ``A − shift · M``. Far `inside` the spectrum it pivots if it can."""
+        K = self._shifted(shift)
         with self.threaded():
-            return DenseInertia(self._shifted(shift)) if self.is_dense else SmallFactor.of(self._shifted(shift))
+            return DenseInertia(K) if self.is_dense or (inside and not sp.issparse(K)) else SmallFactor.of(K)
 
     def threaded(self) -> AbstractContextManager[None]:
         """For a call of SciPy's LAPACK. NumPy has a BLAS of its own, whose idle threads must not spin meanwhile."""
         return blas_threads(self.team.threads) if self.is_dense and self.rows > _FEW_ROWS else nullcontext()
 
-    def _if_definite(self, K: Any) -> Definite | None:
+    def _if_definite(self, K: Any) -> Solve | None:
         with self.threaded():
             factor = DenseCholesky.of(K) if self.is_dense else SmallFactor.of(K)
-        return factor if factor and not factor.negative else None
+        return factor.solve if factor and not factor.negative else None
 
     def _shifted(self, shift: float) -> Any:
         if self.M is None:

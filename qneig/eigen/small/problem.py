@@ -2,25 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from qneig.eigen.carryover import Carryover
 from qneig.eigen.options import Options
-from qneig.eigen.small.pencil import Definite, SmallPencil
+from qneig.eigen.route import Block, Cause, Check, Loop, Route, Setback, StartKind
+from qneig.eigen.small.pencil import SmallPencil, Solve
 from qneig.factor.analysis import Size
 from qneig.linalg import memory
-from qneig.linalg.intake import check_structure, is_complex, is_matrix_free
+from qneig.linalg.intake import assembled, check_structure, is_complex, is_matrix_free, matrix_free, user_function
+from qneig.linalg.operators import MatrixFree, times
+from qneig.linalg.pencil import Pencil, Transform
+from qneig.linalg.scalars import Array, adjoint
 from qneig.linalg.sparse import Csr
+from qneig.linalg.team import Team
+from qneig.precond.plan import Plan
+from qneig.precond.table import IDENTITY, STRONGEST
 
 # A method may cost as much as importing Numba and loading the kernels does, which even a filled cache does not spare.
 BUDGET = 3e8
 
 # On more rows than this the kernels are several times as fast, which soon repays their loading.
 MOST_ROWS = 5000
+
+# A larger operator may be costly, and so needs what only descent has: progress, limits, and every product put to use.
+# SciPy's calls have no use for the first two.
+FEW_ROWS = 300
 
 # A dense matrix has no such limits, since nothing beats LAPACK on it. It has to fit in memory this many times.
 _DENSE_COPIES = 4
@@ -31,59 +46,155 @@ _CALLS = 2e6
 # Lanczos begins with one random vector, and takes more if the count shows further copies. It ends with k of them.
 _WIDTHS = 1, 2, 8
 
-# Complex arithmetic takes this many times as long.
-_COMPLEX = 3
-
+# Complex arithmetic takes this many times as long, and so does LAPACK when it finds every eigenvector.
+_COMPLEX, _ALL_VECTORS = 3, 2
 
 # All attempts together may cost this multiple of the budget for one.
 _ATTEMPTS = 2
 
+# Nothing foretells the steps of Lanczos on A itself. It is tried first, for these multiples of the cost of the next
+# method, if that pays for the last figure times the usual steps over a factor.
+_TRIAL, _LONG_TRIAL, _LEAST_STEPS = 0.5, 2, 6
+
+# An interval is taken to hold this many eigenvalues until they have been counted.
+_IN_INTERVAL = 12
+
+# Constraints of length 1 are dependent if a unit combination of them is shorter than this.
+_DEPENDENT = 1e-5
+
+
+class Method(NamedTuple):
+    start: StartKind
+    width: int
+    cost: float
+    steps: int = 0  # the most products, for Lanczos on A itself
+
 
 @dataclass(eq=False)
 class SmallProblem:
-    """What its attempts share."""
+    """What its attempts share. The matrices are as `as_square` returns them."""
 
-    pencil: SmallPencil
+    A: Any
+    M: Any
     options: Options
-    methods: list[tuple[int, float]]  # the width of the Lanczos block, or 0 for LAPACK, and the cost; cheapest first
-    allowance: float  # what further attempts may cost
-    definite: tuple[Definite, float] | None = None  # the factor of the last run of Lanczos, and its shift
+    team: Team
+    given_constraints: Any  # an array, or a sparse one
+    guess: Array | None
+    carryover: Carryover
+    factor: tuple[Solve, float] | None = None  # that of the last run of Lanczos, and its shift
 
-    @classmethod
-    def of(cls, A: Any, M: Any, options: Options, threads: int) -> SmallProblem | None:
-        """None unless it is small and plain. Raises ValueError if it is small, and not symmetric or not finite."""
-        if not (ranked := methods(A, M, options.k)):
+    def __post_init__(self) -> None:
+        self.is_operator = is_matrix_free(self.A) or is_matrix_free(self.M)
+        self.methods = methods(self.A, self.M, self.options, self.given_constraints.shape[1])
+        dearest = max((each.cost for each in self.methods[:2] if isinstance(self.A, np.ndarray)), default=0.0)
+        self.allowance = _ATTEMPTS * max(BUDGET, 2 * dearest)  # what further attempts may cost
+
+    def route(self, setbacks: Sequence[Setback]) -> Route | None:
+        """The first method that has not been tried. Raises ValueError if a matrix is not symmetric or not finite."""
+        if not (self.methods and (self.is_operator or self.is_plain)):
             return None
+        # More random vectors find more copies, but do not mend a run of Lanczos that did not converge.
+        hopeless = any(each.cause is Cause.SLOW and each.route.start is StartKind.BLOCK_LANCZOS for each in setbacks)
+        tried = {(each.route.start, each.route.block.width) for each in setbacks}
+        why = "A is dense" if isinstance(self.A, np.ndarray) else "the problem is small"
+        for method in self.methods:
+            factors = method.start is StartKind.BLOCK_LANCZOS
+            if method[:2] not in tried and method.cost <= self.allowance and not (factors and hopeless):
+                counts = self.options.certify or self.options.interval or (factors and not self.options.interior)
+                plan = Plan(STRONGEST if factors else IDENTITY, why, cost=method.cost)
+                check = Check.COUNT if counts else Check.CURVATURE if method.steps else Check.IN_DOUBT
+                return Route(Loop.SMALL, plan, method.start, Block(method.width), check, patience=method.steps)
+        return None
+
+    @cached_property
+    def operator(self) -> tuple[Pencil, Transform]:
+        """For a matrix-free A and no M."""
+        A, unit = self._checked(self.A, self.options.names.A)
+        return Pencil(A, None, A.rows, is_complex(self.A), self.options.names), Transform(is_complex(self.A), unit)
+
+    def _checked(self, B: Any, name: str) -> tuple[MatrixFree, float]:
+        product = user_function(B, name, Transform(is_complex(B)))
+        return matrix_free(Team(compiled=False), B.shape[0], product, name, self.options.seed)
+
+    @cached_property
+    def pencil(self) -> SmallPencil:
+        """With the entries of the matrices, which those of an operator take a product for each row to find."""
+        names, first = self.options.names, next((each for each in self.methods if not each.steps), None)
+        probed = {name: self._checked(B, name)[0] for B, name in zip((self.A, self.M), names) if is_matrix_free(B)}
+        A, M = assembled(self.A, names.A), assembled(self.M, names.M)
+        A = A.astype(complex) if is_complex(self.given_constraints) else A
         with np.errstate(all="ignore"):
-            pencil = SmallPencil.of(A, M, options.names, not ranked[0][0], threads)
-            allowance = _ATTEMPTS * max(BUDGET, 2 * ranked[0][1] * pencil.is_dense)
-            return cls(pencil, options, ranked, allowance) if pencil.is_plain() else None
+            pencil = SmallPencil.of(A, M, names, bool(first and first.start is StartKind.LAPACK), self.team.threads)
+        pencil.A.products = probed[names.A].products + pencil.rows if names.A in probed else 0
+        self._noisy = any(B.noise for B in probed.values())
+        return pencil
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """The entries of a noisy operator would give false error bounds, but SciPy's calls return none."""
+        with np.errstate(all="ignore"):
+            return self.pencil.is_plain() and (self.options.drop_in or not self._noisy)
+
+    @cached_property
+    def constraints(self) -> tuple[Array, Array]:
+        """An M-orthonormal basis of their span, and M times that."""
+        C = self.given_constraints.toarray() if sp.issparse(self.given_constraints) else self.given_constraints
+        if not C.shape[1]:
+            return C, C
+        C = C / np.abs(C).max(axis=0).clip(1e-300) * (root := np.sqrt(self.pencil.mass)[:, None])
+        C = scipy.linalg.orth(C / np.linalg.norm(C, axis=0).clip(1e-300), _DEPENDENT) / root
+        return (C := orthonormal(self.pencil, C.astype(self.pencil.dtype))), times(self.pencil.M, C)
+
+
+def orthonormal(pencil: Pencil, X: Array) -> Array:
+    """Gram-Schmidt in the inner product of M, for columns that are far from dependent."""
+    return X @ adjoint(np.linalg.inv(np.linalg.cholesky(adjoint(X) @ times(pencil.M, X))))
 
 
 def usual_steps(k: int, width: int) -> int:
-    """About how many vectors Lanczos takes to find k pairs."""
+    """About how many vectors Lanczos over a factor takes to find k pairs."""
     return 5 * k // 2 + 12 * width + 6
 
 
-def methods(A: Any, M: Any, k: int) -> list[tuple[int, float]]:
-    """Those within the budget. The matrices are as `as_square` returns them."""
-    rows, given = A.shape[0], {"A": A} if M is None else {"A": A, "M": M}
-    if any(is_matrix_free(B) or B.shape != A.shape for B in given.values()):
+def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
+    """Those within the budget, in the order in which to try them."""
+    rows, given, k = A.shape[0], [A] if M is None else [A, M], options.k
+    dense, operator = isinstance(A, np.ndarray), any(map(is_matrix_free, given))
+    if any(B.shape != A.shape for B in given):
         return []
-    dense = isinstance(A, np.ndarray)
-    if not (MOST_ROWS and _DENSE_COPIES * A.nbytes <= memory.affordable_bytes() if dense else rows <= MOST_ROWS):
+    if operator:
+        limited = options.max_matvecs is not None or options.max_time is not None
+        if limited or rows > min(MOST_ROWS, MOST_ROWS if options.drop_in else FEW_ROWS):
+            return []
+    elif not (MOST_ROWS and _DENSE_COPIES * A.nbytes <= memory.affordable_bytes() if dense else rows <= MOST_ROWS):
         return []
-    for name, B in given.items():
+    for B, name in zip(given, options.names):
         if sp.issparse(B):
             check_structure(B, name)
-    costs = {0: _dense_cost(rows, k, M is not None)}
-    # Where LAPACK is sure to be cheaper, a closer guess at the factor is not worth its time.
-    sparse = costs[0] > _CALLS and all(map(sp.issparse, given.values())) and A.nnz
-    size = _factor_size(A, M) if sparse else Size(rows, rows**2 / 2, rows**3 / 3)
-    costs |= {width: _lanczos_cost(size, k, width, dense) for width in (min(k, each) for each in (*_WIDTHS[dense:], k))}
-    factor = _COMPLEX if is_complex(A) or is_complex(M) else 1
-    ranked = sorted(costs, key=costs.__getitem__)
-    return [(width, factor * costs[width]) for width in ranked if dense or factor * costs[width] <= BUDGET]
+    factor, extra = _COMPLEX if any(map(is_complex, given)) else 1, rows * constraints**2
+    cost = _dense_cost(rows, k, M is not None) * (_ALL_VECTORS if options.interior or constraints else 1)
+    fits = not options.max_memory or _DENSE_COPIES * 16 * rows**2 <= options.max_memory
+    found = [Method(StartKind.LAPACK, 0, factor * (cost + extra))] * fits
+    if not (operator or (options.which == "buckling" and options.interior)):
+        # Where LAPACK is sure to be cheaper, a closer guess at the factor is not worth its time.
+        sparse = cost > _CALLS and all(map(sp.issparse, given)) and A.nnz
+        size = _factor_size(A, M) if sparse else Size(rows, rows**2 / 2, rows**3 / 3)
+        k = _IN_INTERVAL if options.interval else k
+        for width in sorted({min(k, each) for each in (*_WIDTHS[dense or options.interior :], k)}):
+            cost = _lanczos_cost(size, k, width, dense) + extra + 4 * constraints * size.entries
+            found.append(Method(StartKind.BLOCK_LANCZOS, width, factor * cost))
+    found.sort(key=lambda method: method.cost)
+    found = [method for method in found if (dense and not operator) or method.cost <= BUDGET]
+    if M is None and not (constraints or options.interior or options.certify):
+        step = 2e4 + factor * (rows * (10 + k) + (0 if operator else A.size / (4 if dense else 1)))
+        affordable = min(found[0].cost if found else BUDGET, BUDGET) / step
+        if options.drop_in or operator:  # Every other solver would take at least as many products.
+            steps = max(_LONG_TRIAL * affordable, _LEAST_STEPS * usual_steps(k, 1), operator * rows)
+        else:
+            steps = _TRIAL * affordable
+        if steps >= _LEAST_STEPS * usual_steps(k, 1) and rows > 4 * k + 60:
+            found.insert(0, Method(StartKind.LANCZOS, 1, 0.0, int(steps)))
+    return found
 
 
 def _dense_cost(rows: int, k: int, generalised: bool) -> float:

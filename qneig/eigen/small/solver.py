@@ -1,31 +1,35 @@
-"""Solves a small problem by LAPACK, or by block Lanczos over a factor.
+"""Solves a small problem by LAPACK, by block Lanczos over a factor, or by Lanczos steps on A itself.
 
 Pairs are the answer only if they pass the stopping test, are M-orthonormal, have narrow error bounds, and are sure to
-be the leftmost ones. LAPACK's are, if its errors are below the tolerance. For those of Lanczos an inertia count
-must show it. Where a dense matrix is too large for a cheap count, it is made only if there is doubt.
+be the wanted ones. LAPACK's are, if its errors are below the tolerance. For those from a factor, inertia counts must
+show it. Where counts would cost more than the solve, they are made only if there is doubt.
 """
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from qneig.eigen.bounds import eigenvalue_scale
+from qneig.eigen.bounds import LOOSE, eigenvalue_scale
 from qneig.eigen.lanczos import crowded
 from qneig.eigen.measure import ORTHONORMAL, Meter
+from qneig.eigen.mirror import INFINITE_LOAD
 from qneig.eigen.random_vectors import RandomVectors
-from qneig.eigen.ritz import Criterion, Measures
-from qneig.eigen.route import Route, StartKind
-from qneig.eigen.small.problem import BUDGET, SmallProblem, usual_steps
+from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
+from qneig.eigen.route import Check, Route, StartKind
+from qneig.eigen.small.problem import BUDGET, SmallProblem, orthonormal, usual_steps
+from qneig.eigen.small.products import Products
 from qneig.eigen.solver import Evidence, News, Observer, Solver
-from qneig.eigen.verify.inertia import MARGINS, count_below, is_close
+from qneig.eigen.targets import Around, Leftmost, Target, target_of
+from qneig.eigen.verify.inertia import MARGINS
 from qneig.jit.clock import Stopwatch
 from qneig.krylov.block_lanczos import BlockLanczos
-from qneig.linalg.operators import times
+from qneig.linalg.operators import MatrixFree, times
 from qneig.linalg.pencil import Transform
 from qneig.linalg.scalars import EPS, Array, adjoint
 from qneig.results import Step
@@ -39,8 +43,17 @@ _WIDEST = _LOOSEST_TOL**0.5
 # LAPACK's eigenvalues are exact for a matrix within about this share of the norm.
 _LAPACK_ERROR = 10 * EPS
 
-# Where the sizes of the rows differ by more than this factor, the errors of a factor could hide an eigenvalue.
-_EVEN = 1e6
+# Inside the spectrum a factor without pivoting has large errors. So a count there keeps this share of θ away from it.
+_CLEAR = 1e-11
+
+# Eigenvalues outside an interval are found too if they are within this share of an end, and may prove to be inside.
+_BESIDE = 1e-6
+
+# Lanczos takes on an interval with at most this many eigenvalues.
+_MOST_IN_INTERVAL = 100
+
+# A guess gets this share of noise. With residuals at rounding, it then hides no eigenvalue that is 1e-7 ‖A‖ lower.
+_NOISE_IN_GUESS = 1e-5
 
 # A zero eigenvalue is rounded by less than these shares of the largest: in float64, and if A was made in float32.
 _ROUNDINGS = 10 * EPS, 1e-6
@@ -64,29 +77,40 @@ class SmallSolver(Solver):
     setup_seconds = 0.0
 
     def __init__(self, problem: SmallProblem, route: Route) -> None:
-        self.problem, self.route, self.options, self.transform = problem, route, problem.options, Transform()
-        self.small = self.pencil = pencil = problem.pencil
-        self.random, self._meter = RandomVectors(pencil, self.options.seed), Meter(pencil)
-        self._criterion = Criterion(self.options.k, min(self.options.tol, _LOOSEST_TOL))  # It does not use `atol`.
+        self.problem, self.route, self.options = problem, route, (options := problem.options)
+        self._matrix_free = problem.is_operator and route.start is StartKind.LANCZOS
+        self.pencil, self.transform = problem.operator if self._matrix_free else (problem.pencil, Transform())
+        self.random = RandomVectors(self.pencil, options.seed)
+        noise = NOISE_FLOOR * self.pencil.noise * (options.drop_in or not options.tol)
+        self._criterion = Criterion(options.k, min(options.tol, _LOOSEST_TOL), noise)  # It does not use `atol`.
         self._converged = self._sure = False
 
     def start(self, guess: Array | None, stop: Callable[[], object]) -> None:
+        problem, options, start = self.problem, self.options, self.route.start
+        if not (self._matrix_free or problem.is_plain) or not self._may_try(stop):
+            return
+        self._target = target_of(options, 1.0, self.pencil.typical_ratio) if options.interior else Leftmost(options.k)
         # Whatever overflows here fails the tests on the answer.
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            self._by_lapack(stop) if self.route.start is StartKind.LAPACK else self._by_lanczos(stop)
+            {StartKind.LAPACK: self._by_lapack, StartKind.LANCZOS: self._by_products}.get(start, self._by_factor)(stop)
 
     def iterate(self, observer: Observer) -> bool:
         return self._converged
 
     def verify(self, observer: Observer) -> bool:
-        if self.options.certify or not self._sure:
+        if self.options.certify or self.options.interval or not self._sure:
             with np.errstate(all="ignore"):
-                count = count_below(self._pairs, self.small.inertia, [self._vectors])
-            if not (count and count.counted == count.returned and is_close(count.shift, self._pairs, self.pencil)):
+                evidence = self._counted()
+            if evidence is None:
                 self._converged, self.in_doubt = False, True
                 return False
-            self._evidence = Evidence(high=count.shift, count=count.counted)
-        observer(News("start", self._pairs.under(Criterion.of(self.options, self.pencil, self.transform))))
+            self._evidence = evidence
+        if self.options.interval:  # An eigenvalue is inside unless it is outside by more than its error.
+            theta, rounding = self._pairs.theta, self._pairs.rounding_error
+            inside = self._target.select(theta, np.minimum(self._pairs.bounds, _CLEAR * np.abs(theta) + 30 * rounding))
+            self._pairs, self._vectors = self._pairs[inside], self._vectors[:, inside]
+        criterion = replace(Criterion.of(self.options, self.pencil, self.transform), noise=self._criterion.noise)
+        observer(News("slice" if self.options.interior else "start", self._pairs.under(criterion)))
         return True
 
     def answer(self) -> tuple[Measures, Array]:
@@ -96,61 +120,169 @@ class SmallSolver(Solver):
         return self._evidence
 
     def what_ran(self, history: Sequence[Step]) -> tuple[str, str, str, str]:
-        plan, factor = self.route.plan, "a Cholesky factor by LAPACK" if self.small.is_dense else "a factor by SuperLU"
-        if self.route.start is StartKind.LAPACK:
-            return "lapack", plan.kind, "none", f"{plan.reason}: {self.route.start.value}"
-        return "block-lanczos", plan.kind, "none", f"{plan.reason}: Lanczos in NumPy, over {factor}"
+        plan, factor = self.route.plan, "LAPACK" if isinstance(self.problem.A, np.ndarray) else "SuperLU"
+        method, how = {
+            StartKind.LAPACK: ("lapack", self.route.start.value),
+            StartKind.LANCZOS: ("lanczos", "Lanczos in NumPy, from products alone"),
+            StartKind.BLOCK_LANCZOS: ("block-lanczos", f"Lanczos in NumPy, over a factor by {factor}"),
+        }[self.route.start]
+        return method, plan.kind, "none", f"{plan.reason}: {how}"
 
     def _may_try(self, stop: Callable[[], object]) -> bool:
         self.problem.allowance -= self.route.plan.cost or 0.0
         return self.problem.allowance >= 0 and not stop()
 
-    def _accept(self, U: Array) -> bool:
-        """Measure these M-normalised vectors, and keep them if they have converged."""
-        k, (R, MU) = self.options.k, self.pencil.allocate(2, *U.shape)
-        pairs = self._meter(U, R, MU if self.pencil.M else U, np.ones(U.shape[1], bool), self._criterion)
-        if U.shape[1] < k or not np.abs(adjoint(U) @ (MU if self.pencil.M else U) - np.eye(k)).max() < ORTHONORMAL:
+    def _accept(self, U: Array, norm: float = 0.0) -> bool:
+        """Measure these M-normalised vectors, and keep them if they have converged. The `norm` is an operator's."""
+        pencil, k, (C, MC) = self.pencil, U.shape[1], self.problem.constraints
+        if not k:
+            self._pairs, self._vectors, self._converged = Measures.joined([]), U, True
+            return True
+        meter, (R, MU) = Meter(pencil, (C[None], MC[None]) if C.size else None), pencil.allocate(2, *U.shape)
+        arguments = U, R, (MU := MU if pencil.M else U), np.ones(k, bool), self._criterion
+        if self._matrix_free:
+            pencil.A.apply(U, R)
+        pairs = (
+            meter.from_products(*arguments, np.full(k, norm), np.ones(k)) if self._matrix_free else meter(*arguments)
+        )
+        if not np.abs(adjoint(np.hstack([U, C])) @ MU - np.eye(k + C.shape[1], k)).max() < max(
+            ORTHONORMAL, *pairs.blur
+        ):
             return False
-        if pairs.bounds.max() > _WIDEST * eigenvalue_scale(pairs, self.pencil):
-            pairs = self._meter.sharpened(pairs, [U])
+        if pairs.bounds.max() > _WIDEST * eigenvalue_scale(pairs, pencil) and not self._matrix_free:
+            pairs = meter.sharpened(pairs, [U])
         order = np.argsort(pairs.theta, kind="stable")
         self._pairs, self._vectors = pairs[order], U[:, order]
-        self._converged = bool(
-            pairs.locked.all() and pairs.bounds.max() <= _WIDEST * eigenvalue_scale(pairs, self.pencil)
-        )
+        narrow = pairs.bounds.max() <= (LOOSE if pencil.noise else _WIDEST) * eigenvalue_scale(pairs, pencil)
+        self._converged = bool(pairs.locked.all() and narrow and self._are_wanted(self._pairs))
         return self._converged
 
-    def _by_lapack(self, stop: Callable[[], object]) -> None:
-        if not self._may_try(stop):
-            return
-        pencil = self.small
-        A, M = (B and (B.entries.toarray() if sp.issparse(B.entries) else B.entries) for B in (pencil.A, pencil.M))
-        with pencil.threaded():
-            vectors = scipy.linalg.eigh(A, M, subset_by_index=(0, self.options.k - 1), check_finite=False)[1]
-        if vectors.size and self._accept(vectors) and not pencil.consistent:
-            self._sure = _LAPACK_ERROR * pencil.ratios.max() <= MARGINS[0] * self._pairs.resolution[-1]
+    def _are_wanted(self, pairs: Measures) -> bool:
+        """Whether their error bounds leave no doubt of that. The compiled solver has the diagnosis if they are not."""
+        options, theta, bounds = self.options, pairs.theta, pairs.bounds
+        if options.above is not None:
+            return bool((theta - bounds).min() > options.above)
+        lowest_loads = options.which == "buckling" and not options.interior
+        return not lowest_loads or (theta + bounds).max() < -INFINITE_LOAD * self.pencil.typical_ratio
 
-    def _by_lanczos(self, stop: Callable[[], object]) -> None:
-        shifts: Iterable[float] | None = self._first_shifts()
-        for _ in range(_RUNS):
-            if not (shifts and self._may_try(stop) and (self.problem.definite or self._factor_at_first(shifts))):
+    def _counted(self) -> Evidence | None:
+        """None unless inertia counts confirm the pairs. A void count is tried again further from them."""
+        pairs, target, theta = self._pairs, self._target, self._pairs.theta
+        least = pairs.bounds if self.options.interval else pairs.resolution
+        least = np.maximum(least, (_CLEAR if self.options.interior else EPS) * np.abs(theta)).clip(1e-300)
+        for multiple in MARGINS:
+            ranges = target.needed(theta, margin := multiple * least)
+            if len(theta) and margin.max() > LOOSE * eigenvalue_scale(pairs, self.pencil):
+                return None
+            if self.options.interval:  # An eigenvalue at an end counts as inside, so the counts are made beyond it.
+                pad = margin.max(initial=(multiple - MARGINS[0]) * EPS * self.pencil.typical_ratio)
+                ranges = [(low - pad, high + pad) for low, high in ranges]
+            ranges = [(low, max(low, high)) for low, high in ranges] or [(target.centre,) * 2]
+            counted = sum(self._count(high, theta) - self._count(low, theta) for low, high in ranges if low < high)
+            if counted >= (returned := sum(np.count_nonzero((low < theta) & (theta < high)) for low, high in ranges)):
+                return Evidence("", ranges[0][0], ranges[-1][1], int(returned)) if counted == returned else None
+        return None
+
+    def _count(self, shift: float, theta: Array | None = None) -> float:
+        """The eigenvalues below a shift. NaN if there is no factor, or if rounding may carry one of these θ across."""
+        pencil, border, inside = self.problem.pencil, self.problem.constraints[1], self.options.interior
+        if np.isinf(shift):
+            return (shift > 0) * (pencil.rows - border.shape[1])
+        if (factor := pencil.inertia(shift, inside)) is None:
+            return np.nan
+        if theta is not None and len(theta):
+            errors = EPS * factor.rounding(self._vectors) + np.minimum(self._pairs.resolution, self._pairs.bounds)
+            if not (errors < np.abs(theta - shift) / 2).all():
+                return np.nan
+        # Small pivots may have spoilt rows on which those vectors vanish.
+        if inside and not EPS * factor.rounding(pencil.mass[:, None] ** -0.5)[0] < _WIDEST * pencil.typical_ratio:
+            return np.nan
+        if not border.size:
+            return factor.negative
+        if (solve := pencil.inverse(shift, definite=False)) is None:
+            return np.nan
+        return factor.negative - int(np.count_nonzero(np.linalg.eigvalsh(adjoint(border) @ solve(border)) <= 0))
+
+    def _by_lapack(self, stop: Callable[[], object]) -> None:
+        pencil, border, target = self.problem.pencil, self.problem.constraints[1], self._target
+        A, M = (B and (B.entries.toarray() if sp.issparse(B.entries) else B.entries) for B in (pencil.A, pencil.M))
+        if (target.count or 1) > pencil.rows - border.shape[1]:
+            return
+        if border.size:
+            Z = np.linalg.qr(border, mode="complete")[0][:, border.shape[1] :]
+            A, M = (B if B is None else adjoint(Z) @ B @ Z for B in (A, M))
+        subset = None if self.options.interior else (0, self.options.k - 1)
+        with pencil.threaded():
+            driver = None if subset or M is not None else "evd"
+            values, U = scipy.linalg.eigh(A, M, subset_by_index=subset, driver=driver, check_finite=False)
+        error = _LAPACK_ERROR * np.abs(values).max(initial=pencil.ratios.max())
+        U = U[:, target.select(values, error + _BESIDE * np.abs(values))]
+        # Only `eigsh` asks for so many on each side of a target, or as many as there are.
+        enough = (isinstance(target, Around) and self.options.above is None) or U.shape[1] >= (target.count or 0)
+        if enough and self._accept(Z @ U if border.size else U) and not pencil.consistent:
+            self._sure = error <= MARGINS[0] * self._pairs.resolution.max(initial=0)
+
+    def _by_products(self, stop: Callable[[], object]) -> None:
+        pencil, guess, unit, A = self.pencil, self.problem.guess, self.transform.unit, self.pencil.A
+        if pencil.noise > self._criterion.noise:  # The compiled solver finds out how far noise lets it get.
+            return
+        criterion = replace(self._criterion, cutoff=self.options.cutoff / unit)
+        products = Products(pencil, self.random, criterion, lambda: A.products > self.route.patience or stop())
+        start, *known = A.opening if isinstance(A, MatrixFree) else [self.random.noise(1)]
+        exact = self.options.drop_in and not (self.options.tol or pencil.noise)
+        if guided := exact and guess is not None and self.options.k == guess.shape[1] == 1:
+            guess = self.transform.span(guess if pencil.is_complex else guess.real)
+            start, known = _NOISE_IN_GUESS * start / np.linalg.norm(start) + guess / (np.linalg.norm(guess) or 1), []
+        if (U := products.find(start, known)) is not None:
+            self.problem.carryover.lanczos = [(a * unit, b * unit) for a, b in products.entries if not guided]
+            self._sure = self._accept(orthonormal(pencil, U), min(products.norm, pencil.rows * A.typical_size))
+
+    def _by_factor(self, stop: Callable[[], object]) -> None:
+        target, problem = self._target, self.problem
+        if self.options.interval:
+            pad = _LAPACK_ERROR * problem.pencil.ratios.max()
+            ends = [end + side * (pad + _BESIDE * abs(end)) for end, side in zip(self.options.interval, (-1, 1))]
+            below, k = self._count(ends[0]), self._count(ends[1])
+            if not 0 < (k := k - below) <= min(self.pencil.rows // 8, _MOST_IN_INTERVAL):
+                self._converged = k == 0 and self._accept(np.empty((self.pencil.rows, 0), self.pencil.dtype))
                 return
-            vectors, shifts = self._run(stop)
-            if vectors is not None and self._accept(self._polished(vectors)):
-                self._sure = self._may_skip_count()
+            target = Around(ends[0], 0, int(k)) if below else Leftmost(int(k))
+        definite = isinstance(target, Leftmost)
+        nudged = [target.centre + share * self.pencil.typical_ratio for share in (0, _BLURRED)]
+        shifts: Iterable[float] | None = self._first_shifts() if definite else nudged
+        for run in range(_RUNS):
+            if not (shifts and (not run or self._may_try(stop))):
+                return
+            watch = Stopwatch()
+            factors = ((solve, shift) for shift in shifts if (solve := problem.pencil.inverse(shift, definite)))
+            problem.factor = problem.factor or next(factors, None)
+            self.setup_seconds += watch.seconds
+            if not problem.factor:
+                return
+            solve, shift = self._constrained(problem.factor[0]), problem.factor[1]
+            U, shifts = self._run(target, solve, shift, stop)
+            # A step of inverse iteration damps what Ritz vectors have in the stiff directions.
+            if U is not None and self._accept(orthonormal(self.pencil, solve(times(self.pencil.M, U)))):
+                self._sure = self._may_skip_count(shift)
                 return
             if shifts:
-                self.problem.definite = None
+                problem.factor = None
 
-    def _polished(self, U: Array) -> Array:
-        """After a step of inverse iteration, which damps what Ritz vectors have in the stiff directions."""
-        assert self.problem.definite
-        X = self.problem.definite[0].solve(times(self.pencil.M, U))
-        return X @ adjoint(np.linalg.inv(np.linalg.cholesky(adjoint(X) @ times(self.pencil.M, X))))
+    def _constrained(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """The inverse on the vectors that are M-orthogonal to the constraints."""
+        if not (border := self.problem.constraints[1]).size:
+            return solve
+        solved = (solved := solve(border)) @ np.linalg.inv(adjoint(border) @ solved)
+        rows = adjoint(border)
+
+        def projected(X: Array) -> Array:
+            return X - solved @ (rows @ X)
+
+        return lambda B: projected(projected(solve(B)))
 
     def _first_shifts(self) -> Iterator[float]:
         """Gershgorin's bound unless it is negative. Then zero, as A may still be semidefinite, and then the bound."""
-        pencil = self.small
+        pencil = self.problem.pencil
         bound, largest = pencil.lower_bound, float(pencil.ratios.max())
         # The bound may be an eigenvalue, as for a graph. The next is then seldom nearer than on a path of this length.
         gap = pencil.ratios.min() / pencil.rows**2 + _ROUNDINGS[0] * largest
@@ -160,22 +292,17 @@ class SmallSolver(Solver):
             yield from (-share * largest for share in _ROUNDINGS)
         yield from (min(bound, 0.0) * multiple - _ROUNDINGS[1] * largest for multiple in (1, 10, 1e4))
 
-    def _factor_at_first(self, shifts: Iterable[float]) -> bool:
-        """Keep the factor for the first shift that makes ``A − σM`` positive definite."""
-        watch = Stopwatch()
-        self.problem.definite = next(((f, shift) for shift in shifts if (f := self.small.definite_factor(shift))), None)
-        self.setup_seconds += watch.seconds
-        return self.problem.definite is not None
-
-    def _run(self, stop: Callable[[], object]) -> tuple[Array | None, list[float] | None]:
-        """The vectors if they have converged, and better shifts if this one was poor."""
-        assert self.problem.definite
-        pencil, (factor, shift), k, w = self.small, self.problem.definite, self.options.k, self.route.block.width
+    def _run(
+        self, target: Target, inverse: Callable[[Array], Array], shift: float, stop: Callable[[], object]
+    ) -> tuple[Array | None, list[float] | None]:
+        """The vectors if they have converged, nearest to the shift first, and better shifts if this one was poor."""
+        pencil, k, w = self.problem.pencil, target.count or 0, self.route.block.width
         usual, floor, tol = usual_steps(k, w), _AIM_AT_FLOOR * EPS * pencil.ratios.min(), _AIM * self._criterion.tol
-        lanczos, due = BlockLanczos(pencil, w, max(min(_PATIENCE * usual, pencil.rows - w) // w, 1), stop), usual
+        room = min(_PATIENCE * usual, pencil.rows - self.problem.constraints[0].shape[1] - w)
+        lanczos, due, definite = BlockLanczos(pencil, w, max(room // w, 1), stop), usual, isinstance(target, Leftmost)
 
         def solve(B: Array, X: Array) -> None:
-            X[:] = factor.solve(B)
+            X[:] = inverse(B)
 
         def draw(X: Array) -> Array:
             return np.divide(self.random.draw(X), np.sqrt(pencil.mass)[:, None], out=X)
@@ -183,28 +310,35 @@ class SmallSolver(Solver):
         for T, last in lanczos.steps(solve, draw, pencil.allocate(0, pencil.rows, w)):
             if (m := T.shape[1]) < k or not (last or m >= due):
                 continue
-            mu, Y = (part[..., ::-1][..., : k + 1] for part in np.linalg.eigh(T[:m]))
-            mu = np.maximum(mu, EPS * mu[0])
-            theta, errors = shift + 1 / mu, np.linalg.norm(T[m:] @ Y, axis=0) / mu
-            radius, blurred = errors / mu, mu[k - 1] < _BLURRED * mu[0]
-            distance = max(_SHARE_OF_SPREAD * (theta[-1] - theta[0]), radius[0], _BLURRED / mu[0])
-            too_far, too_near = _POOR * distance * mu[0] < 1, blurred or distance * mu[0] > _POOR
+            mu, Y = np.linalg.eigh(T[:m])
+            largest = np.abs(mu).max()
+            order = np.argsort(1 / (mu := np.maximum(mu, EPS * largest) if definite else mu))
+            theta = shift + 1 / mu[order]
+            if len(chosen := target.select(theta, 0 * theta)) < k:  # Only a count could tell that there are no more.
+                return None, None
+            spread = theta[min(chosen[-1] + 1, m - 1)] - theta[chosen[0]]
+            chosen = order[chosen][np.argsort(-np.abs(mu[order][chosen]))]
+            theta, mu, Y = shift + 1 / mu[chosen], np.abs(mu[chosen]), Y[:, chosen]
+            errors = np.linalg.norm(T[m:] @ Y, axis=0) / mu
+            radius, blurred = errors / mu, mu[-1] < _BLURRED * largest
+            distance = max(_SHARE_OF_SPREAD * spread, radius[0], _BLURRED / largest)
+            too_far, too_near = _POOR * distance * largest < 1, blurred or distance * largest > _POOR
             # The first Ritz value may still be well above the eigenvalue.
             better = [theta[0] - multiple * distance for multiple in (1, 8, 64)] if too_far or too_near else None
-            if not blurred and ((radius <= tol * np.abs(theta) + floor) | (errors <= EPS))[:k].all():
-                lanczos.add_combinations(Y[:, :k], U := pencil.allocate(1, pencil.rows, k), 0)
+            if not definite and too_near:
+                better = [shift + _SHARE_OF_SPREAD * (theta[-1] - shift) / k]
+            if not blurred and ((radius <= tol * np.abs(theta) + floor) | (errors <= EPS)).all():
+                lanczos.add_combinations(Y, U := pencil.allocate(1, pencil.rows, k), 0)
                 return U[0], better
-            if blurred or last or (too_far and m > 2 * usual):
-                return None, better
+            if blurred or last or (definite and too_far and m > 2 * usual):
+                return None, better if definite or too_near else None
             due = m + max(4 * w, m // 6)
         self.in_doubt = True  # The Krylov space ended early, as it does when there are more copies than lanes.
         return None, None
 
-    def _may_skip_count(self) -> bool:
-        """Only if the count is over the budget, no cluster may have further copies, and the rows are of like size."""
-        pencil, pairs = self.small, self._pairs
-        if not (pencil.is_dense and self.problem.definite):
-            return False
-        least_flops = (np.count_nonzero(pencil.A.entries) / 2) ** 2 / pencil.rows  # of a factor without fill
-        clustered = crowded(pairs.theta, pairs.resolution, self.problem.definite[1], self.route.block.width)
-        return bool(least_flops > BUDGET and pencil.ratios.max() <= _EVEN * pencil.ratios.min() and not clustered)
+    def _may_skip_count(self, shift: float) -> bool:
+        """Only if counts are dear, no cluster may have further copies, and the rows are of like size."""
+        pencil, pairs, width = self.problem.pencil, self._pairs, self.route.block.width
+        least_flops = pencil.is_dense and (np.count_nonzero(pencil.A.entries) / 2) ** 2 / pencil.rows  # without fill
+        dear = self.route.verification is not Check.COUNT or least_flops > BUDGET
+        return bool(dear and not crowded(pairs.theta, pairs.resolution, shift, width) and pencil.is_even())

@@ -10,6 +10,8 @@ from spectra import chain, nearest
 
 import qneig
 
+pytestmark = pytest.mark.usefixtures("either_route")
+
 N = 200
 GIVEN = {
     "stored": lambda K, G: ((K, G), {}),

@@ -9,6 +9,8 @@ from spectra import chain, nearest, path
 
 import qneig
 
+pytestmark = pytest.mark.usefixtures("compiled_route")
+
 A, VALUES = chain(300)
 MASS = sp.csr_array(sp.eye_array(300) - A / 8)
 

@@ -9,6 +9,8 @@ from spectra import chain, diagonal, fault, grid, nearest, path, product, random
 
 import qneig
 
+pytestmark = pytest.mark.usefixtures("either_route")
+
 A, VALUES = grid(40, 33)
 N = len(VALUES)
 

@@ -11,6 +11,8 @@ import qneig
 from qneig.eigen.slicing import shifts
 from qneig.factor.analysis import Analysis
 
+pytestmark = pytest.mark.usefixtures("compiled_route")
+
 
 @pytest.fixture
 def inverses(monkeypatch):
