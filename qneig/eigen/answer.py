@@ -60,9 +60,11 @@ def empty_result(monitor: Monitor, rows: int) -> EigenResult:
 
 
 def _note_on_zeros(solver: Solver, wanted: Measures) -> str:
-    """Edge elements have thousands of zero eigenvalues, and a graph one for each of its components."""
-    options, count = solver.options, len(wanted.theta)
-    if options.request != "smallest" or count == solver.pencil.size or (np.abs(wanted.theta) > wanted.bounds).any():
+    """Edge elements have thousands of zero eigenvalues. The one of a graph's Laplacian is no news."""
+    pencil, count = solver.pencil, len(wanted.theta)
+    if solver.options.request != "smallest" or count == pencil.size or (count == 1 and pencil.M is None):
+        return ""
+    if (np.abs(wanted.theta) > wanted.bounds).any():
         return ""
     return (
         f"{'The eigenvalue is' if count == 1 else f'All {count} eigenvalues are'} zero, and there may be many more. "

@@ -26,7 +26,7 @@ from qneig.linalg.team import Team
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
 from qneig.precond.plan import Plan
-from qneig.precond.table import STRONGEST
+from qneig.precond.table import MULTIGRID, STRONGEST
 
 # G is in the null space of A if ``A G y`` is below this share of ``|A||G||y|`` on every row.
 _ROUNDING = 1e-12
@@ -79,7 +79,7 @@ class SparseProjector:
         context = self._context
         most = max(_MOST_FILL * context.entries, _FEW_ENTRIES)
         small = context.guessed_factor.entries < 2 * most and context.analysis.size.entries < most
-        kind = STRONGEST if small and 4 * context.analysis.size.bytes() < affordable_bytes() else "amg"
+        kind = STRONGEST if small and 4 * context.analysis.size.bytes() < affordable_bytes() else MULTIGRID
         chooser = Chooser(context, kind)
         P0, plan = chooser.build(Plan(kind, ""))
         return P0, kind == STRONGEST and not isinstance(self._M, MatrixFree), chooser.kind(kind).memory(plan)
