@@ -23,4 +23,4 @@ SOLID = Family(150, 50, "A is a large structure")
 SYSTEM = Family(55, 500, "A is a system on a mesh")
 
 # For the diagonal, on a graph that any vertex crosses in a few steps.
-EXPANDER = Family(0, 100, "the graph of A has no small separators")
+EXPANDER = Family(0, 250, "the graph of A has no small separators")

@@ -61,7 +61,7 @@ def regret(folder: Path, name: str, k: int) -> float:
         return math.inf
     times = {}
     for kind in sorted(KINDS, key=lambda kind: kind != auto.precond):
-        limit = 1.3 * min(auto.seconds, *times.values()) if times else None  # A first solve is slower than later ones.
+        limit = 1.3 * min(auto.seconds, *times.values()) if times else 3 * auto.seconds
         times[kind] = min((stats.seconds for stats in solves(A, M, k, kind, limit)), default=math.inf)
     best = min(times, key=times.__getitem__)
     ratio = max(auto.seconds / times[best], 1.0)
