@@ -18,6 +18,9 @@ from qneig.linalg.team import Team
 # Rows that are shorter than this on average are too seldom alike to repay the search.
 _LONG_ROWS = 10
 
+# No panel divides a node, so the rows of a dense block are made into nodes of up to this many.
+_LARGEST_NODE = 48
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -72,7 +75,10 @@ def same_pattern(team: Team, K: Csr) -> Array:
         return np.arange(K.rows, dtype=INDEX)
     codes, hashes = np.random.default_rng(0).integers(2**63, size=K.rows, dtype=np.uint64), np.empty(K.rows, np.uint64)
     team.run(_hash_rows, K.bounds(team), K.arrays, codes, hashes)
-    _, first_rows, groups = np.unique(hashes, return_index=True, return_inverse=True)
+    _, first_rows, groups, sizes = np.unique(hashes, return_index=True, return_inverse=True, return_counts=True)
+    if sizes.max() > _LARGEST_NODE:
+        hashes += (sizes[groups] > _LARGEST_NODE) * np.arange(K.rows, dtype=np.uint64) // np.uint64(_LARGEST_NODE)
+        _, first_rows, groups = np.unique(hashes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first_rows)).astype(INDEX)[groups]  # Numbered as the rows are, for locality.
 
 

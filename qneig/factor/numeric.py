@@ -200,11 +200,13 @@ class Elimination:
         return int(max(1, min(self.team.threads, work // _WORK_PER_THREAD)))
 
     def run(self) -> bool:
-        shares, top = share_subtrees(self.pattern.parent, self._work, self._threads, 0.35 + 0.65 * self._threads)
+        large = self._work >= 2 * _WORK_PER_THREAD  # In the top, only these panels are shared.
+        speed = 1 + 0.65 * (self._threads - 1) * min(1, 2 * self._work[large].sum() / self._work.sum())
+        shares, top = share_subtrees(self.pattern.parent, self._work, self._threads, speed)
         if not self._whole_panels(shares):
             return False
         begin = 0
-        for at in np.flatnonzero(self._work[top] >= 2 * _WORK_PER_THREAD).tolist():
+        for at in np.flatnonzero(large[top]).tolist():
             if not (self._whole_panels([top[begin:at]]) and self._shared_panel(top[at : at + 1])):
                 return False
             begin = at + 1

@@ -118,6 +118,10 @@ def test_the_width_of_the_processors_vectors_does_not_change_the_factor(monkeypa
     assert_allclose(*pivots, rtol=1e-12)
 
 
+def test_a_dense_block_is_cut_into_panels():
+    assert factored(sp.csr_array(np.eye(1000) + 0.3)).entries < 0.56 * 1000**2
+
+
 def test_a_zero_that_is_stored_on_one_side_only_is_no_entry():
     A = sp.coo_array(grid(9, 8)[0])
     A = sp.csr_array((np.append(A.data, 0.0), (np.append(A.row, 70), np.append(A.col, 3))))
