@@ -88,7 +88,8 @@ class Chooser:
             return self._plan(IDENTITY, "A is matrix-free", work)
         if earlier and not self.traits(earlier.kind).identity:  # That forecast rests on the values.
             return self._plan(earlier.kind, earlier.reason, work)
-        if self.context.first_shift is not None and self._affords_factor(_FOR_STIFF_MASS):
+        stiff_mass = self.context.first_shift is not None and not self.pencil.projector
+        if stiff_mass and self._affords_factor(_FOR_STIFF_MASS):
             return self._plan(STRONGEST, "an exact factor is affordable", work)
         best = self.cheapest(KINDS, work) or Plan(DIAGONAL, "nothing stronger fits in memory")
         return replace(self._plan(best.kind, best.reason, work), cost=best.cost)

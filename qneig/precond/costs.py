@@ -20,6 +20,7 @@ GRID = Family(55, 37, "A is like a Laplacian on a grid")
 GRAPH = Family(110, 65, "A is like the Laplacian of a graph")
 MESH = Family(110, 100, "A is like a Laplacian")
 SOLID = Family(150, 50, "A is a large structure")
+EDGES = Family(250, 140, "A is of edge elements")
 SYSTEM = Family(55, 500, "A is a system on a mesh")
 
 # For the diagonal, on a graph that any vertex crosses in a few steps.

@@ -9,12 +9,14 @@ import numpy as np
 from qneig.krylov.lanczos import extreme_eigenvalues
 from qneig.linalg.nodal import Nodal
 from qneig.linalg.operators import Preconditioner
+from qneig.linalg.pencil import Projector
 from qneig.linalg.products import BAND
 from qneig.linalg.rigid_modes import rigid_modes
 from qneig.linalg.scalars import Array, fill_with_noise
 from qneig.precond import costs
 from qneig.precond.base import Rounded
 from qneig.precond.kind import Forecast, Kind, Traits, Work
+from qneig.precond.multigrid.auxiliary import FIELDS, AuxiliarySpace
 from qneig.precond.multigrid.levels import Multigrid
 from qneig.precond.multigrid.positions import recover_positions
 from qneig.precond.multigrid.slivers import smoother
@@ -49,17 +51,27 @@ class MultigridKind(Kind):
         # The coarse levels hold the low modes only if no coupling is positive, or if the matrix is a solid's. They
         # hold nothing of a decoupled row, on which the smoother is exact.
         context, summary = self.context, self.context.A.summary
-        uniform = (summary.positive == 0 or context.large_solid) and not self.pencil.team.any(summary.radius == 0)
-        return Traits(multilevel=True, uniform=uniform, liftable=uniform, single=True, setup_sweeps=6)
+        suited = summary.positive == 0 or context.large_solid or bool(self._gradient)
+        uniform = suited and not self.pencil.team.any(summary.radius == 0)
+        liftable = uniform and not self._gradient
+        return Traits(multilevel=True, uniform=uniform, liftable=liftable, single=True, setup_sweeps=6)
 
     def block_width(self, work: Work) -> int | None:
         return 8 if self.context.large_solid else None
+
+    @property
+    def _gradient(self) -> Projector | None:
+        """The constraints, if A is of edge elements. Under MPI they get plain aggregation."""
+        projector = self.pencil.projector
+        return projector if projector and projector.is_gradient and not self.context.distributed else None
 
     @cached_property
     def family(self) -> costs.Family | None:
         context = self.context
         if context.expander:
             return None
+        if self._gradient:
+            return costs.EDGES
         if context.large_solid or context.near_null_space is not None:
             return costs.SOLID
         if context.laplacian:
@@ -103,6 +115,8 @@ class MultigridKind(Kind):
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         diagonal, modes = self.context.diagonal(plan.shift), self._near_null_space
         K = self.pencil.shifted(plan.shift)
+        if projector := self._gradient:
+            return AuxiliarySpace(self.pencil.team, K, diagonal, plan.dtype, *projector.smooth_gradients(FIELDS)), plan
         structure = self.context.structure
         known, springs = structure.aggregates or (), None if plan.shift else self._springs(modes)
         P0 = Multigrid(self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes, known, springs)
