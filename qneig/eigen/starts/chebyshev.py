@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -77,8 +78,8 @@ class FilterStart(Start):
                 if degree * (growth(density.lowest, interval) - growth(last, interval)) <= _MOST_BIAS:
                     break
             self.random.draw(work[0])
-            work[1] = 0
-            Y, _ = self._filter(work, np.full(work.shape[2], density.lowest), interval, degree, self.stop)
+            work[1].fill(0)
+            Y, _ = self._filter(work, np.full(work[0].shape[1], density.lowest), interval, degree, self.stop)
             if np.isfinite(Y).all():
                 return Y
         return self.random.draw(work[0])
@@ -105,7 +106,7 @@ class FilterStart(Start):
             degree = int(np.ceil(min(needed[lanes].max(), self._limit, bias)))
             norms, work = pairs.residual[lanes] * corrected[lanes], self._work(len(panels))
             scales = np.divide(1, norms, out=np.zeros(len(lanes)), where=norms > 0).reshape(len(panels), -1)
-            work[0] = 0
+            work[0].fill(0)
             for panel, part, scale in zip(panels, np.hsplit(work[1], len(panels)), scales):
                 np.multiply(space.residuals(panel), scale, out=part, casting="same_kind")
             S, done = self._filter(work, np.minimum(pairs.theta[lanes], cut), (cut, top), degree, stop)
@@ -135,7 +136,7 @@ class FilterStart(Start):
         return self.preconditioner.context.A.matrix.astype(self.preconditioner.plan.dtype)
 
     def _filter(
-        self, work: Array, theta: Array, interval: tuple[float, float], degree: int, stop: Callable[[], object]
+        self, work: Any, theta: Array, interval: tuple[float, float], degree: int, stop: Callable[[], object]
     ) -> tuple[Array, int]:
         A = self.preconditioner.pencil.A
         Y, done = chebyshev(A.team, self._matrix, work, theta, interval, degree, stop)
@@ -159,8 +160,11 @@ class FilterStart(Start):
         size = max(1, _ROW_BYTES // (self.space.width * self.preconditioner.P.W.itemsize))
         return [panels[max(stop - size, 0) : stop] for stop in range(len(panels), 0, -size)][::-1]
 
-    def _work(self, panels: int) -> Array:
-        shape = 3, self.space.pencil.rows, panels * self.space.width
-        if self._memory.size < np.prod(shape):
-            self._memory = self.space.pencil.allocate(int(np.prod(shape)), precision=self.preconditioner.plan.dtype)
-        return self._memory[: np.prod(shape)].reshape(shape)
+    def _work(self, panels: int) -> list[Array]:
+        """Three blocks as wide as so many panels. The space lends as many of them as it can."""
+        space, precision = self.space, self.preconditioner.plan.dtype
+        lent, size = space.scratch(precision).reshape(-1), space.pencil.rows * panels * space.width
+        if self._memory.size < (own := (3 - len(lent) // size) * size):
+            self._memory = space.pencil.allocate(own, precision=precision)
+        shape = -1, space.pencil.rows, panels * space.width
+        return [*lent[: 3 * size - own].reshape(shape), *self._memory[:own].reshape(shape)]
