@@ -42,12 +42,15 @@ _SINGLE_RANGE = 1e12
 # it is a penalty, and all the others are zero.
 _TYPICAL_ROW = 1e4
 
+# For each entry of A, forming ``A − σM`` takes this many bytes at its peak.
+_BYTES_FOR_SHIFT = 24
+
 # A sweep in complex arithmetic takes this many times as long.
 _COMPLEX = 2.7
 
 # A guess at the flops of a factor may be this many times too high. It is checked if that takes less than the second
 # figure, as a share of the solve that the factor might replace.
-_DOUBT, _CHEAP_ORDER = 6, 0.15
+_DOUBT, _CHEAP_ORDER = 6, 0.35
 
 # Inside the spectrum a factor is taken whenever it fits, unless it costs more than this: some hours.
 _HOURS = 1e13
@@ -170,11 +173,11 @@ class Context:
         """The size of an exact factor, or None if what is to be done with it would clearly cost more than `budget`.
 
         Finding the order is itself dear. So a factor with no fill at all has to pass first, and then the guess. If the
-        order costs little beside the budget, the guess gets the benefit of the doubt.
+        order costs little beside the budget, the guess gets the benefit of the doubt. For a grid it needs none.
         """
 
         def too_dear(size: Size) -> bool:
-            if (ordering := self.ordering_cost(size)) < _CHEAP_ORDER * budget:
+            if (ordering := self.ordering_cost(size)) < _CHEAP_ORDER * budget and not self.stencil:
                 size = replace(size, entries=size.entries / _DOUBT**0.5, flops=size.flops / _DOUBT)
             return ordering + cost_of(size) > budget or size.bytes(single=True) > 2 * memory.affordable_bytes()
 
@@ -268,6 +271,11 @@ class Context:
         reading = entries * (0.5 * blocks + 0.05 * vectors) / min(self.unknowns, 3) ** 0.5
         work = reading + self.pencil.size * vectors * (2 + 0.06 * vectors)
         return work * (_COMPLEX if self.pencil.is_complex else 1) + 1e5 * blocks
+
+    def shared_out(self, real_bytes: float, shift: float) -> float:
+        """The bytes on each rank of a P0 that takes so many in real numbers, with the copy of A that a shift needs."""
+        total = real_bytes + _BYTES_FOR_SHIFT * self.entries * bool(shift)
+        return total * self.pencil.dtype.itemsize / 8 / self.pencil.team.ranks
 
     def lower_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues. A negative one is a guess unless M is diagonally dominant."""

@@ -26,6 +26,9 @@ _MOST_COUPLINGS = 48
 # A pivot below this, on a unit diagonal, shows that the submatrix is singular or indefinite.
 _LEAST_PIVOT = 1e-12
 
+# The peak of the set-up, in bytes for each entry of A.
+_BYTES = 40
+
 
 @kernel
 def _pattern(lo: int, hi: int, K: Arrays, scale: Array, first: int, G: Arrays) -> None:
@@ -115,6 +118,9 @@ class FsaiKind(Kind):
     @cached_property
     def traits(self) -> Traits:
         return Traits(single=self.context.laplacian)
+
+    def memory(self, plan: Plan) -> float:
+        return self.context.shared_out(_BYTES * self.context.entries, plan.shift)
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         diagonal = self.context.diagonal(plan.shift)

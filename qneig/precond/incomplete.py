@@ -33,6 +33,9 @@ SWEEPS_WHEN_HARD = 1000
 # A pivot below this, on a unit diagonal, is rounding error.
 _LEAST_PIVOT = 1e-14
 
+# The peak of the set-up, in bytes for each entry of L and for each row.
+_BYTES, _BYTES_PER_ROW = 36, 80
+
 # Multiply-adds between two looks at Ctrl-C: about a tenth of a second.
 _WORK_PER_CALL = 50_000_000
 
@@ -170,6 +173,12 @@ class IncompleteKind(Kind):
         if isinstance(drop_tol := self.context.drop_tol, str):
             return replace(plan, drop_tol=_AUTO_DROP_TOL, fill=_AUTO_FILL)
         return replace(plan, drop_tol=drop_tol)
+
+    def memory(self, plan: Plan) -> float:
+        """Beyond its share of the memory, the factor drops more or gives up. For a fixed tolerance this is a guess."""
+        entries = self.context.entries + self.pencil.size
+        most = min((plan.fill or (1 if plan.drop_tol is None else _AUTO_FILL)) * entries / 2, affordable_entries())
+        return self.context.shared_out(_BYTES * most + _BYTES_PER_ROW * self.pencil.size, plan.shift)
 
     def refine(self, plan: Plan, budget: float) -> Plan | None:
         if plan.fill and plan.drop_tol and plan.drop_tol > _LEAST_DROP_TOL and self.setup_cost(3 * plan.fill) <= budget:

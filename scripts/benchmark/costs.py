@@ -154,10 +154,9 @@ def constants(*folders: str) -> None:
                 ordering = chooser.context.ordering_cost(chooser.context.analysis.size)
                 units.append(stats.seconds / (each.cost + ordering))
             else:
-                family = next(name for family, name in names.items() if family.reason == each.reason)
-                samples[family].append(
-                    (stats.setup_seconds / A.nnz, (stats.seconds - stats.setup_seconds) / each.sweep)
-                )
+                family = next(family for family in names if family.reason == each.reason)
+                setup = family.setup * stats.setup_seconds / max(each.setup, 1)
+                samples[names[family]].append((setup, (stats.seconds - stats.setup_seconds) / each.sweep))
     unit = statistics.median(units)
     print(
         f"a unit is {1e9 * unit:.2f} ns, from {len(units)} factors ({1e9 * min(units):.2f} to {1e9 * max(units):.2f})"

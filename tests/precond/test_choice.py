@@ -7,6 +7,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from kernels import as_matrix
 from numpy.testing import assert_allclose
+from scipy.sparse.csgraph import laplacian
+from scipy.spatial import Delaunay
 from spectra import chain, diagonal, grid, path, solved
 
 import qneig
@@ -16,6 +18,7 @@ from qneig.krylov.lanczos import extreme_eigenvalues
 from qneig.linalg import memory
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.team import Team
+from qneig.precond import costs
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
 from qneig.precond.jacobi import Jacobi
@@ -95,6 +98,29 @@ def test_the_first_choice_follows_the_structure_and_not_the_units(matrix, kind):
 def test_the_first_choice_weighs_the_number_of_pairs():
     matrix = grid(30, 30, 30)[0]
     assert [route_for(matrix, k).plan.kind for k in (1, 100)] == ["amg", "cholesky"]
+
+
+@pytest.mark.parametrize("k", [2, 10])
+def test_an_irregular_flat_graph_gets_its_small_factor(k):
+    mesh = Delaunay(np.random.default_rng(0).random((20_000, 2)))
+    indptr, indices = mesh.vertex_neighbor_vertices
+    W = sp.csr_array((np.ones(len(indices)), indices, indptr))
+    assert route_for(sp.csr_array(laplacian(W)), k).plan.kind == "cholesky"
+
+
+@pytest.mark.parametrize("scrambled", [False, True])
+def test_multigrid_is_left_before_the_first_step_if_it_fails_its_trial(monkeypatch, scrambled):
+    """Scaled unknowns take the constants out of the near null space."""
+    line, values = chain(60)
+    mass = sp.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=line.shape)
+    K = sp.csr_array(sp.kron(line, mass) + 2.2 * sp.kron(mass, line))  # It has a few positive couplings.
+    D = sp.diags_array(10 ** (scrambled * np.random.default_rng(0).uniform(-0.5, 0.5, K.shape[0])))
+    masses = 1 - values / 6
+    expected = np.sort((np.outer(values, masses) + 2.2 * np.outer(masses, values)).ravel())
+    monkeypatch.setattr(costs, "MESH", costs.MESH._replace(setup=0, sweeps=15))
+    stats = solved(sp.csr_array(D @ K @ D), expected[:6], M=sp.csr_array(D @ D)).stats
+    assert (stats.precond, stats.method) == (("cholesky", "block-lanczos") if scrambled else ("amg", "jd"))
+    assert any("trial" in event for event in stats.events) == scrambled
 
 
 def rounded(matrix, values, monkeypatch):

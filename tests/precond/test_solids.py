@@ -6,26 +6,35 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import skfem
 from command_line import run
+from kernels import EagerTeam, as_matrix
 from numpy.testing import assert_allclose
 from skfem.models.elasticity import linear_elasticity
 from spectra import solved
 
 import qneig
+from qneig.krylov.lanczos import extreme_eigenvalues
+from qneig.linalg import products
 from qneig.linalg.intake import make_pencil
 from qneig.linalg.nodal import Nodal, node_layout
 from qneig.linalg.rigid_modes import modes_from_coordinates
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
-from qneig.precond.multigrid.aggregation import prolongator
+from qneig.precond.multigrid import coarsest, kind, levels, slivers
+from qneig.precond.multigrid.aggregation import system_prolongator
+from qneig.precond.multigrid.couplings import Couplings
 from qneig.precond.multigrid.positions import recover_positions
 
 pytestmark = pytest.mark.usefixtures("compiled_route")
 
 
-def bar(element, cells, clamped=True):
+def bar(element, cells, clamped=True, flatten=False):
     """The stiffness of a slender bar on an irregular mesh, and the positions of its nodes."""
     mesh = skfem.MeshTet.init_tensor(*(np.arange(count + 1.0) for count in cells))
     mesh = skfem.MeshTet(mesh.p + np.random.default_rng(0).uniform(-0.15, 0.15, mesh.p.shape), mesh.t)
+    if flatten:  # A corner of each of a few elements goes nearly into the plane of the others.
+        for a, b, c, d in mesh.t.T[::97]:
+            x, normal = mesh.p.T, np.cross(mesh.p[:, c] - mesh.p[:, b], mesh.p[:, d] - mesh.p[:, b])
+            x[a] -= 0.999 * normal * (normal @ (x[a] - x[b])) / (normal @ normal)
     basis = skfem.Basis(mesh, skfem.ElementVector(element))
     K, free = sp.csr_array(linear_elasticity().assemble(basis)), basis.doflocs[0] > (0.2 if clamped else -1)
     return sp.csr_array((K + K.T)[free][:, free]), basis.doflocs.T[free][::3]
@@ -65,8 +74,75 @@ def test_the_positions_are_recovered_up_to_origin_and_scale(element):
 def test_the_coarse_level_holds_the_rigid_modes():
     K, x = bar(skfem.ElementTetP1(), (9, 4, 4), clamped=False)
     modes = modes_from_coordinates(x, K.shape[0])
-    P, (_, coarse) = prolongator(Team(), Csr.from_scipy(K), K.diagonal(), 3, modes)
+    K, diagonal = Csr.from_scipy(K), K.diagonal()
+    P, (_, coarse) = system_prolongator(Team(), K, diagonal, Couplings(Team(), K, diagonal, 3), 0.1, modes, None)
     assert_allclose(P.to_scipy() @ coarse, modes, atol=1e-11)
+
+
+def cycle(K, x, team=None, dtype=np.float64):
+    modes = modes_from_coordinates(x, K.shape[0])
+    return levels.Multigrid(team or Team(), Csr.from_scipy(K), K.diagonal(), dtype, 3, modes)
+
+
+def condition(K, x):
+    g = K @ np.random.default_rng(0).normal(size=(K.shape[0], 1))
+    low, high = extreme_eigenvalues(Team(), lambda x, y: np.copyto(y, K @ x), cycle(K, x).apply, g, 40)
+    return high / low
+
+
+def test_the_strength_of_two_nodes_is_the_norm_of_their_block():
+    K = bar(skfem.ElementTetP1(), (3, 2, 2))[0]
+    n, scales = K.shape[0] // 3, K.diagonal() ** -0.5
+    expected = np.linalg.norm((scales[:, None] * K.toarray() * scales).reshape(n, 3, n, 3), axis=(1, 3)) / 3**0.5
+    np.fill_diagonal(expected, 0)
+    couplings, greatest = Couplings(Team(), Csr.from_scipy(K), K.diagonal(), 3), expected.max(axis=1)
+    assert_allclose(couplings.ties, np.repeat(greatest, 3))
+    assert_allclose(couplings.strong(0.5).to_scipy().toarray(), expected * (expected >= 0.5 * greatest[:, None]))
+
+
+def test_slivers_do_not_spoil_the_cycle(monkeypatch):
+    K, x = bar(skfem.ElementTetP1(), (8, 6, 6), flatten=True)
+    solved_for = condition(K, x)
+    monkeypatch.setattr(slivers, "_TIED", np.inf)
+    assert solved_for < condition(K, x) / 4
+
+
+@pytest.mark.parametrize(("threads", "dtype"), [(1, np.float64), (3, np.float32)])
+def test_the_cycle_with_slivers_is_symmetric_and_convergent(threads, dtype):
+    K, x = bar(skfem.ElementTetP1(), (5, 4, 4), flatten=True)
+    with EagerTeam(threads) as team:
+        P0 = cycle(K, x, team, dtype)
+        P = as_matrix(P0, K.shape[0], dtype)
+    assert isinstance(P0.smoothers[0], slivers._WithSlivers)
+    assert_allclose(P, P.T, rtol=0, atol=1e4 * np.finfo(dtype).eps * abs(P).max())
+    L = np.linalg.cholesky(K.toarray())
+    values = np.linalg.eigvalsh(L.T @ P @ L)
+    assert 0 < values[0] <= values[-1] < 1.01
+
+
+def test_coarse_aggregates_follow_the_bending_of_a_thin_part(monkeypatch):
+    K, x = bar(skfem.ElementTetP1(), (40, 24, 2))
+    monkeypatch.setattr(coarsest, "_FACTOR_ENTRIES", 0.08)  # There is a third level, as in a large model.
+    by_strength = condition(K, x)
+    monkeypatch.setattr(levels, "_STRONG_COARSE", 0.0)
+    assert by_strength < condition(K, x) / 2
+
+
+def test_a_set_up_in_bands_gives_the_same_cycle(monkeypatch):
+    K, x = bar(skfem.ElementTetP1(), (6, 4, 4))
+    whole = as_matrix(cycle(K, x), K.shape[0])
+    monkeypatch.setattr(products, "BAND", 1000)
+    assert len(list(products.bands(Csr.from_scipy(K)))) > 5
+    assert_allclose(as_matrix(cycle(K, x), K.shape[0]), whole, atol=1e-9 * abs(whole).max())
+
+
+def test_pcg_does_not_stall_beside_the_null_space_of_a_free_body(monkeypatch):
+    K = bar(skfem.ElementTetP1(), (12, 8, 8), clamped=False)[0]
+    held = qneig.newton_grassmann(K, 14, precond="amg")
+    monkeypatch.setattr(kind.MultigridKind, "_springs", lambda *arguments: None)
+    loose = qneig.newton_grassmann(K, 14, precond="amg")
+    assert_allclose(held.eigenvalues, loose.eigenvalues, atol=1e-10)
+    assert held.stats.matvecs < 0.9 * loose.stats.matvecs
 
 
 def test_unknowns_by_component_are_gathered_by_node():

@@ -22,19 +22,23 @@ from qneig.precond.multigrid.positions import recover_positions
 from qneig.precond.multigrid.slivers import smoother
 from qneig.precond.plan import Plan
 
-# The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
-_ENTRIES, _CALLS = 3, 1e5
+# The entries that a cycle reads for each entry of A, and the cost of its many calls from Python: in a cycle, and in the
+# set-up and the outer steps.
+_ENTRIES, _CALLS, _SETUP_CALLS = 3, 1e5, 2e7
+
+# The length of a row with linear tetrahedra, for which a solid's figures are measured.
+_TETRAHEDRA = 40
 
 # Shorter rows than this are those of chains and trees, which coarsen slowly.
 _SHORT_ROW = 4.5
 
 # The set-up's peak, in bytes: for each entry of A, for each entry of the first two million, which are worked on at
-# once, and for each row and each of its near-null vectors. A shift takes a copy of A as well.
-_BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE, _BYTES_FOR_SHIFT = 8, 30, 250, 120, 20
+# once, and for each row and each of its near-null vectors.
+_BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE = 8, 30, 250, 120
 
 # So many Lanczos steps show a condition number of up to the second figure where the forecast holds. Beyond that, the
 # sweeps grow with this power of it: faster than its root, since so few steps see only part of a large one.
-_TRIAL_STEPS, _USUAL_CONDITION, _POWER = 8, 4.0, 1.5
+_TRIAL_STEPS, _USUAL_CONDITION, _POWER = 8, 5.0, 1.5
 
 # A body is free if a translation leaves less than this share of a row's couplings as a force.
 _FREE = 1e-7
@@ -83,21 +87,25 @@ class MultigridKind(Kind):
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         if not (family := self.family):
             return None
-        setup, sweep = family.setup * self.context.entries + 10 * _CALLS, self._sweep_cost(work)
+        setup, sweep = family.setup * self._entries + _SETUP_CALLS, self._sweep_cost(work)
         sweeps = family.sweeps * (self.context.multigrid_slowness or 1)
-        return Forecast(setup, self.memory(Plan("", "")), sweep, sweeps, family.reason)
+        return Forecast(setup, self.memory(Plan("", "", self.context.first_shift or 0.0)), sweep, sweeps, family.reason)
+
+    @property
+    def _entries(self) -> float:
+        """Those of A. But a solid with long rows has large aggregates, and so its coarse levels are small."""
+        entries = self.context.entries
+        return (entries + 3 * _TETRAHEDRA * self.pencil.size) / 4 if self.context.large_solid else entries
 
     def _sweep_cost(self, work: Work) -> float:
         vectors = max(work.vectors, 8) if self.family is costs.SOLID else work.vectors
-        return self.context.sweep_cost(_ENTRIES * self.context.entries, vectors) + _CALLS * -(-vectors // 8)
+        return self.context.sweep_cost(_ENTRIES * self._entries, vectors) + _CALLS * -(-vectors // 8)
 
     def memory(self, plan: Plan) -> float:
-        context, ranks = self.context, self.pencil.team.ranks
-        entries, given = context.entries / ranks, context.near_null_space
+        context, given = self.context, self.context.near_null_space
         modes = given.shape[1] if given is not None else 6 if context.unknowns == 3 else context.unknowns
-        total = (_BYTES + _BYTES_FOR_SHIFT * bool(plan.shift)) * entries + _BYTES_IN_BAND * min(entries, BAND)
-        total += (_BYTES_PER_ROW + _BYTES_PER_MODE * modes) * self.pencil.size / ranks
-        return total * self.pencil.dtype.itemsize / 8
+        total = _BYTES * context.entries + _BYTES_IN_BAND * min(context.entries, BAND)
+        return context.shared_out(total + (_BYTES_PER_ROW + _BYTES_PER_MODE * modes) * self.pencil.size, plan.shift)
 
     def try_out(self, P0: Preconditioner, plan: Plan) -> bool:
         """Lanczos steps on ``P0 K``, from a smooth error. On grids and graphs multigrid does not fail."""
