@@ -17,11 +17,11 @@ class Family(NamedTuple):
 
 # For multigrid. Neither a grid nor a graph has a positive coupling. A solid's set-up includes finding its rotations.
 GRID = Family(55, 37, "A is like a Laplacian on a grid")
-GRAPH = Family(87, 59, "A is like the Laplacian of a graph")
-MESH = Family(116, 159, "A is like a Laplacian")
-SOLID = Family(265, 61, "A is a large structure")
+GRAPH = Family(85, 48, "A is like the Laplacian of a graph")
+MESH = Family(110, 120, "A is like a Laplacian")
+SOLID = Family(200, 50, "A is a large structure")
 EDGES = Family(250, 140, "A is of edge elements")
 SYSTEM = Family(55, 500, "A is a system on a mesh")
 
 # For the diagonal, on a graph that any vertex crosses in a few steps.
-EXPANDER = Family(0, 430, "the graph of A has no small separators")
+EXPANDER = Family(0, 300, "the graph of A has no small separators")

@@ -38,7 +38,7 @@ _BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE = 8, 30, 250, 120
 
 # So many Lanczos steps show a condition number of up to the second figure where the forecast holds. Beyond that, the
 # sweeps grow with this power of it: faster than its root, since so few steps see only part of a large one.
-_TRIAL_STEPS, _USUAL_CONDITION, _POWER = 8, 5.0, 1.5
+_TRIAL_STEPS, _USUAL_CONDITION, _POWER = 8, 4.0, 1.5
 
 # A body is free if a translation leaves less than this share of a row's couplings as a force.
 _FREE = 1e-7
