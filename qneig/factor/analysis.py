@@ -29,14 +29,11 @@ from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team
 
-# Dissection saves about this share of the cost of a factor and its solves, wherever that cost is large.
-_SAVING = 0.3
+# Where a factor is large, dissection leaves about these shares of the entries and of the flops of minimum degree.
+_ENTRIES_LEFT, _FLOPS_LEFT = 0.7, 0.45
 
-# On a three-dimensional mesh it leaves about these shares of the entries and of the flops.
-_ENTRIES_LEFT, _FLOPS_LEFT = 0.75, 0.45
-
-# A graph is taken to be flat if its rows are as short as those of a mesh of triangles, and if the front of a search is
-# within this multiple of the root of its size.
+# A graph is taken to be flat if its mean row is as short as in a mesh of triangles, though some are longer than in a
+# cubic grid, and if the front of a search is within this multiple of the root of its size.
 _FLAT_ROW, _FLAT_FRONT = 7.5, 5
 
 # The lengths of the rows spread by more than these shares of their mean with quadratic elements, and in a network.
@@ -72,7 +69,7 @@ class Size:
         """
         length, spread = max(K.entries / K.rows, 1), _spread(K)
         quadratic = spread > _QUADRATIC_SPREAD
-        if length < _FLAT_ROW and front < _FLAT_FRONT * K.rows**0.5:
+        if length < _FLAT_ROW < np.diff(K.indptr).max() and front < _FLAT_FRONT * K.rows**0.5:
             front = min(front, 0.7 * K.rows**0.5)
         elif spread > _NETWORK_SPREAD:
             front, quadratic = front / 3, False
@@ -102,6 +99,10 @@ class Size:
         fill = replace(self, rows=0)
         return fill.factor_cost() - _CALLS + _SOLVES * fill.solve_cost()
 
+    @property
+    def dissected(self) -> Size:
+        return replace(self, entries=self.entries * _ENTRIES_LEFT, flops=self.flops * _FLOPS_LEFT)
+
 
 def _spread(K: Csr) -> float:
     return float(np.diff(K.indptr).std()) * K.rows / max(K.entries, 1)
@@ -113,12 +114,8 @@ def _parts(*matrices: Csr) -> int:
 
 def ordering_cost(nodes: float, edges: float, guess: Size) -> float:
     """Of a whole analysis, for a graph of this size: by minimum degree, or by dissection where that would be tried."""
-    least = _minimum_degree_cost(nodes, edges)
-    return dissecting if (dissecting := _dissection_cost(nodes, edges)) < _SAVING * guess.cost else least
-
-
-def _minimum_degree_cost(nodes: float, edges: float) -> float:
-    return 500 * nodes + 50 * edges
+    dissecting = _dissection_cost(nodes, edges)
+    return dissecting if dissecting < guess.cost - guess.dissected.cost else 500 * nodes + 50 * edges
 
 
 def _dissection_cost(vertices: float, edges: float) -> float:
@@ -163,9 +160,7 @@ class Analysis:
         if self._known.tree or self._skip_minimum_degree:
             return self.size
         size = self._size(self._by_minimum_degree)
-        if not self._worth_dissecting(size):
-            return size
-        return replace(size, entries=size.entries * _ENTRIES_LEFT, flops=size.flops * _FLOPS_LEFT)
+        return size.dissected if self._worth_dissecting(size) else size
 
     def factor(self, shift: float, extra: Array, definite: bool, precision: DTypeLike = np.float64) -> Factor | None:
         """The factor of ``A − shift · M + diag(extra)``. Without an M, the shift has to be part of `extra`.
@@ -192,7 +187,7 @@ class Analysis:
 
     def _worth_dissecting(self, size: Size) -> bool:
         # Leaving out the dominated vertices seldom shrinks a graph more than tenfold, and a sparse one hardly at all.
-        saving, edges = _SAVING * size.cost, len(self._graph.indices)
+        saving, edges = size.cost - size.dissected.cost, len(self._graph.indices)
         shrinks = 10 if edges > 2 * _FLAT_ROW * self._graph.size else 1
         if saving < _dissection_cost(self._graph.size, edges) / shrinks or edges > MOST_EDGES:
             return False

@@ -260,7 +260,7 @@ def minimum_degree(graph: Graph, stages: Array | None = None, free_from: Sequenc
     V["start"], V["length"], V["weight"] = graph.indptr[:-1], lengths, weights
     if stages is not None:
         V["stage"], waiting = stages, np.argsort(stages, kind="stable")
-    pool, order = np.empty(2 * (len(graph.indices) + n), np.int32), np.empty(n, np.int32)
+    pool, order = np.empty(len(graph.indices) + 3 * n, np.int32), np.empty(n, np.int32)
     order[n - len(full) :] = full
     heads, buckets = (np.full(size, _NONE, np.int32) for size in (2 * rows + 2, max(256, 1 << n.bit_length())))
     arrays = V, graph.indices.astype(np.int32), pool, heads, buckets, order, np.array([rows, 0, 0, 2, 0, 0])
@@ -270,5 +270,6 @@ def minimum_degree(graph: Graph, stages: Array | None = None, free_from: Sequenc
         fork: tuple = tuple(array.copy() for array in arrays)
         np.minimum(V["stage"], stage, out=fork[0]["stage"])
         endings.append((flops + _advance(fork, waiting, n), fork[5]))
+        del fork
     endings.append((flops + _advance(arrays, waiting, n), order))
     return min(endings, key=itemgetter(0))[1]

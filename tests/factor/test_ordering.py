@@ -1,6 +1,7 @@
 """Orders are permutations that cut the fill, and the tree counts that fill exactly."""
 
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -14,13 +15,14 @@ from scipy.spatial import Delaunay
 from skfem.models import laplace, mass
 from spectra import grid
 
-from qneig.factor.analysis import Analysis
+from qneig.factor.analysis import Analysis, Size
 from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import node_graph, same_pattern
 from qneig.factor.separator import CUT, Separator
 from qneig.factor.tree import Tree
 from qneig.linalg import deadline
+from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.sparse import INDEX, Csr
 from qneig.linalg.team import Team
 
@@ -103,6 +105,11 @@ def test_the_cuts_of_a_cube_are_smaller_than_its_planes():
     assert np.count_nonzero(Separator(graph).sides(whole, whole, 0) == CUT) < 0.8 * 20**2
 
 
+def test_a_cube_of_twelve_dimensions_is_cut_at_its_middle_layer():
+    graph, whole = graph_of(grid(*[2] * 12)[0]), np.arange(2**12, dtype=INDEX)
+    assert np.count_nonzero(Separator(graph).sides(whole, whole, 0) == CUT) <= math.comb(12, 6)
+
+
 def test_the_cut_finds_the_neck_of_an_unstructured_mesh():
     """No front of a search passes through it: the two blocks are joined by five edges at random places."""
     rng, points = np.random.default_rng(0), np.random.default_rng(1).uniform(size=(3000, 3))
@@ -146,3 +153,13 @@ def test_stages_are_kept_unless_an_ending_without_them_is_cheaper():
     kept, free = minimum_degree(graph, stages), minimum_degree(graph, stages, [1])
     assert not stages[kept[:30]].any() and not stages[free[:30]].any()
     assert Tree.of(graph, free).flops < 0.8 * Tree.of(graph, kept).flops
+
+
+def test_the_guess_is_within_a_small_factor_for_flat_and_bulky_graphs():
+    """The long edges on the rim of a Delaunay mesh make the front of a search several times too long."""
+    points = np.random.default_rng(0).normal(size=(20_000, 2))
+    starts, neighbours = Delaunay(points).vertex_neighbor_vertices
+    ragged = sp.csr_array((np.ones(len(neighbours)), neighbours, starts)) + sp.eye_array(20_000)
+    for A in (ragged, grid(130, 120)[0], grid(25, 24, 23)[0]):
+        K = Csr.from_scipy(sp.csr_array(A))
+        assert 0.5 < Size.estimate(K, BreadthFirst.of(K).front).entries / Analysis(Team(), [K]).size.entries < 2
