@@ -11,7 +11,7 @@ import numpy as np
 
 from qneig.eigen.newton.preconditioner import KeptPreconditioner
 from qneig.eigen.starts.span import Span
-from qneig.eigen.verify.weyl import Barrier
+from qneig.eigen.weyl import Barrier
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.scalars import Array

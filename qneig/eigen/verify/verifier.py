@@ -13,7 +13,7 @@ Descent from a random start finds the leftmost pairs. There is doubt in seven ca
 
 The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, one solve by PCG
 (`curvature_test.py`) and then random searches (`random_search.py`) stand in for the count. After plain Lanczos, which
-needs no factor, that solve comes first. In a sweep, an earlier one may still hold (`weyl.py`).
+needs no factor, that solve comes first. In a sweep, an earlier one may still hold (`qneig.eigen.weyl`).
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ from qneig.eigen.starts.base import Origin, Start, add_random
 from qneig.eigen.verify.curvature_test import CurvatureTest
 from qneig.eigen.verify.inertia import Count, count_in
 from qneig.eigen.verify.random_search import RandomSearch
-from qneig.eigen.verify.weyl import Barrier
+from qneig.eigen.weyl import Barrier
 from qneig.linalg import blocks
 from qneig.linalg.operators import Stored
 from qneig.linalg.scalars import Array
