@@ -15,11 +15,12 @@ class Family(NamedTuple):
     reason: str
 
 
-# For multigrid. Neither a grid nor a graph has a positive coupling. A solid's set-up includes finding its rotations.
+# For multigrid. A grid or a graph has no positive coupling, no long chain and no hub. Other Laplacians count
+# as meshes. A solid's set-up includes finding its rotations.
 GRID = Family(55, 37, "A is like a Laplacian on a grid")
 GRAPH = Family(85, 48, "A is like the Laplacian of a graph")
 MESH = Family(110, 120, "A is like a Laplacian")
-SOLID = Family(200, 50, "A is a large structure")
+SOLID = Family(265, 61, "A is a large structure")
 EDGES = Family(250, 140, "A is of edge elements")
 SYSTEM = Family(55, 500, "A is a system on a mesh")
 

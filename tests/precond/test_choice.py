@@ -100,9 +100,11 @@ def test_the_first_choice_weighs_the_number_of_pairs():
     assert [route_for(matrix, k).plan.kind for k in (1, 100)] == ["amg", "cholesky"]
 
 
-@pytest.mark.parametrize("k", [2, 10])
-def test_an_irregular_flat_graph_gets_its_small_factor(k):
-    mesh = Delaunay(np.random.default_rng(0).random((20_000, 2)))
+@pytest.mark.parametrize("k", [1, 2, 10])
+def test_a_map_of_districts_gets_its_small_factor(k):
+    """One of them is a lake, with many neighbours."""
+    points, lake = np.random.default_rng(0).random((30_000, 2)), np.array([0.5, 0.5])
+    mesh = Delaunay(np.vstack([points[np.linalg.norm(points - lake, axis=1) > 0.2], lake]))
     indptr, indices = mesh.vertex_neighbor_vertices
     W = sp.csr_array((np.ones(len(indices)), indices, indptr))
     assert route_for(sp.csr_array(laplacian(W)), k).plan.kind == "cholesky"
@@ -117,7 +119,7 @@ def test_multigrid_is_left_before_the_first_step_if_it_fails_its_trial(monkeypat
     D = sp.diags_array(10 ** (scrambled * np.random.default_rng(0).uniform(-0.5, 0.5, K.shape[0])))
     masses = 1 - values / 6
     expected = np.sort((np.outer(values, masses) + 2.2 * np.outer(masses, values)).ravel())
-    monkeypatch.setattr(costs, "MESH", costs.MESH._replace(setup=0, sweeps=15))
+    monkeypatch.setattr(costs, "MESH", costs.MESH._replace(setup=0, sweeps=15))  # As for a large problem.
     stats = solved(sp.csr_array(D @ K @ D), expected[:6], M=sp.csr_array(D @ D)).stats
     assert (stats.precond, stats.method) == (("cholesky", "block-lanczos") if scrambled else ("amg", "jd"))
     assert any("trial" in event for event in stats.events) == scrambled

@@ -22,15 +22,15 @@ from qneig.precond.multigrid.positions import recover_positions
 from qneig.precond.multigrid.slivers import smoother
 from qneig.precond.plan import Plan
 
-# The entries that a cycle reads for each entry of A, and the cost of its many calls from Python: in a cycle, and in the
-# set-up and the outer steps.
-_ENTRIES, _CALLS, _SETUP_CALLS = 3, 1e5, 2e7
+# The entries that a cycle reads for each entry of A, and the cost of its many calls from Python.
+_ENTRIES, _CALLS = 3, 1e5
 
 # The length of a row with linear tetrahedra, for which a solid's figures are measured.
 _TETRAHEDRA = 40
 
-# Shorter rows than this are those of chains and trees, which coarsen slowly.
-_SHORT_ROW = 4.5
+# Shorter rows than this are those of chains and trees, which coarsen slowly. A row with the second figure times
+# the mean length is that of a hub, around which aggregates are uneven.
+_SHORT_ROW, _HUB = 4.5, 4
 
 # The set-up's peak, in bytes: for each entry of A, for each entry of the first two million, which are worked on at
 # once, and for each row and each of its near-null vectors.
@@ -79,7 +79,8 @@ class MultigridKind(Kind):
         if context.large_solid or context.near_null_space is not None:
             return costs.SOLID
         if context.laplacian:
-            if context.A.summary.positive or context.entries < _SHORT_ROW * self.pencil.size:
+            row = context.entries / self.pencil.size
+            if context.A.summary.positive or row < _SHORT_ROW or context.A.longest_row > _HUB * row:
                 return costs.MESH
             return costs.GRID if context.stencil else costs.GRAPH
         return costs.SYSTEM if context.unknowns > 1 else None
@@ -87,7 +88,7 @@ class MultigridKind(Kind):
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         if not (family := self.family):
             return None
-        setup, sweep = family.setup * self._entries + _SETUP_CALLS, self._sweep_cost(work)
+        setup, sweep = family.setup * self._entries + 10 * _CALLS, self._sweep_cost(work)
         sweeps = family.sweeps * (self.context.multigrid_slowness or 1)
         return Forecast(setup, self.memory(Plan("", "", self.context.first_shift or 0.0)), sweep, sweeps, family.reason)
 
