@@ -195,6 +195,11 @@ def test_copies_inside_the_spectrum_are_counted_before_they_are_trusted(monkeypa
     np.testing.assert_allclose(result.eigenvalues, expected)
 
 
+def test_the_edge_of_a_band_is_not_passed_over_for_a_lone_eigenvalue_that_is_a_little_further():
+    A, values = diagonal(np.r_[-1, 1 / np.linspace(1e-2, 1.0002, 900)])
+    np.testing.assert_allclose(qneig.newton_grassmann(A, 1, sigma=0).eigenvalues, nearest(values, 0, 1))
+
+
 @pytest.mark.parametrize("name", ["sixfold", "k cuts a triple", "singular", "identity", "indefinite"])
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
 def test_products_alone_find_every_copy(name, form, monkeypatch):

@@ -263,7 +263,7 @@ class SmallSolver(Solver):
             U, shifts = self._run(target, solve, shift, stop)
             # A step of inverse iteration damps what Ritz vectors have in the stiff directions.
             if U is not None and self._accept(orthonormal(self.pencil, solve(times(self.pencil.M, U)))):
-                self._sure = self._may_skip_count(shift)
+                self._sure = not self._rivalled and self._may_skip_count(shift)
                 return
             if shifts:
                 problem.factor = None
@@ -318,8 +318,12 @@ class SmallSolver(Solver):
                 return None, None
             spread = theta[min(chosen[-1] + 1, m - 1)] - theta[chosen[0]]
             chosen = order[chosen][np.argsort(-np.abs(mu[order][chosen]))]
+            residuals = np.linalg.norm(T[m:] @ Y, axis=0)
+            # On the other side of the shift, the edge of a band may still be on its way past the last of these.
+            nearest_other = 1 / np.delete(np.abs(mu) + residuals, chosen).max(initial=0)
+            self._rivalled = not definite and nearest_other < 1 / abs(mu[chosen[-1]]) + 2 * abs(shift - target.centre)
             theta, mu, Y = shift + 1 / mu[chosen], np.abs(mu[chosen]), Y[:, chosen]
-            errors = np.linalg.norm(T[m:] @ Y, axis=0) / mu
+            errors = residuals[chosen] / mu
             radius, blurred = errors / mu, mu[-1] < _BLURRED * largest
             distance = max(_SHARE_OF_SPREAD * spread, radius[0], _BLURRED / largest)
             too_far, too_near = _POOR * distance * largest < 1, blurred or distance * largest > _POOR
