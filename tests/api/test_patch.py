@@ -147,6 +147,8 @@ with qneig.patch_scipy() as patch:
         sla.eigsh(A, 2, which="SM"), sla.eigsh(A, 2, sigma=1.1), sla.svds(A[:, 1:], 2)
         sla.lobpcg(A, start, Y=start**2, largest=False)
         qneig.newton_grassmann(A, interval=(0.5, 0.6)), qneig.buckling(A, M, 2)
+    weak = sp.diags_array([[1, 1, 1e-11, 1, 1.0]] * 2, offsets=[1, -1]).toarray()  # A graph that is all but cut
+    sla.eigsh(np.diag(weak.sum(axis=1)) - weak, 2, sigma=-1e-5)
     sla.lobpcg(lambda X: np.arange(50.0)[:, None] * X, start[:50], M=lambda X: X)
 assert not patch.handed_over, patch.handed_over
 assert "numba" not in sys.modules

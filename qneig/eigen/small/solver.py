@@ -40,6 +40,9 @@ _LOOSEST_TOL = 1e-8
 # Pairs with wider error bounds than this share of their scale need the steps of `qneig.eigen.verify.refinement`.
 _WIDEST = _LOOSEST_TOL**0.5
 
+# Not so for SciPy's calls or a dense matrix, if they are within this share of even the smallest row.
+_AT_ROUNDING = 100 * EPS
+
 # LAPACK's eigenvalues are exact for a matrix within about this share of the norm.
 _LAPACK_ERROR = 10 * EPS
 
@@ -139,22 +142,23 @@ class SmallSolver(Solver):
             self._pairs, self._vectors, self._converged = Measures.joined([]), U, True
             return True
         meter, (R, MU) = Meter(pencil, (C[None], MC[None]) if C.size else None), pencil.allocate(2, *U.shape)
-        arguments = U, R, (MU := MU if pencil.M else U), np.ones(k, bool), self._criterion
+        MU, every = MU if pencil.M else U, np.ones(k, bool)
         if self._matrix_free:
             pencil.A.apply(U, R)
-        pairs = (
-            meter.from_products(*arguments, np.full(k, norm), np.ones(k)) if self._matrix_free else meter(*arguments)
-        )
-        if not np.abs(adjoint(np.hstack([U, C])) @ MU - np.eye(k + C.shape[1], k)).max() < max(
-            ORTHONORMAL, *pairs.blur
-        ):
+            pairs = meter.from_products(U, R, MU, every, self._criterion, norm * every, 1.0 * every)
+        else:
+            pairs = meter(U, R, MU, every, self._criterion)
+        overlaps = adjoint(np.hstack([U, C])) @ MU - np.eye(k + C.shape[1], k)
+        if not np.abs(overlaps).max() < max(ORTHONORMAL, *pairs.blur):
             return False
         if pairs.bounds.max() > _WIDEST * eigenvalue_scale(pairs, pencil) and not self._matrix_free:
             pairs = meter.sharpened(pairs, [U])
         order = np.argsort(pairs.theta, kind="stable")
         self._pairs, self._vectors = pairs[order], U[:, order]
-        narrow = pairs.bounds.max() <= (LOOSE if pencil.noise else _WIDEST) * eigenvalue_scale(pairs, pencil)
-        self._converged = bool(pairs.locked.all() and narrow and self._are_wanted(self._pairs))
+        widest = (LOOSE if pencil.noise else _WIDEST) * eigenvalue_scale(pairs, pencil)
+        if not self._matrix_free and (self.options.drop_in or self.problem.pencil.is_dense):
+            widest = max(widest, _AT_ROUNDING * self.problem.pencil.ratios.min())
+        self._converged = bool(pairs.locked.all() and pairs.bounds.max() <= widest and self._are_wanted(self._pairs))
         return self._converged
 
     def _are_wanted(self, pairs: Measures) -> bool:
