@@ -1,10 +1,9 @@
 """What the replacements for SciPy's calls share: how a call is handed over to SciPy, and how arguments are read."""
 
-from __future__ import annotations
-
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from numbers import Integral
 from typing import Any, ParamSpec
@@ -13,16 +12,18 @@ import numpy as np
 from scipy.sparse.linalg import _eigen  # It keeps SciPy's own functions, whatever is put in their public places.
 
 from qneig.arguments import warn
+from qneig.linalg.intake import is_matrix_free
+from qneig.results import ConvergenceError
 
 Arguments = ParamSpec("Arguments")
 
 LOG = logging.getLogger("qneig")
 
 # Without a shift, a `maxiter` below this asks for whatever a few of SciPy's own iterations give.
-FEW_ITERATIONS = 10
+_FEW_ITERATIONS = 10
 
-# A sum of many numbers in single precision is good to about this.
-SINGLE_TOL = 1e-7
+# The residuals that SciPy reaches in single precision.
+_SINGLE_TOL = 1e-7
 
 
 class HandOver(Exception):
@@ -36,15 +37,12 @@ def scipys(name: str) -> Callable[..., Any]:
 def hand_over(name: str, reason: object, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     LOG.info("%s was handed over to SciPy: %s", name, reason)
     if "rng" in keywords and "rng" not in (known := inspect.signature(scipys(name)).parameters):  # An older SciPy
-        rng = keywords.pop("rng")
-        if "random_state" in known:
-            keywords["random_state"] = rng
-        elif rng is not None and len(arguments) < 6 and keywords.get("v0") is None:
-            keywords["v0"] = np.random.default_rng(rng).uniform(-1, 1, (keywords.get("A", *arguments[:1])).shape[0])
+        keywords = {key.replace("rng", "random_state"): value for key, value in keywords.items()}
+        keywords = {key: value for key, value in keywords.items() if key in known}
     return scipys(name)(*arguments, **keywords)
 
 
-def drop_in(solve: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+def backed_by_scipy(solve: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     """The function, with SciPy's of the same name taking the calls for which it raises `HandOver`."""
 
     @wraps(solve)
@@ -63,6 +61,17 @@ def drop_in(solve: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
     return call
 
 
+@contextmanager
+def handing_over() -> Iterator[None]:
+    """For a solve on which SciPy may do better."""
+    try:
+        yield
+    except ConvergenceError as error:
+        raise HandOver("qneig did not converge") from error
+    except ValueError as error:
+        raise HandOver(f"qneig refused the problem: {error}") from error
+
+
 def require(valid: object) -> None:
     if not valid:
         raise HandOver("SciPy refuses these arguments, or answers them in a way of its own")
@@ -77,10 +86,18 @@ def is_count(value: Any, least: float = 1, most: float = np.inf) -> bool:
     return is_real(value) and least <= value <= most and value % 1 == 0
 
 
-def seed_of(rng: Any) -> int:
+def options_for(A: Any, tol: Any, start: Any, steps: Any, rng: Any) -> dict[str, Any]:
+    """As `newton_grassmann` takes them. An operator in single precision sets its own limit on `tol`, by its noise."""
     if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**31 - 1))
-    return 0 if rng is None else int(rng if isinstance(rng, Integral) else np.random.default_rng(rng).integers(2**31))
+        rng = rng.randint(2**31 - 1)
+    seed = (rng or 0) if isinstance(rng, Integral | None) else np.random.default_rng(rng).integers(2**31)
+    tol = max(float(tol), _SINGLE_TOL * (is_single(A) and not is_matrix_free(A)))
+    return {"tol": tol, "x0": start, "max_outer": steps and int(steps), "seed": int(seed)}
+
+
+def require_many(maxiter: int | None) -> None:
+    if maxiter is not None and maxiter < _FEW_ITERATIONS:
+        raise HandOver(f"maxiter = {maxiter} asks for whatever a few of SciPy's iterations give")
 
 
 def from_pydata(A: Any) -> Any:

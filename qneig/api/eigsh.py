@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -10,17 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as sla
 
-from qneig.api.drop_in import (
-    FEW_ITERATIONS,
-    SINGLE_TOL,
-    HandOver,
-    drop_in,
-    from_pydata,
-    is_real,
-    is_single,
-    require,
-    seed_of,
-)
+from qneig.api import drop_in
+from qneig.api.drop_in import HandOver, from_pydata, is_real, require
 from qneig.api.eigsh_probes import inverts, needs_opinv_alone, passes_over
 from qneig.api.eigsh_selection import Pairs, Problem, as_operator, leftmost_unless_below, select
 from qneig.linalg.intake import as_square, is_matrix_free
@@ -30,7 +22,7 @@ from qneig.results import ConvergenceError
 _LOOSEST = 1e-2
 
 
-@drop_in
+@drop_in.backed_by_scipy
 def eigsh(
     A: Any,
     k: int = 6,
@@ -76,23 +68,16 @@ def eigsh(
     steps = None if maxiter is None else int(maxiter) * (1 if sigma is None else ncv or max(2 * k + 1, 20))
     if sigma is None and M is None and which in ("LA", "LM"):
         A = as_operator(A)
-    # An operator in single precision sets its own limit, by its noise.
-    tol = min(max(float(tol), SINGLE_TOL * (is_single(A) and not is_matrix_free(A))), _LOOSEST)
-    options = {"tol": tol, "x0": v0 if v0 is None else np.ravel(v0), "max_outer": steps, "seed": seed_of(rng)}
-    options["drop_in"] = sigma is None or is_matrix_free(A)
+    options = drop_in.options_for(A, min(tol, _LOOSEST), v0 if v0 is None else np.ravel(v0), steps, rng)
+    problem = Problem(A, M, options | {"drop_in": sigma is None or is_matrix_free(A)})
     final = _is_leftmost(sigma, which, mode) and OPinv is None  # SciPy would do no better.
-    try:
-        values, vectors = _solve(
-            Problem(A, M, options), k, which, sigma if sigma is None else float(sigma), mode, OPinv
-        )
-    except ConvergenceError as error:
-        if final and maxiter is None:
-            raise _no_convergence(error, maxiter) from error
-        raise HandOver("qneig did not converge") from _no_convergence(error, maxiter)
-    except ValueError as error:
-        if final:
-            raise
-        raise HandOver(f"qneig refused the problem: {error}") from error
+    with nullcontext() if final else drop_in.handing_over():
+        try:
+            values, vectors = _solve(problem, int(k), which, sigma if sigma is None else float(sigma), mode, OPinv)
+        except ConvergenceError as error:
+            if final and maxiter is None:
+                raise _no_convergence(error, maxiter) from error
+            raise HandOver("qneig did not converge") from _no_convergence(error, maxiter)
     if return_eigenvectors:
         return np.array(values), np.array(vectors)
     whole = isinstance(given, np.ndarray) and k == len(given)
@@ -115,8 +100,7 @@ def _solve(problem: Problem, k: int, which: str, sigma: float | None, mode: str,
     A, M, steps, leftmost = problem.A, problem.M, problem.options["max_outer"], _is_leftmost(sigma, which, mode)
     if sigma is None and not leftmost:
         require(k < A.shape[0])
-        if steps is not None and steps < FEW_ITERATIONS:
-            raise HandOver(f"maxiter = {steps} asks for whatever a few of ARPACK's restarts give")
+        drop_in.require_many(steps)
     if sigma is None or OPinv is None or (not (is_matrix_free(A) or is_matrix_free(M)) and inverts(A, M, sigma, OPinv)):
         return select(problem, k, which, sigma, mode)
     if leftmost and not needs_opinv_alone(A, M, sigma, OPinv):

@@ -1,13 +1,12 @@
 """A drop-in replacement for `scipy.sparse.linalg.lobpcg`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg as sla
 
-from qneig.api.drop_in import HandOver, drop_in, from_pydata, in_precision, is_count, is_single, require
+from qneig.api import drop_in
+from qneig.api.drop_in import HandOver, in_precision, is_count, is_single, require
 from qneig.api.eigsh_selection import Problem
 from qneig.arguments import warn
 from qneig.linalg.intake import as_square, is_matrix_free
@@ -16,8 +15,11 @@ from qneig.results import ConvergenceError
 # SciPy warns of a problem with fewer rows than this for each pair.
 _ROWS_PER_PAIR = 5
 
+# The relative tolerance in double and in single precision, if none is given: about the root of a rounding error.
+_TOL = 1e-8, 1e-4
 
-@drop_in
+
+@drop_in.backed_by_scipy
 def lobpcg(
     A: Any,
     X: Any,
@@ -51,27 +53,17 @@ def lobpcg(
     require(isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "fc" and 0 < X.shape[1] <= len(X))
     require((Y is None or len(getattr(Y, "shape", ())) == 2) and (maxiter is None or is_count(maxiter)))
     (n, k), single = X.shape, is_single(X) and all(C is None or is_single(C) for C in (A, B))
-    absolute = tol is not None and tol > 0
-    options = (
-        {"tol": 0.0, "atol": float(tol or 0)} if absolute else {"tol": float(np.finfo("fd"[not single]).eps) ** 0.5}
-    )
-    try:
+    options = {"x0": X, "constraints": Y, "max_outer": maxiter and int(maxiter)}
+    options |= {"tol": 0, "atol": float(tol)} if tol and tol > 0 else {"tol": _TOL[single]}
+    with drop_in.handing_over():
         A, B, M = (C if C is None else _matrix(C, X, name) for C, name in ((A, "A"), (B, "B"), (M, "M")))
-        options |= {
-            "x0": X,
-            "constraints": Y,
-            "max_outer": maxiter and int(maxiter),
-            "precond": "auto" if M is None else M,
-        }
-        result = Problem(A, B, options).result(k, which="largest" if largest else "smallest")
-    except ValueError as error:
-        raise HandOver(f"qneig refused the problem: {error}") from error
-    except ConvergenceError as error:
-        if maxiter is None or len((result := error.result).eigenvalues) < k or result.stats.outer < maxiter:
-            raise HandOver(f"qneig's solve failed: {error}") from error
-        warn(
-            f"Exited at iteration {maxiter} with residuals of up to {result.residuals.max():.1e}. Raise maxiter or tol"
-        )
+        problem = Problem(A, B, options | {"precond": "auto" if M is None else M})
+        try:
+            result = problem.result(k, which="largest" if largest else "smallest")
+        except ConvergenceError as error:
+            if maxiter is None or (result := error.result).stats.outer < maxiter or len(result.eigenvalues) < k:
+                raise
+            warn(f"Exited at iteration {maxiter} with residuals of up to {result.residuals.max():.1e}. Raise maxiter")
     warn_if_dense(n - (0 if Y is None else Y.shape[1]), k)
     order, kind = slice(None, None, -1 if largest else 1), complex if np.iscomplexobj(X) else result.eigenvectors.dtype
     return in_precision((np.array(result.eigenvalues[order]), np.array(result.eigenvectors[:, order], kind)), single)
@@ -88,4 +80,4 @@ def _matrix(given: Any, X: np.ndarray, name: str) -> Any:
     if callable(given) and not is_matrix_free(given):
         dtype, function = np.asarray(given(X[:, :1].copy())).dtype, given
         given = sla.LinearOperator((len(X),) * 2, lambda x: function(x.reshape(-1, 1)), None, function, dtype)
-    return as_square(from_pydata(given), name, keep_dense=True)
+    return as_square(drop_in.from_pydata(given), name, keep_dense=True)
