@@ -64,6 +64,8 @@ def eigsh(
     given, A, M = A, from_pydata(A), from_pydata(M)
     A, M = as_square(A, "A", keep_dense=True), None if M is None else as_square(M, "M", keep_dense=True)
     require(_is_valid(A, M, k, sigma, which, mode) and is_real(tol))
+    if v0 is not None and np.size(v0) != A.shape[0]:  # ARPACK would write beyond its end.
+        raise ValueError(f"v0 has {np.size(v0)} entries, but A has {A.shape[0]} rows")
     # One of ARPACK's iterations solves with a whole basis, where a step of qneig may solve once.
     steps = None if maxiter is None else int(maxiter) * (1 if sigma is None else ncv or max(2 * k + 1, 20))
     if sigma is None and M is None and which in ("LA", "LM"):

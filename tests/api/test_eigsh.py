@@ -184,7 +184,9 @@ def test_the_same_call_gives_the_same_bits(which):
     assert np.array_equal(first, second)
 
 
-@pytest.mark.parametrize("options", [{"which": "smallest"}, {"which": "SA", "k": 0}, {"which": "SA", "M": M[:5, :5]}])
+@pytest.mark.parametrize(
+    "options", [{"which": "smallest"}, {"which": "SA", "k": 0}, {"which": "SA", "M": M[:5, :5]}, {"v0": [1.0]}]
+)
 def test_a_bad_call_is_a_value_error_as_in_scipy(options):
     with pytest.raises(ValueError):
         qneig.eigsh(A, **options)

@@ -78,6 +78,8 @@ class SmallSolver(Solver):
     """The start does all the work. It tells its observer of nothing but an answer."""
 
     setup_seconds = 0.0
+    _pairs: Measures
+    _vectors: Array
 
     def __init__(self, problem: SmallProblem, route: Route) -> None:
         self.problem, self.route, self.options = problem, route, (options := problem.options)
