@@ -44,6 +44,31 @@ def grid(*sides):
     return product(*map(chain, sides))
 
 
+def cavity(*cells):
+    """Stiffness, mass, gradient and nonzero eigenvalues of edge elements on the bricks of a conducting box."""
+    steps = [sp.eye_array(m, m - 1) - sp.eye_array(m, m - 1, k=-1) for m in cells]
+    masses = [sp.eye_array(m - 1) - D.T @ D / 6 for m, D in zip(cells, steps)]
+    axes = range(3)
+
+    def kron(along, across, *directions):
+        a, b, c = (along[d] if d in directions else across[d] for d in axes)
+        return sp.kron(a, sp.kron(b, c))
+
+    def derivative(axis, component):
+        return kron(steps, [edges[d] if d == component else nodes[d] for d in axes], axis)
+
+    edges, nodes = [sp.eye_array(m) for m in cells], [sp.eye_array(m - 1) for m in cells]
+    faces = [(1, 2), (2, 0), (0, 1)]
+    curl = sp.block_array(
+        [[derivative(i, j) if d == j else -derivative(j, i) if d == i else None for d in axes] for i, j in faces]
+    )
+    K = curl.T @ sp.block_diag([kron(edges, masses, *face) for face in faces]) @ curl
+    M, G = sp.block_diag([kron(edges, masses, d) for d in axes]), sp.vstack([derivative(d, None) for d in axes])
+    cosines = np.meshgrid(*(np.cos(np.pi * np.arange(m) / m) for m in cells), indexing="ij")
+    values, copies = sum(6 * (1 - c) / (2 + c) for c in cosines), sum(1 * (c < 1) for c in cosines) - 1
+    return *map(sp.csr_array, (K, M, G)), np.sort(np.repeat(values.ravel(), copies.clip(0).ravel()))
+
+
 def shifted(problem, shift):
     return sp.csr_array(problem[0] + shift * sp.eye_array(len(problem[1]))), problem[1] + shift
 

@@ -43,7 +43,7 @@ class Driver:
             with enforced(self.monitor.overdue):
                 while route := self._next_route(setbacks):
                     if isinstance(outcome := self._attempt(route, setbacks), EigenResult):
-                        return outcome if route.loop is Loop.SMALL else self.problem.checked(outcome)
+                        return self.problem.checked(outcome, route.loop is Loop.SMALL)
                     setbacks.append(outcome)
         except Interrupted as limit:
             earlier = [result for each in setbacks if (result := getattr(each.error, "result", None))]
@@ -65,7 +65,7 @@ class Driver:
     def _attempt(self, route: Route, setbacks: list[Setback]) -> EigenResult | Setback:
         """A failed allocation leads to a route with a smaller P0."""
         problem, budget = self.problem, self.problem.budget
-        budget.reserved, budget.preconditioner = route.memory - route.plan.memory, route.plan.memory
+        budget.reserved, budget.preconditioner = route.reserved, route.plan.memory
         try:
             return self._follow(route, setbacks)
         except MemoryError:

@@ -94,10 +94,14 @@ class Descent(Solver):
         if guess is not None and carryover.preconditioner:
             preconditioner.adopt(carryover.preconditioner)
         carryover.preconditioner = None
+        if not preconditioner.first_traits.exact:
+            self.problem.release_copies()
         if not preconditioner.stale:
             preconditioner.build(self.starter.plan(carryover.eigenvalues if guess is None else None))
             if not self.problem.checkpointed:  # A resumed run has to come to the same route with no trial.
                 self.problem.chooser.confirm(preconditioner.P.P0, preconditioner.plan, self.route.work)
+        if not preconditioner.traits.exact:
+            self.problem.release_copies(preconditioner.plan.dtype)
         self.suit_start_to_p0(stop)
         self.random.reach = max(0.0, -preconditioner.plan.shift)
         origin = self.starter.fill() if guess is None else self._fill_from(self.transform.span(guess))
@@ -167,8 +171,8 @@ class Descent(Solver):
             self.pairs, k = self.refinement.sharpened(self.pairs), self.pairs.wanted
             reached = (self.pairs.resolution / np.maximum(np.abs(self.pairs.theta), 1e-200))[:k].max()
             self.needed_tol = reached if self.space.criterion.noise and self.options.tol else 0.0
-            self._hand_on()
             self.space.release()
+            self._hand_on()
         elif self.pairs.locked[: self.space.width].all():  # Their residuals may be an earlier step's.
             self.pairs = self.space.ritz_pairs(afresh=True)
         self.newton.correction.release()

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from qneig.eigen.problem import Problem
 from qneig.eigen.route import Block, StartKind
 from qneig.eigen.slicing import harmonic
 from qneig.eigen.slicing.filter import degree_for
-from qneig.linalg.operators import Stored
+from qneig.linalg.operators import Borrowed, Stored
+from qneig.precond.plan import Plan
 
 # The vectors that are kept for each Ritz vector of descent, and in addition with an M. Then the blocks of work space.
-_PER_RITZ_VECTOR, _FOR_MASS, _WORK_BLOCKS = 4.5, 1.5, 6
+_PER_RITZ_VECTOR, _FOR_MASS, _WORK_BLOCKS = 3.7, 1.5, 6
 
 # The copies that slicing makes of the vectors of a search, while it refines and locks them.
 _COPIES = 6
@@ -18,32 +21,43 @@ _COPIES = 6
 _FILTERED_PER_PAIR, _FILTERED_BEYOND = 3, 130
 
 
-def matrix_bytes(problem: Problem) -> float:
+def _matrix_bytes(problem: Problem, in_set_up: bool) -> float:
     """Of the solver's copies of A and M: scaled, renumbered and in float32."""
-    transform, total = problem.transform, 0.0
-    for B, unit in ((problem.pencil.A, transform.unit), (problem.pencil.M, transform.mass_unit)):
+    transform, pencil, total = problem.transform, problem.pencil, 0.0
+    for B, unit in ((pencil.A, transform.unit), (pencil.M, transform.mass_unit)):
         if isinstance(B, Stored):
-            renumbered = transform.order is not None or problem.distributed
-            total += B.matrix.data.nbytes * (0.55 + (renumbered or unit != 1)) + B.matrix.indices.nbytes * renumbered
+            renumbered, numbers = transform.order is not None or problem.distributed, B.entries * B.dtype.itemsize
+            copy, single = numbers * (renumbered or unit != 1) + 4 * B.entries * renumbered, 0.55 * numbers
+            total += copy + single if not isinstance(B, Borrowed) else copy * (B is pencil.A) if in_set_up else single
     return total
 
 
-def descent_bytes(problem: Problem, block: Block) -> float:
+def reserve(problem: Problem, vectors: float) -> None:
+    """Set aside the memory for the matrices, the constraints and so many vectors, on the rank that needs most."""
+    pencil, budget = problem.pencil, problem.budget
+    vector = pencil.rows * pencil.dtype.itemsize
+    constraints = 4 * problem.constraints.shape[1] * vector + (pencil.projector.bytes if pencil.projector else 0)
+    own = _matrix_bytes(problem, False) + vectors * vector, _matrix_bytes(problem, True)
+    budget.reserved, budget.reserved_in_set_up = np.max(pencil.team.gather(np.add(own, constraints)), axis=0).tolist()
+
+
+def peak_bytes(problem: Problem, plan: Plan) -> float:
+    """With this P0 beside what was last reserved."""
+    budget, kind = problem.budget, problem.chooser.kind(plan.kind)
+    if kind.traits.exact:  # It keeps the matrices that it was made from.
+        return budget.reserved + plan.memory + isinstance(problem.pencil.A, Borrowed) * 1.5 * budget.reserved_in_set_up
+    return max(budget.reserved + getattr(kind, "kept", 1.0) * plan.memory, budget.reserved_in_set_up + plan.memory)
+
+
+def descent_vectors(problem: Problem, block: Block) -> float:
     with_mass = problem.pencil.M is not None
     vectors = block.room * (2 + with_mass) + block.count or block.count * (_PER_RITZ_VECTOR + _FOR_MASS * with_mass)
-    return _bytes(problem, vectors + _WORK_BLOCKS * block.width)
+    return vectors + _WORK_BLOCKS * block.width
 
 
-def slicing_bytes(problem: Problem, start: StartKind, block: Block, pairs: int) -> float:
+def slicing_vectors(start: StartKind, block: Block, pairs: int) -> float:
     basis = harmonic.vectors_needed(pairs, block.width) if start is StartKind.HARMONIC else block.count
-    return _bytes(problem, basis + 2 * pairs + _COPIES * min(pairs, block.count / 2) + _WORK_BLOCKS * block.width)
-
-
-def _bytes(problem: Problem, vectors: float) -> float:
-    """With the matrices and the constraints, on the rank that has most."""
-    pencil = problem.pencil
-    own = (vectors + 4 * problem.constraints.shape[1]) * pencil.rows * pencil.dtype.itemsize + matrix_bytes(problem)
-    return max(pencil.team.gather(own + (pencil.projector.bytes if pencil.projector else 0)))
+    return basis + 2 * pairs + _COPIES * min(pairs, block.count / 2) + _WORK_BLOCKS * block.width
 
 
 def filter_cost(problem: Problem, pairs: int) -> tuple[float, int]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from qneig.arguments import TooManyPairsError
 from qneig.eigen.buckling import Buckling
 from qneig.eigen.carryover import Carryover
 from qneig.eigen.density_of_states import DensityOfStates
@@ -23,7 +24,7 @@ from qneig.eigen.targets import Target, target_of
 from qneig.jit.clock import Stopwatch
 from qneig.linalg.intake import assembled
 from qneig.linalg.memory import Budget
-from qneig.linalg.operators import MatrixFree
+from qneig.linalg.operators import Borrowed, MatrixFree
 from qneig.linalg.pencil import Pencil, Transform
 from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team
@@ -109,9 +110,24 @@ class Problem:
         counts = pencil.stored and (options.certify or options.interior)
         return None if may_be_dense and counts and not projector.in_null_space else projector
 
-    def checked(self, result: EigenResult) -> EigenResult:
+    def release_copies(self, multiplied_in: type | None = None) -> None:
+        """Where memory is short, give up what a P0 other than a factor does not need: see `Borrowed`.
+
+        That is less while P0 has yet to be built, than once it is known in which precision it will be `multiplied_in`.
+        """
+        borrowed = [B for B in (self.pencil.A, self.pencil.M) if isinstance(B, Borrowed)]
+        if borrowed:
+            vars(self.context).pop("analysis", None)
+        for B in borrowed:
+            if multiplied_in or B is self.pencil.M:
+                B.release(multiplied_in is np.float32)
+
+    def checked(self, result: EigenResult, small: bool) -> EigenResult:
         """Raises ValueError if these converged pairs are not what was asked for."""
-        if self.options.which == "buckling" and self.buckling:
+        options, found = self.options, len(result.eigenvalues)
+        if options.above is not None and found < options.k:
+            raise TooManyPairsError(f"k = {options.k} is too large: there are only {found} above {options.above:g}")
+        if options.which == "buckling" and not small and self.buckling:
             self.buckling.check(result)
         return result
 

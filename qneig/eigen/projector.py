@@ -95,15 +95,15 @@ class SparseProjector:
         """``X ← Π X``."""
         self._G.multiply(self._team, self._solve(self._GHM, self._unstored_mass(X), rough), X, add=True)
 
-    def apply_adjoint(self, R: Array, rough: bool = False) -> None:
+    def apply_adjoint(self, R: Array) -> None:
         """``R ← Πᴴ R``, which takes out the forces that the constraints exert."""
         Y = np.empty_like(R)
-        self._MG.multiply(self._team, self._solve(self._GH, R, rough), Y)
+        self._MG.multiply(self._team, self._solve(self._GH, R), Y)
         blocks.subtract(self._team, self._unstored_mass(Y), -1.0, R)
 
     def spanned(self, X: Array) -> Array:
         """``G S⁻¹ Gᴴ X``, which depends on the span of G alone."""
-        return np.hstack([-self._G.to_scipy() @ self._solve(self._GH, x[:, None].copy(), False) for x in X.T])
+        return np.hstack([-self._G.to_scipy() @ self._solve(self._GH, x[:, None].copy()) for x in X.T])
 
     def smooth_gradients(self, count: int) -> tuple[sp.csr_array, Array]:
         """The pattern of G, and G times this many smooth potentials."""
@@ -111,9 +111,9 @@ class SparseProjector:
         return abs(G.sign()), G @ self._potentials[1][:, :count]
 
     def first_shift(self, pencil: Pencil) -> float:
-        """Where A G = 0, any σ < 0 makes ``A − σM`` definite. One near −λ₁ is best, and S tells about how low that is."""
-        energies = self._potentials[0][:1] if self.is_gradient else []
-        return -pencil.typical_ratio * min([_SHARE * energy for energy in energies], default=1 / pencil.size)
+        """Where A G = 0, any σ < 0 makes ``A − σM`` definite. One near −λ₁ is best, and S tells about where that is."""
+        known = self.is_gradient and len(self._potentials[0])
+        return -pencil.typical_ratio * (_SHARE * float(self._potentials[0][0]) if known else 1 / pencil.size)
 
     @cached_property
     def _potentials(self) -> tuple[Array, Array]:
@@ -141,7 +141,7 @@ class SparseProjector:
         self._G.multiply(self._team, -Y, X := blocks.allocate((self._G.rows, Y.shape[1]), Y.dtype))
         SY[:] = self._restricted(self._GH, self._unstored_mass(X))
 
-    def _solve(self, transpose: Csr, X: Array, rough: bool) -> Array:
+    def _solve(self, transpose: Csr, X: Array, rough: bool = False) -> Array:
         Y = np.empty_like(B := self._restricted(transpose, X))
         if self._exact:
             self._P0.apply(B, Y)

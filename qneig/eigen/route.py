@@ -70,6 +70,7 @@ class Route:
     )
     event: str = ""  # why it takes over from another route
     memory: float = 0.0  # about the bytes that it adds to the process
+    reserved: float = 0.0  # those of them that are not for P0
 
     @property
     def sign(self) -> int:

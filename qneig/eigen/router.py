@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from qneig.arguments import TooManyPairsError
-from qneig.eigen.forecasts import descent_bytes, filter_cost, slicing_bytes
+from qneig.eigen.forecasts import descent_vectors, filter_cost, peak_bytes, reserve, slicing_vectors
 from qneig.eigen.kept_space import kept_vectors
 from qneig.eigen.mass import mass_rank, mass_spectrum
 from qneig.eigen.options import Options
@@ -176,7 +176,7 @@ def _obstacle(problem: Problem, *budget: float) -> str:
     name, pairs = problem.options.precond, problem.options.k
     if name != "auto" and not problem.chooser.traits(name).exact:
         return f"precond={name!r} gives no count"
-    problem.budget.reserved = slicing_bytes(problem, StartKind.BLOCK_LANCZOS, _slicing_block(pairs, 8), pairs)
+    reserve(problem, slicing_vectors(StartKind.BLOCK_LANCZOS, _slicing_block(pairs, 8), pairs))
     obstacle = "" if _can_assemble(problem) else problem.context.obstacle_to_counting(*budget)
     if obstacle and name != "auto":
         raise ValueError(f"precond={name!r} is not possible, since {obstacle}: use 'auto'")
@@ -267,7 +267,7 @@ def _descent(problem: Problem) -> Route:
     # The start may finish the solve.
     freely = not (_names_steps(options) or problem.constraints.shape[1] or (projector and not projector.in_null_space))
     work = Work(k, block_shape(k)[1], lanczos=freely, plain=freely and options.precond == "auto" and not projector)
-    problem.budget.reserved = descent_bytes(problem, Block(*block_shape(k)))
+    reserve(problem, descent_vectors(problem, Block(*block_shape(k))))
     plan = chooser.first(work, problem.carryover.plans.get(work))
     block = _block(problem, work, plan)
     start, extraction = _start(problem, work, plan, block, plan), "newton" if options.method == "newton" else "jd"
@@ -285,7 +285,8 @@ def _descent(problem: Problem) -> Route:
     patience = _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS if _can_assemble(problem) else block.count * (n + _FREE_SWEEPS)
     patience *= _NAMED_PATIENCE if _names_descent(problem) else 1
     route = Route(Loop.DESCENT, plan, start, block, check, extraction, update, from_guess, from_sum, work, patience)
-    return replace(route, memory=descent_bytes(problem, block) + plan.memory)
+    reserve(problem, descent_vectors(problem, block))
+    return replace(route, memory=peak_bytes(problem, plan), reserved=problem.budget.reserved)
 
 
 def _by_products(problem: Problem, work: Work, traits: Traits) -> bool:
@@ -379,7 +380,7 @@ def _slicing(problem: Problem, obstacle: str, start: StartKind = StartKind.BLOCK
         problem.buckling.place_shift()
     # Further vectors add little to a solve with a factor or to a stored product, but much to MINRES.
     block = _slicing_block(options.k, 8 if not obstacle or (start is StartKind.FILTERED and context.stored) else 4)
-    problem.budget.reserved = slicing_bytes(problem, start, block, options.k)
+    reserve(problem, slicing_vectors(start, block, options.k))
     if start is StartKind.FILTERED:
         plan = Plan(IDENTITY, obstacle)
     elif obstacle:  # In buckling, a P0 for K serves far into the spectrum of the loads.
@@ -396,4 +397,4 @@ def _slicing(problem: Problem, obstacle: str, start: StartKind = StartKind.BLOCK
     route = Route(
         Loop.SLICING, plan, start, block, check, from_guess=from_guess, obstacle=obstacle, assembles=assembles
     )
-    return replace(route, memory=problem.budget.reserved + plan.memory)
+    return replace(route, memory=peak_bytes(problem, plan), reserved=problem.budget.reserved)

@@ -7,6 +7,7 @@ not read.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -65,6 +66,12 @@ def memory_left(processes: int = 1) -> int:
     """The bytes that this process may add to what it holds, if so many processes share the node evenly."""
     held, limits = psutil.Process().memory_info(), _own_limits() | {"rss": _shared_memory() // processes}
     return max(min(limit - getattr(held, name, 0) for name, limit in limits.items()), 0)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MB, which count against a job's limit."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @cache

@@ -20,7 +20,13 @@ _BYTES_PER_ENTRY = 32
 _SPARE_BYTES = 100_000_000
 
 # This share of a budget is planned for. The rest is for temporary arrays, and for the errors of the forecasts.
-PLANNED = 0.9
+PLANNED = 0.95
+
+# A forecast may be too high by this factor.
+_OVERDRAWN = 1.25
+
+# Products with the user's own matrices are slower, so copies may take up to this share of a budget.
+_MOST_FOR_COPIES = 0.25
 
 
 class MemoryLimitError(ValueError):
@@ -35,6 +41,7 @@ class Budget:
     max_memory: float | None = None
     processes: int = 1  # the ranks that share a node
     reserved: float = 0.0  # for the solver's copies of the matrices, and for its vectors
+    reserved_in_set_up: float = 0.0  # the same while P0 is built, which is before the vectors are touched
     preconditioner: float = 0.0  # the forecast for the P0 in use
     ceiling: float = math.inf  # for P0, once a larger one could not be allocated
 
@@ -43,15 +50,15 @@ class Budget:
         """It is measured when it is first asked for, which has to be before the solve has taken much."""
         return min(self.max_memory or math.inf, *self.team.gather(memory_left(self.processes)))
 
-    @property
-    def affordable(self) -> float:
+    def affordable(self, kept: float) -> float:
         """Unless the user has set a budget, P0 leaves half of the machine to the vectors and to other programs."""
         share = math.inf if self.max_memory else machine_memory() / (2 * self.processes)
-        return max(min(PLANNED * self.total - self.reserved, share, self.ceiling), 0)
+        room = PLANNED * self.total
+        return max(min((room - self.reserved) / kept, room - self.reserved_in_set_up, share, self.ceiling), 0)
 
     def holds(self, forecast: float) -> bool:
         """A limit that the user has not set is no reason to refuse a solve that may just fit."""
-        return forecast <= self.total * (PLANNED if self.total == self.max_memory else 1 / PLANNED)
+        return forecast <= self.total * (PLANNED if self.total == self.max_memory else _OVERDRAWN)
 
     def needs(self, forecast: float) -> str:
         return f"this solve needs about {in_units(forecast / PLANNED)}{' on each rank' * (self.team.ranks > 1)}"
@@ -80,9 +87,14 @@ def in_units(size: float) -> str:
     return f"{math.ceil(10 * size / 2**30) / 10:,.1f} GB" if size >= 2**30 else f"{math.ceil(size / 2**20):,} MB"
 
 
-def affordable_bytes() -> int:
-    """The most that a preconditioner may take."""
-    return int(budget.affordable) if (budget := _BUDGET.get()) else machine_memory() // 2
+def affordable_bytes(kept: float = 1.0) -> int:
+    """The most that a preconditioner may take, if it keeps this share of the peak of its set-up."""
+    return int(budget.affordable(kept)) if (budget := _BUDGET.get()) else machine_memory() // 2
+
+
+def is_short_of(copies: float) -> bool:
+    """Whether copies of the matrices that take so many bytes should not be kept."""
+    return bool((budget := _BUDGET.get()) and copies > _MOST_FOR_COPIES * budget.total)
 
 
 def affordable_entries() -> int:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from qneig.linalg.accurate import AccurateProduct
 from qneig.linalg.blocks import allocate
-from qneig.linalg.graph import BreadthFirst
+from qneig.linalg.graph import BreadthFirst, renumber
+from qneig.linalg.machine import return_freed_memory
 from qneig.linalg.nodal import Nodal, unknowns_per_node
 from qneig.linalg.scalars import is_single, scalar_type, squared
 from qneig.linalg.sparse import Array, Csr
@@ -86,6 +88,7 @@ class Stored(Operator):
     ) -> None:
         super().__init__(team, matrix.rows)
         self.matrix, self.summary, self._breadth_first = matrix, summary or Summary.of(team, matrix), breadth_first
+        self.entries = matrix.entries
         self.dtype = matrix.dtype
         self._accurate: AccurateProduct | None = None
 
@@ -99,6 +102,9 @@ class Stored(Operator):
 
     @cached_property
     def single(self) -> Csr | Nodal:
+        return self._in_float32()
+
+    def _in_float32(self) -> Csr | Nodal:
         solid = unknowns_per_node(self.matrix) % 3 == 0
         return (solid and Nodal.of(self.team, self.matrix, np.float32)) or self.matrix.astype(np.float32)
 
@@ -122,7 +128,7 @@ class Stored(Operator):
         self._count(X, active)
         X = self._with_ghosts(X)
         # Where the only entries on the diagonal are penalties, the least of them would swamp all else.
-        size = self._whole_rows.multiply_and_size(self.team, X, min(self.least_diagonal, self.typical_size), Y)
+        size = self._multiply_and_size(X, min(self.least_diagonal, self.typical_size), Y)
         if self._accurate:
             self._accurate.multiply(self.team, X, Y)
         return size
@@ -152,6 +158,9 @@ class Stored(Operator):
     def _multiply(self, X: Array, Y: Array) -> None:
         (self.single if is_single(X) else self.matrix).multiply(self.team, X, Y)
 
+    def _multiply_and_size(self, X: Array, d: float, Y: Array) -> Array:
+        return self._whole_rows.multiply_and_size(self.team, X, d, Y)
+
     @property
     def _whole_rows(self) -> Csr:
         """This process's rows, which act on what `_with_ghosts` returns."""
@@ -160,6 +169,58 @@ class Stored(Operator):
     def _with_ghosts(self, X: Array) -> Array:
         """X, followed by the rows of other processes that a product needs."""
         return X
+
+
+class Borrowed(Stored):
+    """``factor · A[order][:, order]`` for a user's matrix, where memory is short.
+
+    Its own entries are made when they are asked for, and last until `release`. A product in float64 reads the user's.
+    """
+
+    def __init__(
+        self, team: Team, given: Csr, summary: Summary, search: BreadthFirst | None, order: Array | None, factor: float
+    ) -> None:
+        super().__init__(team, given, summary, search)
+        self._given, self._order, self._factor = given, order, factor
+        self.longest_row = int(np.diff(given.indptr).max(initial=0))
+        self._rounded: Csr | Nodal | None = None
+        del self.matrix
+
+    @cached_property
+    def matrix(self) -> Csr:  # type: ignore[override]
+        return rearranged(self.team, self._given, self._order, self._factor)
+
+    @property
+    def single(self) -> Csr | Nodal:  # type: ignore[override]
+        return self._rounded or self._in_float32()
+
+    def release(self, keep_single: bool) -> None:
+        self._rounded = self.single if keep_single else None
+        vars(self).pop("matrix", None)
+        return_freed_memory()
+
+    def _through_given(self, product: Callable[[Array, Array], Any], X: Array, Y: Array) -> Any:
+        Y[slice(None) if self._order is None else self._order] = X
+        returned = product(Y, AX := np.empty_like(X))
+        if self._order is not None:
+            AX = np.take(AX, self._order, axis=0, out=Y, mode="clip")  # Unlike other modes, that needs no buffer.
+        np.multiply(AX, self._factor, out=Y)
+        return returned
+
+    def _multiply(self, X: Array, Y: Array) -> None:
+        if not is_single(X):
+            return self._through_given(partial(self._given.multiply, self.team), X, Y)
+        self._rounded = self.single
+        self._rounded.multiply(self.team, X, Y)
+
+    def _multiply_and_size(self, X: Array, d: float, Y: Array) -> Array:
+        sizes = self._through_given(lambda X, Y: self._given.multiply_and_size(self.team, X, d / self._factor, Y), X, Y)
+        return self._factor * sizes
+
+
+def rearranged(team: Team, A: Csr, order: Array | None, factor: float) -> Csr:
+    """``factor · A[order][:, order]``, in one copy."""
+    return A.with_data(A.data * factor) if order is None else renumber(team, A, order, factor)
 
 
 class MatrixFree(Operator):

@@ -49,7 +49,7 @@ class Projector(Protocol):
 
     def apply(self, X: Array, rough: bool = False) -> None: ...
 
-    def apply_adjoint(self, R: Array, rough: bool = False) -> None: ...
+    def apply_adjoint(self, R: Array) -> None: ...
 
     def spanned(self, X: Array) -> Array: ...
 
@@ -114,10 +114,10 @@ class Pencil:
         if self.projector:
             self.projector.apply(X, rough)
 
-    def remove_reactions(self, R: Array, rough: bool = False, of_product: bool = True) -> None:
+    def remove_reactions(self, R: Array, of_product: bool = True) -> None:
         """Take out of R what any sparse constraints take up. `of_product`: R is a product with constrained vectors."""
         if self.projector and not (of_product and self.projector.in_null_space):
-            self.projector.apply_adjoint(R, rough)
+            self.projector.apply_adjoint(R)
 
     def constrained_below(self, shift: float) -> int:
         """How many negative pivots of ``A − shift · M`` belong to sparse constraints in the null space of A."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
-from spectra import chain, diagonal, fault, grid, nearest, path, product, ring, union
+from spectra import cavity, chain, diagonal, fault, grid, nearest, path, product, ring, union
 from spreading import WORLD, share, solved, spread, whole
 from two_loop import TwoLoopBFGS
 
@@ -318,10 +318,27 @@ def test_lagrange_multipliers():
     assert result.eigenvalues == pytest.approx(union(chain(80), chain(119))[1][:3])
 
 
-def test_without_mumps_an_interval_is_refused_and_a_certificate_is_evidence(monkeypatch):
+@pytest.mark.parametrize("weights", SPLITS)
+@pytest.mark.parametrize("as_mat", [False, True])
+def test_sparse_constraints(as_mat, weights):
+    K, M, G, values = cavity(8, 7, 6)
+    rows = G[share(G.shape[0], weights)]
+    if as_mat:
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        rows = PETSc.Mat().createAIJ(((rows.shape[0], G.shape[0]), (None, G.shape[1])), csr=csr)
+    result = solved(K, values[:3], M, weights, constraints=rows, certify=not as_mat)
+    assert as_mat or (result.certificate.proof and result.certificate.count == 2)
+
+
+@pytest.mark.parametrize(("place", "precond"), [(9, "auto"), (9, "amg"), (200, "none")])
+def test_above_a_number(place, precond):
+    solved(A, VALUES[place : place + 3], above=VALUES[place - 1 : place + 1].mean(), precond=precond, max_memory=1e9)
+
+
+def test_without_mumps_a_certificate_is_evidence(monkeypatch):
     monkeypatch.setattr("qneig.distributed.mumps.AVAILABLE", False)
-    with pytest.raises(ValueError, match="without MUMPS"):
-        qneig.newton_grassmann(spread(A), interval=(1, 2))
+    result = qneig.newton_grassmann(spread(A), interval=(1, 1.1))
+    assert result.eigenvalues == pytest.approx(VALUES[abs(VALUES - 1.05) < 0.05]) and not result.certificate.proof
     assert not qneig.newton_grassmann(spread(A), certify=True).certificate.proof
 
 

@@ -105,11 +105,9 @@ class JacobiDavidson:
         self._size += 1
         V, new, m = self._V[: self._size], slice((self._size - 1) * w, self._size * w), self._size * w
         pencil.apply_shifted(shift, X, KX)
-        pencil.remove_reactions(KX)
         columns = [blocks.grams(team, V, KX)[0]]
         for side in (KX, self._times_mass(X, MX)):
-            self._inverse.P0.apply(side, Y)
-            pencil.constrain(Y)
+            self._inverse.precondition(side, Y)
             pencil.apply_shifted(shift, Y, KY)
             columns += list(blocks.grams(team, V, KY, self._times_mass(Y, KX)))
         H, F, Eh, E, G = columns
@@ -139,21 +137,15 @@ class JacobiDavidson:
         return Measures.joined(parts), blocks.stack_of(np.transpose(residuals), w)[0], np.array(lanes)
 
     def _correction(self, R: Array, eta: Array, forcing: float) -> Array:
-        pencil, team, end = self._pencil, self._team, self._fixed + min(self._size, self._kept)
+        team, end = self._team, self._fixed + min(self._size, self._kept)
         U, MU, S = self._stack[:end], self._mass[:end], self._V[self._size]
 
-        def operator(X: Array, Y: Array) -> None:
-            pencil.apply_shifted(eta, X, Y)
-            pencil.remove_reactions(Y)
-            blocks.combine(team, MU, -blocks.grams(team, U, Y)[0], Y)
-
         def preconditioner(X: Array, Y: Array) -> None:
-            self._inverse.P0.apply(X, Y)
-            pencil.constrain(Y)
+            blocks.combine(team, MU, -blocks.grams(team, U, X)[0], X)
+            self._inverse.precondition(X, Y)
             blocks.combine(team, U, -blocks.grams(team, MU, Y)[0], Y)
 
-        blocks.combine(team, MU, -blocks.grams(team, U, R)[0], R)
-        self._inverse.minres(operator, preconditioner, R, S, forcing)
+        self._inverse.minres(eta, preconditioner, R, S, forcing)
         blocks.scale(team, S, 1 / np.sqrt(np.maximum(blocks.dots(team, S, S)[0], 1e-300)), S)
         return S
 

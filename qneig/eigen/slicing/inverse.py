@@ -15,6 +15,7 @@ eigenvalue, and ``K x = M u`` still has solutions. P leaves out their pivots, an
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -150,25 +151,20 @@ class Iterative(Inverse):
 
     def __init__(self, pencil: Pencil, shift: float, P0: Preconditioner, stop: Callable[[], object]) -> None:
         super().__init__(pencil, shift)
-        self.P0, self._stop, self.description, self.loose = P0, stop, f"MINRES with {P0.description}", False
+        self._P0, self._stop, self.description, self.loose = P0, stop, f"MINRES with {P0.description}", False
 
-    def minres(self, K: Action, P: Action, B: Array, X: Array, tol: float) -> None:
-        most = _MINRES_PER_ROW * self.pencil.size + 100
+    def precondition(self, R: Array, Z: Array) -> None:
+        """R is projected in place. Otherwise what rounding leaves outside the constraints would grow in MINRES."""
+        self.pencil.remove_reactions(R, of_product=False)
+        self._P0.apply(R, Z)
+        self.pencil.constrain(Z)
+
+    def minres(self, shift: Array | float, P: Action, B: Array, X: Array, tol: float) -> None:
+        K, most = partial(self.pencil.apply_shifted, shift), _MINRES_PER_ROW * self.pencil.size + 100
         self.iterations += B.shape[1] * minres(self.team, K, P, B, X, tol, most, self._stop)
 
     def _solve(self, B: Array, X: Array) -> None:
-        pencil = self.pencil
-
-        def K(V: Array, Y: Array) -> None:
-            pencil.apply_shifted(self.shift, V, Y)
-            pencil.remove_reactions(Y)
-
-        def P(V: Array, Y: Array) -> None:
-            self.P0.apply(V, Y)
-            pencil.constrain(Y)
-
-        pencil.remove_reactions(B := B.copy(), of_product=False)
-        self.minres(K, P, B, X, _LOOSE_TOL if self.loose else _MINRES_TOL)
+        self.minres(self.shift, self.precondition, B, X, _LOOSE_TOL if self.loose else _MINRES_TOL)
 
 
 def factor_near(context: Context, shift: float, nudge: float, width: int, fine: bool) -> Direct | None:
