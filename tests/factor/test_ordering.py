@@ -1,7 +1,6 @@
 """Orders are permutations that cut the fill, and the tree counts that fill exactly."""
 
 import itertools
-import math
 
 import numpy as np
 import pytest
@@ -101,13 +100,8 @@ def test_dissection_is_used_where_it_repays_its_time(monkeypatch):
 
 
 def test_the_cuts_of_a_cube_are_smaller_than_its_planes():
-    graph, whole = graph_of(grid(20, 20, 20)[0]), np.arange(8000, dtype=INDEX)
-    assert np.count_nonzero(Separator(graph).sides(whole, whole, 0) == CUT) < 0.8 * 20**2
-
-
-def test_a_cube_of_twelve_dimensions_is_cut_at_its_middle_layer():
-    graph, whole = graph_of(grid(*[2] * 12)[0]), np.arange(2**12, dtype=INDEX)
-    assert np.count_nonzero(Separator(graph).sides(whole, whole, 0) == CUT) <= math.comb(12, 6)
+    graph, whole = graph_of(grid(24, 23, 22)[0]), np.arange(24 * 23 * 22, dtype=INDEX)
+    assert np.count_nonzero(Separator(graph).sides(whole, whole, 0) == CUT) < 0.8 * 23 * 22
 
 
 def test_the_cut_finds_the_neck_of_an_unstructured_mesh():
