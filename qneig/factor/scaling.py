@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.jit import kernel, signed
+from qneig.linalg import deadline
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 
 # The scaling ends when the sums of the rows are within this factor of 1, or after this many sweeps.
@@ -33,6 +34,7 @@ def scaled(K: sp.csr_array) -> tuple[Csr, Array]:
     roots = np.select([roots > 0, coupled > 0], [roots, coupled], np.sqrt(sizes @ np.ones(len(roots))))
     scales = 1 / np.where(roots > 0, roots, 1)
     for _ in range(_MOST_SWEEPS):
+        deadline.check()
         sums = scales * (sizes @ scales) + _ANCHOR * np.square(scales * coupled)
         sums[sums == 0] = 1
         scales /= np.sqrt(sums)
