@@ -1,8 +1,9 @@
 """Solve thousands of random eigenproblems whose answers are known, and list those that come out wrong or not at all.
 
-python scripts/sweep.py [--elsewhere | --sequences | --traps] FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS]]
+python scripts/sweep.py [--elsewhere | --unfactored | --sequences | --traps] FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS]]
 
-It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest. With
+It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest.
+--unfactored does the same under a named preconditioner, which rules out a factor. With
 --sequences it solves a few nearby problems for each seed, by qneig.Sweep or through x0.
 
 With --traps it draws from families that are made to cause a silent error or a false proof, and lists only those.
@@ -39,7 +40,9 @@ def main(flags: list[str], first: int, last: int, rows: int = 1500, seconds: int
     tally: Counter[str] = Counter()
     for seed in range(first, last + 1):
         cases = list(random_sequence(seed, rows)) if "--sequences" in flags else [random_case(seed, rows)]
-        case = cases[0].elsewhere(seed) if "--elsewhere" in flags else cases[0]
+        case = cases[0].elsewhere(seed) if {"--elsewhere", "--unfactored"} & {*flags} else cases[0]
+        if "--unfactored" in flags and not case.matrix_free:
+            case.options |= {"precond": ("none", "jacobi", "ic")[seed % 3], "certify": False}
         case.options |= {"max_time": seconds, "threads": 1}
         try:
             detail = first_fault_along(cases, through_x0=seed % 3 == 0) if len(cases) > 1 else case.fault()
@@ -56,5 +59,5 @@ def main(flags: list[str], first: int, last: int, rows: int = 1500, seconds: int
 
 
 if __name__ == "__main__":
-    numbers = [int(word) for word in sys.argv[1:] if word not in ("--elsewhere", "--sequences", "--traps")]
+    numbers = [int(word) for word in sys.argv[1:] if not word.startswith("--")]
     sys.exit(main(sys.argv, *numbers) if 2 <= len(numbers) <= 4 else __doc__)

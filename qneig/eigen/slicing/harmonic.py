@@ -4,8 +4,8 @@
     solve Πᴴ (A − ηM) Π s = −r loosely by MINRES, for the first block of pairs that have not converged
     add s to the basis V
 
-Π projects out U and the locked vectors. η is σ, which draws V to the eigenvalues nearest to it, until a residual is
-small, and then θ. Harmonic Ritz vectors leave a residual that is orthogonal to ``P0 K V``. Unlike plain Ritz values,
+Π projects out U and the locked vectors. η begins as σ, which draws V to the eigenvalues nearest to it, and moves to θ
+as a residual falls. Harmonic Ritz vectors leave a residual that is orthogonal to ``P0 K V``. Unlike plain Ritz values,
 theirs do not come near σ by mixing eigenvectors from both sides.
 """
 
@@ -32,8 +32,8 @@ MOST_PAIRS, _GUARD_BLOCKS, _SPARE_BLOCKS = 24, 2, 6
 # MINRES reduces a residual by this factor. The first block is random, so for it the factor is divided by √n.
 _FORCING = 1e-2
 
-# η becomes θ once the residual is below this share of the distance from σ up to which U reaches.
-_SETTLED = 0.03
+# η stays this many residuals from θ, on the side of σ, until that is less than the spread of U's Ritz values.
+_CAUTION = 30
 
 # A search vouches for no eigenvalue until this many further ones have converged.
 _BEYOND = 2
@@ -79,9 +79,9 @@ class JacobiDavidson:
             best, since = (converged, step) if converged > best else (best, since)
             if (done := enough(found)) or converged >= self._wanted or step - since > _PATIENCE or stop():
                 break
-            settled = pairs.radius[lanes] < _SETTLED * distances.max()
+            back = np.minimum(distances, _CAUTION * pairs.radius) * (_CAUTION * pairs.radius > np.ptp(distances))
             forcing = _FORCING if step else _FORCING / self._pencil.size**0.5
-            self._expand(self._correction(R, np.where(settled, pairs.theta[lanes], shift), forcing))
+            self._expand(self._correction(R, (pairs.theta - np.copysign(back, pairs.theta - shift))[lanes], forcing))
         again = found.crowd < np.inf or (converged > 0 and not done)
         return replace(found, again=again), blocks.columns(self._team, self._V, converged)
 

@@ -161,6 +161,8 @@ class SlicingSolver(Solver):
             self._report(observer, searched=True)
             self._ends.count_infinite_loads()
             found = len(self.values)
+            if self._corrected and self._last and not len(self._last.theta) and found <= self._most:
+                return False  # Unlike Lanczos, Jacobi-Davidson shows nothing of a range unless pairs converge.
             self._idle, self._most = (self._idle + 1, self._most) if found <= self._most else (0, found)
         return True
 
