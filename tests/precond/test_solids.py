@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import skfem
 from command_line import run
-from kernels import EagerTeam, as_matrix
+from kernels import EagerTeam, applied, as_matrix
 from numpy.testing import assert_allclose
 from skfem.models.elasticity import linear_elasticity
 from spectra import solved
@@ -143,6 +143,13 @@ def test_pcg_does_not_stall_beside_the_null_space_of_a_free_body(monkeypatch):
     loose = qneig.newton_grassmann(K, 14, precond="amg")
     assert_allclose(held.eigenvalues, loose.eigenvalues, atol=1e-10)
     assert held.stats.matvecs < 0.9 * loose.stats.matvecs
+
+
+def test_a_part_without_mass_gets_no_springs():
+    K, x = bar(skfem.ElementTetP1(), (9, 4, 4))
+    modes, g = modes_from_coordinates(x, K.shape[0]), np.ones((K.shape[0], 1))
+    P0 = levels.Multigrid(Team(), Csr.from_scipy(K), K.diagonal(), np.float64, 3, modes, springs=0 * K.diagonal())
+    assert_allclose(applied(P0, g), applied(cycle(K, x), g))
 
 
 def test_unknowns_by_component_are_gathered_by_node():

@@ -34,7 +34,7 @@ _SHORT_ROW, _HUB = 4.5, 4
 
 # The set-up's peak, in bytes: for each entry of A, for each entry of the first two million, which are worked on at
 # once, and for each row and each of its near-null vectors.
-_BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE = 8, 30, 250, 120
+_BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE = 6.5, 38, 250, 120
 
 # So many Lanczos steps show a condition number of up to the second figure where the forecast holds. Beyond that, the
 # sweeps grow with this power of it: faster than its root, since so few steps see only part of a large one.
@@ -127,7 +127,7 @@ class MultigridKind(Kind):
         if projector := self._gradient:
             return AuxiliarySpace(self.pencil.team, K, diagonal, plan.dtype, *projector.smooth_gradients(FIELDS)), plan
         structure = self.context.structure
-        known, springs = structure.aggregates or (), None if plan.shift else self._springs(modes)
+        known, springs = structure.aggregates or (), self._springs(modes) if plan.single and not plan.shift else None
         P0 = Multigrid(self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes, known, springs)
         if structure.aggregates is not None:
             structure.aggregates = P0.aggregates

@@ -56,10 +56,10 @@ class Multigrid(VCycle):
         sizes, fine_entries, weight = [K.rows], K.entries + 10_000, diagonal
         self.aggregates: list[Aggregates] = []
         self.ties: Array | None = None  # see `qneig.precond.multigrid.slivers`
-        earlier = iter(known)
+        earlier, levels = iter(known), []
         while self.coarsest is None:
             P, modes = self._coarsen(team, K, diagonal, unknowns, modes, next(earlier, None))
-            self.smoothers.append(smoother(team, K, diagonal, unknowns, dtype, None if self.smoothers else self.ties))
+            levels.append((K, diagonal, unknowns))
             self.entries += 2 * K.entries
             run = 1 if modes is None else modes.shape[1]  # So many entries of P take the time of one.
             if not 0 < P.columns <= 0.8 * K.rows or _product_cost(K, P) / run > MOST_WORK * fine_entries:
@@ -72,11 +72,14 @@ class Multigrid(VCycle):
             self.entries += 2 * P.entries
             unknowns = unknowns if modes is None else run
             K, weight = coarse, _coarse_weights(team, R, weight)
+            weight[weight == 0] = 1  # These rows of R are empty.
             springs = None if springs is None else _coarse_weights(team, R, springs)
             del P, R  # A factor needs their memory.
             diagonal = safe_diagonal(team, K, weight, dtype) + (0 if springs is None else springs)
             self.coarsest = factor_if_cheap(team, K, diagonal, weight, fine_entries, unknowns)
             sizes.append(K.rows)
+        for level in levels:  # They come last, to stay out of the peak of memory.
+            self.smoothers.append(smoother(team, *level, dtype, None if self.smoothers else self.ties))
         self.description = describe_levels(sizes) + kept
 
     def _coarsen(
@@ -88,7 +91,7 @@ class Multigrid(VCycle):
             P, aggregates = prolongator(team, K, diagonal, unknowns, modes, known)
         else:
             couplings, share = Couplings(team, K, diagonal, unknowns), _STRONG_COARSE
-            if not self.smoothers:
+            if not self.aggregates:
                 self.ties, share = couplings.ties, _STRONG_FINE
             P, aggregates = system_prolongator(team, K, diagonal, couplings, share, modes, known)
         self.aggregates.append(aggregates)
@@ -111,11 +114,11 @@ def safe_diagonal(team: Team, K: Csr, weight: Array, dtype: type) -> Array:
 
 
 def _coarse_weights(team: Team, R: Csr, weight: Array) -> Array:
-    """The diagonal of ``R diag(weight) Rᴴ``. An empty row of R gets 1."""
+    """The diagonal of ``R diag(weight) Rᴴ``."""
     coarse = np.zeros((R.rows, 1))
     for band in bands(R):
         band.with_data(squared(band.data)).multiply(team, np.ascontiguousarray(weight)[:, None], coarse, add=True)
-    return np.where(coarse > 0, coarse, 1)[:, 0]
+    return coarse[:, 0]
 
 
 def _product_cost(K: Csr, P: Csr) -> int:
