@@ -74,7 +74,8 @@ class Chooser:
         best, known = None, self._kinds.keys() - self._too_large
         for name in sorted(filter(known.__contains__, names), key=lambda name: self._kinds[name].forecast_effort):
             forecast = self._kinds[name].forecast(work, budget)
-            if forecast and forecast.cost < budget and forecast.memory <= memory.affordable_bytes():
+            room = memory.affordable_bytes(self._kinds[name].kept)
+            if forecast and forecast.cost < budget and forecast.memory <= room:
                 best, budget = Plan(name, forecast.reason, cost=forecast.cost), forecast.cost
         return best
 

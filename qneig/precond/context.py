@@ -110,7 +110,7 @@ class Context:
 
     @property
     def entries(self) -> int:
-        return self.A.matrix.entries
+        return self.A.entries
 
     @cached_property
     def unknowns(self) -> int:

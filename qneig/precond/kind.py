@@ -71,6 +71,9 @@ class Kind(ABC):
     # If `build` finds K indefinite, it is tried again with σ these shares of the way down to Gershgorin's bound.
     retreats: tuple[float, ...] = ()
 
+    # The share of the memory of its set-up that it keeps.
+    kept = 1.0
+
     # Whether all ranks build it together. If not, each builds it on its diagonal block.
     collective = False
 

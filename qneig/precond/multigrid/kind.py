@@ -49,6 +49,7 @@ _SHARE_OF_LOWEST = 0.05
 
 class MultigridKind(Kind):
     retreats = (0.1, 1.001, 10, 1e3, 1e6)
+    kept = 0.45
 
     @cached_property
     def traits(self) -> Traits:
