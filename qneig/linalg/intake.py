@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.linalg.graph import BreadthFirst, renumber
+from qneig.linalg import memory
+from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import node_layout
-from qneig.linalg.operators import MatrixFree, Operator, Stored, times, typical
+from qneig.linalg.operators import Borrowed, MatrixFree, Operator, Stored, rearranged, times, typical
 from qneig.linalg.pencil import PLAIN, Names, Negated, Pencil, Transform
 from qneig.linalg.scalars import scalar_type, squared
 from qneig.linalg.sparse import INDEX, Array, Csr
@@ -301,19 +302,19 @@ def _local_order(A: Stored) -> Array | None:
     return rows.reshape(-1, size)[visited[visited % size == 0] // size].ravel()
 
 
-def _rearranged(operator: Operator, unit: float, order: Array | None, front: float | None = None) -> Operator:
+def _rearranged(
+    operator: Operator, unit: float, order: Array | None, borrows: bool, front: float | None = None
+) -> Operator:
     """A stored operator divided by its unit and renumbered, in one copy. `front` is that of `order`."""
     if not isinstance(operator, Stored) or (unit == 1 and order is None):
         return operator
-    team = operator.team
-    matrix = operator.matrix
+    team, matrix, rows = operator.team, operator.matrix, slice(None) if order is None else order
     summary = operator.summary
-    rows = slice(None) if order is None else order
     summary = replace(summary, diagonal=summary.diagonal[rows] / unit, radius=summary.radius[rows] / unit)
-    if order is None:
-        return Stored(team, matrix.with_data(matrix.data / unit), summary)
-    search = None if front is None else BreadthFirst(np.arange(len(order), dtype=INDEX), front)
-    return Stored(team, renumber(team, matrix, order, 1 / unit), summary, search)
+    search = None if front is None else BreadthFirst(np.arange(operator.rows, dtype=INDEX), front)
+    if borrows:
+        return Borrowed(team, matrix, summary, search, order, 1 / unit)
+    return Stored(team, rearranged(team, matrix, order, 1 / unit), summary, search)
 
 
 def make_pencil(
@@ -338,6 +339,8 @@ def make_pencil(
         and (order := _local_order(stiffness)) is not None
     ):
         front = stiffness.breadth_first.front
-    stiffness, mass = _rearranged(stiffness, unit, order, front), mass and _rearranged(mass, mass_unit, order)
+    borrows = memory.is_short_of(sum(12 * B.entries for B in (stiffness, mass) if isinstance(B, Stored)))
+    stiffness = _rearranged(stiffness, unit, order, borrows, front)
+    mass = mass and _rearranged(mass, mass_unit, order, borrows)
     transform = Transform(transform.is_complex, unit, mass_unit, order)
     return Pencil(stiffness, mass, stiffness.rows, transform.is_complex, names), transform

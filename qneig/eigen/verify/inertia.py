@@ -74,7 +74,9 @@ def count_below(
         if pencil and border is not None:
             count -= _owed_to(border, pencil.team, factor) + pencil.constrained_below(shift)
         if (moved < np.abs(wanted.theta - shift) / 2).all() and count >= below:
-            return Count(shift, count, below, factor if count > below and isinstance(factor, Factor) else None)
+            # Beside sparse constraints, nearly all of a factor's negative directions are theirs.
+            shows = count > below and not (pencil and pencil.projector)
+            return Count(shift, count, below, factor if shows and isinstance(factor, Factor) else None)
     return None
 
 
