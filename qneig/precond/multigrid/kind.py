@@ -58,7 +58,8 @@ class MultigridKind(Kind):
         context, summary = self.context, self.context.A.summary
         suited = summary.positive == 0 or context.large_solid or bool(self._gradient)
         uniform = suited and not self.pencil.team.any(summary.radius == 0)
-        liftable = uniform and not self._gradient
+        # Under MPI the coarse levels have no rotations.
+        liftable = uniform and not (self._gradient or (context.large_solid and context.distributed))
         return Traits(multilevel=True, uniform=uniform, liftable=liftable, single=True, setup_sweeps=6)
 
     def block_width(self, work: Work) -> int | None:
