@@ -17,6 +17,7 @@ EXAMPLES = [
     ("clustering", "sklearn"),
     ("partition", "networkx"),
     ("spin_chain", "scipy"),
+    ("cavity", "skfem"),
     ("near_energy", "scipy"),
     ("schrodinger", "scipy"),
     ("configuration_interaction", "scipy"),
@@ -48,6 +49,6 @@ def test_an_example_passes_its_check_and_draws_its_picture(name, needs, tmp_path
 def test_the_manual_quotes_the_scripts_as_they_are():
     page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
     quotes = re.findall(r"<!-- not run: from (\S+) -->\n```python\n(.*?)```", page, re.DOTALL)
-    assert len(quotes) == 13
+    assert len(quotes) == 14
     for script, lines in quotes:
         assert lines in (ROOT / script).read_text(encoding="utf-8")

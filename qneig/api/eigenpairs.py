@@ -258,13 +258,15 @@ def route_for(A: Any, k: int = 1, M: Any = None, **arguments: Any) -> Route:
 def route_on(
     backend: Backend, A: Any, M: Any, precond: Any = "auto", threads: int | None = None, **arguments: Any
 ) -> Route:
-    """The same for `solve_on`, with no checkpoint."""
+    """The same for `solve_on`. A checkpoint is neither read nor written."""
+    checkpoint, _ = (arguments.pop(name, None) for name in ("checkpoint", "checkpoint_every"))
     columns = [
         arguments.pop(name, None) for name in ("x0", "constraints", "near_null_space", "coordinates", "diagonal")
     ]
     options = _options(precond, arguments)
     backend.take(*(M, A) if options.which == "buckling" else (A, M), threads, options.names)
     problem = _problem(backend, options, precond, None, *columns)
+    problem.checkpointed = checkpoint is not None
     with within(problem.budget):
         route = choose_route(problem)
     assert route

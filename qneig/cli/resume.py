@@ -33,7 +33,7 @@ def resume_command(checkpoint: str, mpi: bool, **options: Any) -> None:
     """Carry on the run that a command with `--checkpoint CHECKPOINT` began.
 
     The matrix is read again from its file, and the run keeps its options, -o and --plot among them. Only --max-time,
-    --max-outer, --threads, --mpi, --json and -q have to be given again. The number of ranks may change.
+    --max-outer, --max-memory, --threads, --mpi, --json and -q have to be given again. The number of ranks may change.
     """
     from qneig.cli.checkpoints import recall
     from qneig.cli.outputs import Outputs

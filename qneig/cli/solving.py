@@ -42,8 +42,7 @@ def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[s
     with progress.showing("reading") if is_local else nullcontext():
         problem, structure, extra = _read_inputs(backend, file, reading, keywords, outputs.mesh)
     if keywords.pop("dry_run", False):
-        plain = {name: value for name, value in (keywords | extra).items() if not name.startswith("checkpoint")}
-        route = route_on(backend, problem.A, problem.M, **plain)
+        route = route_on(backend, problem.A, problem.M, **keywords | extra)
         return backend.on_first(partial(_show_route, route, outputs))
     provenance = Provenance(problem.name, problem.labels, problem.kept)
     if checkpoint is not None:

@@ -151,7 +151,8 @@ class Descent(Solver):
             report = partial(self._report, observer)
             self._cut_short = not self.refinement.run(self.pairs, self.newton.correction, report, observer.stop)
             return False
-        self._turned_down = not self.verifier.accepts(self.pairs, self.starter, observer.must_pause)
+        with self.problem.budget.beside_preconditioner():
+            self._turned_down = not self.verifier.accepts(self.pairs, self.starter, observer.must_pause)
         if self.verifier.unsure and not self._turned_down:
             self.in_doubt = self._cut_short = not self.pencil.stored and has_rescue(self.problem)
             if not (self.in_doubt or self.pencil.team.rank):

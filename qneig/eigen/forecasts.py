@@ -14,6 +14,9 @@ from qneig.precond.plan import Plan
 # The vectors that are kept for each Ritz vector of descent, and in addition with an M. Then the blocks of work space.
 _PER_RITZ_VECTOR, _FOR_MASS, _WORK_BLOCKS = 3.7, 1.5, 6
 
+# A checkpoint copies this many for each as it saves.
+_FOR_A_SAVE = 3
+
 # The copies that slicing makes of the vectors of a search, while it refines and locks them.
 _COPIES = 6
 
@@ -52,7 +55,7 @@ def peak_bytes(problem: Problem, plan: Plan) -> float:
 def descent_vectors(problem: Problem, block: Block) -> float:
     with_mass = problem.pencil.M is not None
     vectors = block.room * (2 + with_mass) + block.count or block.count * (_PER_RITZ_VECTOR + _FOR_MASS * with_mass)
-    return vectors + _WORK_BLOCKS * block.width
+    return vectors + _WORK_BLOCKS * block.width + problem.checkpointed * _FOR_A_SAVE * block.count
 
 
 def slicing_vectors(start: StartKind, block: Block, pairs: int) -> float:

@@ -56,6 +56,15 @@ class Budget:
         room = PLANNED * self.total
         return max(min((room - self.reserved) / kept, room - self.reserved_in_set_up, share, self.ceiling), 0)
 
+    @contextmanager
+    def beside_preconditioner(self) -> Iterator[None]:
+        """Within the block, a factor is one for a count, and has to fit beside P0."""
+        self.reserved += self.preconditioner
+        try:
+            yield
+        finally:
+            self.reserved -= self.preconditioner
+
     def holds(self, forecast: float) -> bool:
         """A limit that the user has not set is no reason to refuse a solve that may just fit."""
         return forecast <= self.total * (PLANNED if self.total == self.max_memory else _OVERDRAWN)
