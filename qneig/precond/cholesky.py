@@ -125,7 +125,8 @@ class CholeskyKind(Kind):
             # A factor in float32 may turn out too rough, and is then made twice.
             setup += single * size.factor_cost() / 4
             options.append((Forecast(setup, size.bytes(single), sweep, sweeps, reason), single))
-        return min(options, key=lambda option: (option[0].memory > memory.affordable_bytes(), option[0].cost))
+        best = min(options, key=lambda option: (option[0].memory > memory.affordable_bytes(), option[0].cost))
+        return options[0] if best[1] and self.context.free else best  # Its last pivots would be lost in float32.
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         context, size = self.context, self.context.analysis.size

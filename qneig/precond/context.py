@@ -35,6 +35,9 @@ _EXPANDER_FRONT = 0.12
 # The rows of a solid are longer than this even with linear tetrahedra. Those of plates and frames are shorter.
 _SOLID_ROW = 32
 
+# A force below this share of a row's couplings is the rounding of its entries.
+_NO_FORCE = 1e-7
+
 # float32 has room for the squares of this range on the diagonal.
 _SINGLE_RANGE = 1e12
 
@@ -140,6 +143,14 @@ class Context:
     def large_solid(self) -> bool:
         """Whether A is the stiffness of a solid that is too large for a factor to be the obvious choice."""
         return self.pencil.size > 30_000 and self.entries > _SOLID_ROW * self.pencil.size and self.unknowns == 3
+
+    @cached_property
+    def free(self) -> bool:
+        """Whether A is that of a free body or of a graph: a translation takes no force."""
+        x, force = self.pencil.allocate(2, self.pencil.rows, 1)
+        x[:] = 1 if self.near_null_space is None else self.near_null_space[:, :1]
+        self.A.matrix.multiply(self.pencil.team, x, force)
+        return bool((np.abs(force[:, 0]) <= _NO_FORCE * np.abs(x).max() * self.A.summary.radius).all())
 
     @cached_property
     def fits_single(self) -> bool:

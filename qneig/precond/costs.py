@@ -1,7 +1,7 @@
 """What a solve takes on each family of matrices, with the kind of P0 that suits it.
 
-``scripts/benchmark/costs.py constants`` measures these figures. It takes the forecast for an exact factor as its unit,
-so the two stay comparable on any machine.
+``scripts/benchmark/costs.py constants`` measures such figures, in the unit of the forecast for an exact factor. On one
+thread it overstates those of the Laplacians, whose large members gain more from a second thread than a factor does.
 """
 
 from __future__ import annotations

@@ -63,6 +63,8 @@ def regret(folder: Path, name: str, k: int) -> float:
     for kind in sorted(KINDS, key=lambda kind: kind != auto.precond):
         limit = 1.3 * min(auto.seconds, *times.values()) if times else 3 * auto.seconds
         times[kind] = min((stats.seconds for stats in solves(A, M, k, kind, limit)), default=math.inf)
+    # The first solves paid for memory that the process had never touched.
+    auto = min([auto, *solves(A, M, k, "auto")], key=lambda stats: stats.seconds)
     best = min(times, key=times.__getitem__)
     ratio = max(auto.seconds / times[best], 1.0)
     named = ", ".join(f"{kind} {seconds:.2f} s" for kind, seconds in times.items() if seconds < math.inf)

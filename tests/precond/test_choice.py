@@ -9,7 +9,7 @@ from kernels import as_matrix
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import laplacian
 from scipy.spatial import Delaunay
-from spectra import chain, diagonal, grid, path, solved
+from spectra import chain, diagonal, grid, path, product, solved
 
 import qneig
 from qneig.api.eigenpairs import route_for
@@ -22,6 +22,7 @@ from qneig.precond import costs
 from qneig.precond.choice import Chooser
 from qneig.precond.context import Context
 from qneig.precond.jacobi import Jacobi
+from qneig.precond.kind import Work
 from qneig.precond.multigrid.kind import MultigridKind
 from qneig.precond.plan import Plan
 
@@ -135,6 +136,14 @@ def rounded(matrix, values, monkeypatch):
 def test_newtons_steps_make_up_for_a_factor_in_float32(monkeypatch):
     stats = rounded(*grid(15, 14, 13), monkeypatch)
     assert "entries in float32" in stats.reason and stats.inner > 0
+
+
+def test_float32_is_not_planned_for_a_free_body(monkeypatch):
+    held, free = grid(15, 14, 13)[0], product(product(path(15), path(14)), path(13))[0]
+    size = builder(held).context.analysis.size
+    monkeypatch.setattr(memory, "machine_memory", lambda: int(size.bytes(single=True) + size.bytes()))
+    plans = [Chooser(builder(matrix).context, "cholesky").first(Work()) for matrix in (held, free)]
+    assert [plan.rounded for plan in plans] == [True, False]
 
 
 def test_a_factor_that_float32_spoils_is_not_used(monkeypatch):

@@ -40,10 +40,7 @@ _BYTES, _BYTES_IN_BAND, _BYTES_PER_ROW, _BYTES_PER_MODE = 6.5, 38, 250, 120
 # sweeps grow with this power of it: faster than its root, since so few steps see only part of a large one.
 _TRIAL_STEPS, _USUAL_CONDITION, _POWER = 8, 4.0, 1.5
 
-# A body is free if a translation leaves less than this share of a row's couplings as a force.
-_FREE = 1e-7
-
-# Its shift is this share of a guess at the lowest positive eigenvalue, which bending can make far lower.
+# A free body's shift is this share of a guess at its lowest positive eigenvalue, which bending can make far lower.
 _SHARE_OF_LOWEST = 0.05
 
 
@@ -129,25 +126,21 @@ class MultigridKind(Kind):
         if projector := self._gradient:
             return AuxiliarySpace(self.pencil.team, K, diagonal, plan.dtype, *projector.smooth_gradients(FIELDS)), plan
         structure = self.context.structure
-        known, springs = structure.aggregates or (), self._springs(modes) if plan.single and not plan.shift else None
+        known, springs = structure.aggregates or (), self._springs() if plan.single and not plan.shift else None
         P0 = Multigrid(self.pencil.team, K, diagonal, plan.dtype, self.context.unknowns, modes, known, springs)
         if structure.aggregates is not None:
             structure.aggregates = P0.aggregates
         P0.aggregates = []  # They take the memory of a dozen vectors.
         return P0, plan
 
-    def _springs(self, modes: Array | None) -> Array | None:
+    def _springs(self) -> Array | None:
         """For a free body or a graph, the diagonal of ``−σM`` for a small σ < 0. None if A is held in place.
 
         Without it, P0 raises the rounding errors along the null vectors so far that PCG stalls in float32. The lowest
         positive eigenvalue is about that of a path with as many vertices as the graph is deep.
         """
         A, mass = self.context.A, self.pencil.mass_discs()
-        x, force = np.ones((A.rows, 1)) if modes is None else modes[:, :1].copy(), np.empty((A.rows, 1))
-        if not mass or self.pencil.is_complex:
-            return None
-        A.matrix.multiply(A.team, x, force)
-        if (np.abs(force[:, 0]) > _FREE * np.abs(x).max() * A.summary.radius).any() or not mass[0].mean() > 0:
+        if not (mass and self.context.free and mass[0].mean() > 0):
             return None
         depth = A.rows / max(A.breadth_first.front, 1)
         return _SHARE_OF_LOWEST * A.least_diagonal / depth**2 * mass[0] / mass[0].mean()
