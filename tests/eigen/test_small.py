@@ -98,7 +98,7 @@ def doubtful():
     A, n = BY_LAPACK[0], 42
     first = 1.0 * (np.arange(n) == 0)
     link = sp.csr_array(np.outer(*[np.roll(first, 17) - np.roll(first, 24)] * 2))
-    yield pytest.param(A, sp.diags_array(1 - first), id="singular M")
+    yield pytest.param(A - sp.diags_array(4 * first), sp.diags_array(1 - first), id="a multiplier")
     yield pytest.param(A, path(n)[0] + 1e-9 * sp.eye_array(n), id="nearly singular M")
     yield pytest.param(A + sp.diags_array(1e30 * first), None, id="penalty")
     yield pytest.param(A + 2e12 * link, None, id="stiff link")
@@ -234,6 +234,16 @@ def test_buckling_loads_are_those_of_the_compiled_solver(options):
     assert is_small(small)
     assert small.certificate.proof
     np.testing.assert_allclose(small.eigenvalues, compiled.eigenvalues, rtol=1e-10)
+
+
+@BOTH
+@pytest.mark.parametrize("options", [{}, {"sigma": 2.0}])
+def test_rows_without_mass_are_as_if_condensed(problem, options):
+    A, heavy = problem[0].toarray(), np.arange(len(problem[1])) % 3 > 0
+    condensed = np.linalg.inv(np.linalg.inv(A)[heavy][:, heavy])
+    result = qneig.newton_grassmann(problem[0], 3, M=sp.diags_array(1.0 * heavy), **options)
+    assert is_small(result)
+    np.testing.assert_allclose(result.eigenvalues, nearest(np.linalg.eigvalsh(condensed), options.get("sigma", 0), 3))
 
 
 @BOTH

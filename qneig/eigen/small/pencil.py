@@ -132,16 +132,24 @@ class SmallPencil(Pencil):
         return cls(A, M, A.rows, is_complex(A) or is_complex(M), names, is_dense=is_dense)
 
     @cached_property
+    def massless(self) -> Array:
+        """Marks the rows of zeros in M that have stiffness, as the rotations of a beam with lumped masses do."""
+        if self.M is None or self.names.M != "M":
+            return np.zeros(self.rows, bool)
+        return (self.M.sizes == 0) & (self.A.diagonal > 0)
+
+    @cached_property
     def mass(self) -> Array:
-        return self.M.diagonal if self.M else np.ones(self.rows)
+        """The diagonal of M, with its largest entry on the massless rows."""
+        return np.where(self.massless, self.M.diagonal.max(), self.M.diagonal) if self.M else np.ones(self.rows)
 
     @property
     def consistent(self) -> bool:
-        """As opposed to a lumped mass matrix."""
-        return bool(self.M and self.M.discs()[1].any())
+        """As opposed to a positive diagonal M."""
+        return bool(self.M and (self.M.discs()[1].any() or self.massless.any()))
 
     def is_plain(self) -> bool:
-        """Whether the rows are of moderate and similar sizes, and M is safely positive definite."""
+        """Whether the rows are of moderate and similar sizes, and M is safely definite on those with mass."""
         sizes = np.concatenate([self.A.sizes[self.A.sizes > 0], self.mass])
         if not (self.A.sizes.any() and sizes.min() > 1 / _MOST_EXTREME and sizes.max() < _MOST_EXTREME):
             return False
@@ -149,12 +157,13 @@ class SmallPencil(Pencil):
 
     def is_even(self) -> bool:
         """Whether Lanczos from random vectors can be trusted to miss nothing but copies."""
-        return bool(self.ratios.max() <= _EVEN * self.ratios.min() and self._mass_exceeds(_LIGHT))
+        even = self.ratios.max() <= _EVEN * self.ratios.min() and not self.massless.any()
+        return bool(even and self._mass_exceeds(_LIGHT))
 
     def _mass_exceeds(self, share: float) -> bool:
         if self.M is None or (self.M.sizes < (2 - share) * self.mass).all():  # It is diagonally dominant.
             return True
-        return self._if_definite(self._plus_diagonal(self.M.entries, -share * self.mass)) is not None
+        return self._if_definite(self._plus_diagonal(self.M.entries, (self.massless - share) * self.mass)) is not None
 
     @cached_property
     def _scaled_sizes(self) -> Array:

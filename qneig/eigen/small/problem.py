@@ -141,7 +141,8 @@ class SmallProblem:
         C = self.given_constraints.toarray() if sp.issparse(self.given_constraints) else self.given_constraints
         if not C.shape[1]:
             return C, C
-        C = C / np.abs(C).max(axis=0).clip(1e-300) * (root := np.sqrt(self.pencil.mass)[:, None])
+        root = np.sqrt(self.pencil.mass)[:, None]
+        C = C / np.abs(C).max(axis=0).clip(1e-300) * root * ~self.pencil.massless[:, None]
         C = scipy.linalg.orth(C / np.linalg.norm(C, axis=0).clip(1e-300), _DEPENDENT) / root
         return (C := orthonormal(self.pencil, C.astype(self.pencil.dtype))), times(self.pencil.M, C)
 

@@ -193,7 +193,7 @@ class SmallSolver(Solver):
         """The eigenvalues below a shift. NaN if there is no factor, or if rounding may carry one of these θ across."""
         pencil, border, inside = self.problem.pencil, self.problem.constraints[1], self.options.interior
         if np.isinf(shift):
-            return (shift > 0) * (pencil.rows - border.shape[1])
+            return 0 if shift < 0 else np.nan if pencil.massless.any() else pencil.rows - border.shape[1]
         if (factor := pencil.inertia(shift, inside)) is None:
             return np.nan
         if theta is not None and len(theta):
