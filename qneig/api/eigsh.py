@@ -1,7 +1,5 @@
 """A drop-in replacement for `scipy.sparse.linalg.eigsh`."""
 
-from __future__ import annotations
-
 import re
 from contextlib import nullcontext
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """What `qneig.eigsh` can find out about a call before it solves anything."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -10,8 +10,6 @@ no `sigma`     λ
 =============  ===================
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any

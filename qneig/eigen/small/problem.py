@@ -1,7 +1,5 @@
 """The methods that suit a small problem, and their costs in the units of `qneig.precond.kind.Forecast`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -5,8 +5,6 @@ from another random vector have to show that what is left has no eigenvalue belo
 run finds it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice

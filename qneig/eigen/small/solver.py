@@ -5,8 +5,6 @@ be the wanted ones. LAPACK's are, if its errors are below the tolerance. For tho
 show it. Where counts would cost more than the solve, they are made only if there is doubt.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
