@@ -60,7 +60,7 @@ class Problem:
 
     def result(self, k: int, **request: Any) -> EigenResult:
         if self.A.shape[0] <= min(small.FEW_ROWS, small.MOST_ROWS):  # A preconditioner would need kernels.
-            request |= {"precond": "auto", "drop_in": True}
+            request |= {"precond": "auto", "drop_in": self.options.get("drop_in", "products")}
         try:
             with Backend() as backend:
                 return solve_on(backend, self.A, self.M, k=k, **self.options | request)
@@ -154,7 +154,7 @@ def _without_shift(problem: Problem, k: int, which: str) -> Pairs:
     if _is_tiny(problem, k):
         return problem.pairs(problem.A.shape[0])
     if which == "BE":
-        return _joined(problem.pairs(k // 2), problem.pairs(k - k // 2, which="largest"))
+        return _with_other_end(problem, problem.pairs(k // 2), k - k // 2, "largest")
     return _furthest(problem, k, 0.0)
 
 
@@ -170,10 +170,14 @@ def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
     reach = max((centre - other_end * by) * (1 if upper else -1) for by in (factor, 1 / factor))
     if np.isfinite(factor) and reach < np.abs(found[0] - centre).min():
         return found
-    more = problem.pairs(k, which=second)
-    if np.abs(found[1].conj().T @ (more[1] if problem.M is None else problem.M @ more[1])).max() < 1e-6:
-        return _joined(found, more)
-    return _joined(found, problem.pairs(k, which=second, constraints=found[1]))  # The ends share an eigenvalue.
+    return _with_other_end(problem, found, k, second)
+
+
+def _with_other_end(problem: Problem, found: Pairs, k: int, which: str, cutoff: float = np.inf) -> Pairs:
+    more = problem.pairs(k, which=which, cutoff=cutoff)
+    if np.abs(found[1].conj().T @ (more[1] if problem.M is None else problem.M @ more[1])).max(initial=0) > 1e-6:
+        more = problem.pairs(k, which=which, constraints=found[1])  # The ends share an eigenvalue.
+    return _joined(found, more)
 
 
 def _furthest_by_lanczos(problem: Problem, k: int, centre: float) -> Pairs | None:
@@ -197,7 +201,7 @@ def _furthest_by_lanczos(problem: Problem, k: int, centre: float) -> Pairs | Non
     cutoff, entries = -sign * centre - reach, [(-alpha, beta) for alpha, beta in carryover.lanczos]
     if rules_out(entries, cutoff, n, _CHANCE):
         return found
-    return _joined(found, problem.pairs(k, which="largest" if sign > 0 else "smallest", cutoff=cutoff))
+    return _with_other_end(problem, found, k, "largest" if sign > 0 else "smallest", cutoff)
 
 
 def _around(problem: Problem, k: int, which: str, sigma: float, flipped: bool) -> Pairs:
@@ -216,7 +220,7 @@ def _around(problem: Problem, k: int, which: str, sigma: float, flipped: bool) -
     found = problem.pairs(k, sigma=sigma, below=below)
     # Past the last eigenvalue on one side, ν goes on at the far end of the other side.
     short_below = np.count_nonzero(found[0] < sigma) < below
-    return _joined(found, problem.pairs(k - len(found[0]), which="largest" if short_below else "smallest"))
+    return _with_other_end(problem, found, k - len(found[0]), "largest" if short_below else "smallest")
 
 
 def _joined(first: Pairs, second: Pairs) -> Pairs:

@@ -70,7 +70,7 @@ def svds(
     X = _tall(A)
     rng = None if v0 is not None else random_state if rng is None else rng
     v0 = sla.aslinearoperator(X).rmatvec(np.asarray(v0)) if v0 is not None and len(v0) > n else v0
-    options = drop_in.options_for(A, min(tol**2, _LOOSEST), v0, maxiter, rng) | {"drop_in": True}
+    options = drop_in.options_for(A, min(tol**2, _LOOSEST), v0, maxiter, rng) | {"drop_in": "products"}
     with drop_in.handing_over(), Team(default_threads()) as team, quiet_blas() if sp.issparse(X) else nullcontext():
         problem = Problem(_gram(team, X, int(k), which), None, options)
         V = problem.pairs(int(k), which="largest" if which == "LM" else "smallest")[1]

@@ -236,6 +236,14 @@ def test_calls_that_scipy_answers_at_once(matrix, options):
     np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
 
+@pytest.mark.parametrize("which", ["LM", "BE"])
+@pytest.mark.parametrize("form", [np.asarray, sla.aslinearoperator])
+def test_two_ends_that_share_an_eigenvalue_give_orthogonal_vectors(which, form):
+    X = np.random.default_rng(0).normal(size=(80, 2))
+    vectors = qneig.eigsh(form(X @ X.T), 7, which=which)[1]
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(7), atol=1e-6)
+
+
 def test_odd_spellings_that_scipy_takes(delegated):
     found = qneig.eigsh(A, np.int32(3), sigma=np.array(0.0), v0=np.ones((1, N)), tol=np.array(1e-9))[0]
     np.testing.assert_allclose(found, VALUES[:3])

@@ -98,7 +98,7 @@ class SmallProblem:
         for method in self.methods:
             factors = method.start is StartKind.BLOCK_LANCZOS
             if method[:2] not in tried and method.cost <= self.allowance and not (factors and hopeless):
-                counts = self.options.certify or self.options.interval or (factors and not self.options.interior)
+                counts = self.options.certify or self.options.interval or (factors and _counts(self.options))
                 plan = Plan(STRONGEST if factors else IDENTITY, why, cost=method.cost)
                 check = Check.COUNT if counts else Check.CURVATURE if method.steps else Check.IN_DOUBT
                 return Route(Loop.SMALL, plan, method.start, Block(method.width), check, patience=method.steps)
@@ -131,7 +131,7 @@ class SmallProblem:
     def is_plain(self) -> bool:
         """The entries of a noisy operator would give false error bounds, but SciPy's calls return none."""
         with np.errstate(all="ignore"):
-            return self.pencil.is_plain() and (self.options.drop_in or not self._noisy)
+            return self.pencil.is_plain() and bool(self.options.drop_in or not self._noisy)
 
     @cached_property
     def constraints(self) -> tuple[Array, Array]:
@@ -148,6 +148,11 @@ class SmallProblem:
 def orthonormal(pencil: Pencil, X: Array) -> Array:
     """Gram-Schmidt in the inner product of M, for columns that are far from dependent."""
     return X @ adjoint(np.linalg.inv(np.linalg.cholesky(adjoint(X) @ times(pencil.M, X))))
+
+
+def _counts(options: Options) -> bool:
+    """Whether a count follows every run over a factor. Otherwise a second random vector shows when one is needed."""
+    return not (options.interior or options.drop_in)
 
 
 def usual_steps(k: int, width: int) -> int:
@@ -179,7 +184,7 @@ def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
         sparse = cost > _CALLS and all(map(sp.issparse, given)) and A.nnz
         size = _factor_size(A, M) if sparse else Size(rows, rows**2 / 2, rows**3 / 3)
         k = _IN_INTERVAL if options.interval else k
-        for width in sorted({min(k, each) for each in (*_WIDTHS[dense or options.interior :], k)}):
+        for width in sorted({min(k, each) for each in (*_WIDTHS[dense or not _counts(options) :], k)}):
             cost = _lanczos_cost(size, k, width, dense) + extra + 4 * constraints * size.entries
             found.append(Method(StartKind.BLOCK_LANCZOS, width, factor * cost))
     found.sort(key=lambda method: method.cost)
@@ -187,7 +192,7 @@ def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
     if M is None and not (constraints or options.interior or options.certify):
         step = 2e4 + factor * (rows * (10 + k) + (0 if operator else A.size / (4 if dense else 1)))
         affordable = min(found[0].cost if found else BUDGET, BUDGET) / step
-        if options.drop_in or operator:  # Every other solver would take at least as many products.
+        if options.drop_in == "products" or operator:  # Every other solver would take at least as many products.
             steps = max(_LONG_TRIAL * affordable, _LEAST_STEPS * usual_steps(k, 1), operator * rows)
         else:
             steps = _TRIAL * affordable

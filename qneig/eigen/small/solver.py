@@ -20,7 +20,7 @@ from qneig.eigen.mirror import INFINITE_LOAD
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
 from qneig.eigen.route import Check, Route, StartKind
-from qneig.eigen.small.problem import BUDGET, SmallProblem, orthonormal, usual_steps
+from qneig.eigen.small.problem import BUDGET, FEW_ROWS, SmallProblem, orthonormal, usual_steps
 from qneig.eigen.small.products import Products
 from qneig.eigen.solver import Evidence, News, Observer, Solver
 from qneig.eigen.targets import Around, Leftmost, Target, target_of
@@ -38,7 +38,7 @@ _LOOSEST_TOL = 1e-8
 # Pairs with wider error bounds than this share of their scale need the steps of `qneig.eigen.verify.refinement`.
 _WIDEST = _LOOSEST_TOL**0.5
 
-# Not so for SciPy's calls or a dense matrix, if they are within this share of even the smallest row.
+# Not so for a dense matrix or a tiny call of SciPy's, if they are within this share of even the smallest row.
 _AT_ROUNDING = 100 * EPS
 
 # LAPACK's eigenvalues are exact for a matrix within about this share of the norm.
@@ -84,7 +84,7 @@ class SmallSolver(Solver):
         self._matrix_free = problem.is_operator and route.start is StartKind.LANCZOS
         self.pencil, self.transform = problem.operator if self._matrix_free else (problem.pencil, Transform())
         self.random = RandomVectors(self.pencil, options.seed)
-        noise = NOISE_FLOOR * self.pencil.noise * (options.drop_in or not options.tol)
+        noise = NOISE_FLOOR * self.pencil.noise * bool(options.drop_in or not options.tol)
         self._criterion = Criterion(options.k, min(options.tol, _LOOSEST_TOL), noise)  # It does not use `atol`.
         self._converged = self._sure = False
 
@@ -156,7 +156,8 @@ class SmallSolver(Solver):
         order = np.argsort(pairs.theta, kind="stable")
         self._pairs, self._vectors = pairs[order], U[:, order]
         widest = (LOOSE if pencil.noise else _WIDEST) * eigenvalue_scale(pairs, pencil)
-        if not self._matrix_free and (self.options.drop_in or self.problem.pencil.is_dense):
+        tiny = self.options.drop_in and pencil.rows <= FEW_ROWS
+        if not self._matrix_free and (tiny or self.problem.pencil.is_dense):
             widest = max(widest, _AT_ROUNDING * self.problem.pencil.ratios.min())
         self._converged = bool(pairs.locked.all() and pairs.bounds.max() <= widest and self._are_wanted(self._pairs))
         return self._converged
