@@ -1,8 +1,8 @@
 """Solve thousands of random eigenproblems whose answers are known, and list those that come out wrong or not at all.
 
-python scripts/sweep.py [--elsewhere | --unfactored | --sequences | --traps] FIRST_SEED LAST_SEED [ROWS_OF_A_PIECE [SECONDS]]
+python scripts/sweep.py [--elsewhere | --unfactored | --sequences | --traps] FIRST LAST [ROWS_OF_A_PIECE [SECONDS]]
 
-It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest.
+FIRST and LAST are seeds. It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest.
 --unfactored does the same under a named preconditioner, which rules out a factor. With
 --sequences it solves a few nearby problems for each seed, by qneig.Sweep or through x0.
 

@@ -44,10 +44,15 @@ class DensityOfStates:
             ends += [nodes[0] - margins[0], nodes[-1] + margins[-1]]
         self.lowest, self.highest = float(min(ends)), float(max(ends))
 
+    def resolves(self, x: float) -> bool:
+        """Next to an end the nodes do not, nor beside entries so large that they are all that the steps see."""
+        return all(len(nodes) > 2 and nodes[1] < x < nodes[-2] for nodes, _ in self._rules)
+
     def below(self, x: float) -> float:
-        """Next to an end the nodes resolve nothing, so that no eigenvalue is counted between x and that end."""
-        inner = [(nodes[1:-1], counts[1:-1]) if len(nodes) > 2 else (nodes, counts) for nodes, counts in self._rules]
-        return float(np.mean([np.interp(x, nodes, counts, 0, self._size) for nodes, counts in inner]))
+        """Where the nodes resolve nothing, no eigenvalue is counted between x and the nearer end."""
+        if not self.resolves(x):
+            return 0.0 if 2 * x < self.lowest + self.highest else self._size
+        return float(np.mean([np.interp(x, *rule) for rule in self._rules]))
 
     def radius(self, centre: float, count: float) -> float:
         """The distance from the centre within which there are this many eigenvalues."""

@@ -49,7 +49,7 @@ def peak_bytes(problem: Problem, plan: Plan) -> float:
     budget, kind = problem.budget, problem.chooser.kind(plan.kind)
     if kind.traits.exact:  # It keeps the matrices that it was made from.
         return budget.reserved + plan.memory + isinstance(problem.pencil.A, Borrowed) * 1.5 * budget.reserved_in_set_up
-    return max(budget.reserved + getattr(kind, "kept", 1.0) * plan.memory, budget.reserved_in_set_up + plan.memory)
+    return max(budget.reserved + kind.kept * plan.memory, budget.reserved_in_set_up + plan.memory)
 
 
 def descent_vectors(problem: Problem, block: Block) -> float:
@@ -65,7 +65,8 @@ def slicing_vectors(start: StartKind, block: Block, pairs: int) -> float:
 
 def filter_cost(problem: Problem, pairs: int) -> tuple[float, int]:
     """In the units of `qneig.precond.kind.Forecast`, and the degree of the filter."""
-    degree, pencil = degree_for(problem.density, problem.target.centre, pairs), problem.pencil
+    centre = next(filter(problem.density.resolves, problem.target.core))
+    degree, pencil = degree_for(problem.density, centre, pairs), problem.pencil
     entries = problem.context.entries if pencil.stored else 0
     product = (0.6 * entries + 4 * pencil.size) * pencil.dtype.itemsize / 8 + 3e4  # with eight vectors
     return (_FILTERED_PER_PAIR * pairs + _FILTERED_BEYOND) / 8 * degree * product, degree

@@ -38,7 +38,7 @@ class Options:
     interval: tuple[float, float] | None = None
     above: float | None = None  # it sets `sigma` to itself, and `below` to 0
     below: int | None = None  # for `qneig.eigsh`: this many of the k are just below sigma, and the rest just above
-    drop_in: bool = False  # a call that SciPy would solve by products. It shows no progress and no error bounds
+    drop_in: str = ""  # for SciPy's calls: how SciPy would solve this one, by "products" or by a "factor"
     cutoff: float = math.inf  # an operator's pairs beyond this are not wanted. It is negated with A.
 
     def __post_init__(self) -> None:

@@ -254,6 +254,8 @@ def _search(problem: Problem, obstacle: str, stiff: bool) -> Route:
     unsuited = stiff or pencil.projector or problem.constraints.shape[1] or not discs or pencil.team.any(discs[1] > 0)
     if unsuited or options.precond not in ("auto", IDENTITY) or problem.diagonal is not None or _names_steps(options):
         return route
+    if not any(map(density.resolves, (low, high))):
+        return route
     cost, degree = filter_cost(problem, problem.target.count or int(density.below(high) - density.below(low)))
     multilevel = problem.chooser.traits(route.plan.kind).multilevel
     if degree > (_DEGREE_PER_PASSED * (density.below(low) + _SPARE_PAIRS) if multilevel else 3 * pencil.size):

@@ -35,6 +35,9 @@ _FOOT = 0.15
 # Rounding in the polynomial allows no smaller residual than this.
 _ROUNDING = 1e-11
 
+# Lanczos cannot tell two μ apart that are within this multiple of its residuals.
+_SAME = 100
+
 # After misjudged searches the lobe is made narrower, but by no more than this.
 _NARROWEST = 1 / 64
 
@@ -75,6 +78,11 @@ class Filter:
                 level = min(level, high + (high - low) / 2)
             if converged != X.shape[1]:
                 found, X = _ritz_pairs(search, lanczos, Y[:, :converged])
+            if (
+                found.crowd == np.inf and converged >= w
+            ):  # A run finds no more vectors for one μ than its block is wide.
+                first, following = mu[: converged - w + 1], mu[w - 1 : converged]
+                level = max(level, first[first - following < _SAME * allowed].max(initial=0))
             reach = distances[heights > max(level, _FOOT)].max(initial=0)
             found = replace(found, reach=reach, further=shift + 1.01 * reach * np.array([-1, 1]))
             if enough(found) or (settled and converged == inside and level < 2 * _FOOT):
@@ -102,4 +110,4 @@ def _ritz_pairs(search: Search, lanczos: BlockLanczos, C: Array) -> tuple[Findin
     pencil, X = search.random.pencil, search.combined(lanczos, C)
     theta, Y = eigenpairs_of(pencil.team.sum(adjoint(X) @ by_blocks(pencil.A.apply, X, search.width)))
     order = np.argsort(np.abs(theta - search.inverse.shift), kind="stable")
-    return Findings(theta[order], 0.0, np.empty(0), search.crowd(theta)), X @ Y[:, order]
+    return Findings(theta[order], 0.0, np.empty(0), search.crowd(theta), strict=0.0), X @ Y[:, order]

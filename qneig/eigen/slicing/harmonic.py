@@ -7,13 +7,17 @@
 Π projects out U and the locked vectors. η begins as σ, which draws V to the eigenvalues nearest to it, and moves to θ
 as a residual falls. Harmonic Ritz vectors leave a residual that is orthogonal to ``P0 K V``. Unlike plain Ritz values,
 theirs do not come near σ by mixing eigenvectors from both sides.
+
+Loose solves under a P0 may pass over an eigenvalue. So a range counts as covered only as far as Lanczos steps on K⁻¹M,
+from a random vector outside the converged ones, rule out another.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import count
+from functools import partial
+from itertools import count, islice
 
 import numpy as np
 from scipy.linalg import schur
@@ -23,6 +27,7 @@ from qneig.eigen.measure import Meter
 from qneig.eigen.ritz import Criterion, Measures
 from qneig.eigen.slicing.inverse import Iterative
 from qneig.eigen.slicing.search import Findings, Search
+from qneig.krylov.lanczos import coefficients, ritz_values, rules_out
 from qneig.linalg import blocks
 from qneig.linalg.scalars import Array, adjoint
 
@@ -35,8 +40,11 @@ _FORCING = 1e-2
 # η stays this many residuals from θ, on the side of σ, until that is less than the spread of U's Ritz values.
 _CAUTION = 30
 
-# A search vouches for no eigenvalue until this many further ones have converged.
-_BEYOND = 2
+# So many pairs are found beyond the range that is to be covered, which gives the check a gap.
+_BEYOND = 3
+
+# The check takes at most this many Lanczos steps, and overlooks an eigenvalue with this chance.
+_MOST_CHECKS, _CHANCE = 60, 1e-4
 
 # It gives up after this many steps in which no further pair has converged.
 _PATIENCE = 25
@@ -49,6 +57,8 @@ def vectors_needed(pairs: int, width: int) -> int:
 
 class JacobiDavidson:
     """Searches outside the span of the M-orthonormal Z, for about the `expected` number of pairs."""
+
+    passed_over = False  # it found nothing, or the check did not bear out what it found
 
     def __init__(self, search: Search, Z: Array, expected: int, meter: Meter, criterion: Criterion) -> None:
         assert isinstance(search.inverse, Iterative)
@@ -75,15 +85,42 @@ class JacobiDavidson:
             converged = int(np.argmin([*pairs.locked, False]))
             theta, distances = pairs.theta[:converged], np.abs(pairs.theta - shift)
             reach = float(distances[: max(converged - _BEYOND + 1, 0)].max(initial=0))
-            found = Findings(theta, reach, pairs.theta[converged:], search.crowd(theta))
+            found = Findings(theta, reach, pairs.theta[converged:])
             best, since = (converged, step) if converged > best else (best, since)
-            if (done := enough(found)) or converged >= self._wanted or step - since > _PATIENCE or stop():
+            if enough(found) or converged >= self._wanted or step - since > _PATIENCE or stop():
                 break
             back = np.minimum(distances, _CAUTION * pairs.radius) * (_CAUTION * pairs.radius > np.ptp(distances))
             forcing = _FORCING if step else _FORCING / self._pencil.size**0.5
             self._expand(self._correction(R, (pairs.theta - np.copysign(back, pairs.theta - shift))[lanes], forcing))
-        again = found.crowd < np.inf or (converged > 0 and not done)
-        return replace(found, again=again), blocks.columns(self._team, self._V, converged)
+        X = blocks.columns(self._team, self._V, converged)
+        if reach:
+            found = replace(found, reach=self._clear_radius(found, enough, stop))
+        self.passed_over = not (enough(found) or found.reach == reach > 0)
+        return replace(found, again=not enough(found)), X
+
+    def _clear_radius(self, found: Findings, enough: Callable[[Findings], bool], stop: Callable[[], object]) -> float:
+        """A distance from σ, up to the reach of the findings, within which there is no other eigenvalue."""
+        pencil, random, w = self._pencil, self._search.random, self._V.shape[2]
+        panels, spare = -(-len(found.theta) // w), -len(found.theta) % w
+        U, MU = self._stack[: self._fixed + panels], self._mass[: self._fixed + panels]
+        U[-1, :, w - spare :] = MU[-1, :, w - spare :] = 0
+        P, tol = partial(self._precondition, U, MU), _CHANCE / pencil.size**0.5
+
+        def solve(B: Array, X: Array) -> None:
+            self._inverse.minres(self._inverse.shift, P, B, X, tol)
+
+        pencil.constrain(q := random.balanced(1))
+        blocks.combine(self._team, U, -blocks.grams(self._team, MU, q)[0], q)
+        radii, clear, entries = found.reach * np.linspace(1, 0, 50, endpoint=False), 0.0, []
+        for entry in islice(coefficients(self._team, solve, pencil.M.apply if pencil.M else None, q), _MOST_CHECKS):
+            entries.append(entry)
+            if stop() or np.abs(ritz_values(entries)).max() * found.reach > 1:
+                break
+            sides = entries, [(-alpha, beta) for alpha, beta in entries]
+            clear = next((r for r in radii if all(rules_out(T, -1 / r, pencil.size, _CHANCE) for T in sides)), 0.0)
+            if clear == found.reach or enough(replace(found, reach=clear)):
+                break
+        return float(clear)
 
     def _times_mass(self, X: Array, MX: Array) -> Array:
         if self._pencil.M is None:
@@ -136,16 +173,15 @@ class JacobiDavidson:
                 lanes.append(panel * w + lane)
         return Measures.joined(parts), blocks.stack_of(np.transpose(residuals), w)[0], np.array(lanes)
 
+    def _precondition(self, U: Array, MU: Array, R: Array, Z: Array) -> None:
+        """``Z = Π P0 Πᴴ R``. R is projected in place."""
+        blocks.combine(self._team, MU, -blocks.grams(self._team, U, R)[0], R)
+        self._inverse.precondition(R, Z)
+        blocks.combine(self._team, U, -blocks.grams(self._team, MU, Z)[0], Z)
+
     def _correction(self, R: Array, eta: Array, forcing: float) -> Array:
-        team, end = self._team, self._fixed + min(self._size, self._kept)
-        U, MU, S = self._stack[:end], self._mass[:end], self._V[self._size]
-
-        def preconditioner(X: Array, Y: Array) -> None:
-            blocks.combine(team, MU, -blocks.grams(team, U, X)[0], X)
-            self._inverse.precondition(X, Y)
-            blocks.combine(team, U, -blocks.grams(team, MU, Y)[0], Y)
-
-        self._inverse.minres(eta, preconditioner, R, S, forcing)
+        team, end, S = self._team, self._fixed + min(self._size, self._kept), self._V[self._size]
+        self._inverse.minres(eta, partial(self._precondition, self._stack[:end], self._mass[:end]), R, S, forcing)
         blocks.scale(team, S, 1 / np.sqrt(np.maximum(blocks.dots(team, S, S)[0], 1e-300)), S)
         return S
 

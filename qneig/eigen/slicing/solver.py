@@ -97,7 +97,7 @@ class SlicingSolver(Solver):
         self._proved: list[Range] | None = None  # the ranges in which the counts confirm the answer
         self._breakdown = ""  # "singular" or "rounding", if the run ended for lack of a usable factor
         self._idle = self._most = 0  # searches since the last one that locked something, and the pairs at that time
-        self._corrected = False  # Jacobi-Davidson has run
+        self._start, self._method = route.start, "shift-invert"  # of the next search, and of the last
         self._iterations = 0  # of MINRES, up to the last report
         self._aim = _AIM * min(options.tol, _LOOSEST)
         self._crowded: float | None = None  # the eigenvalue with further copies at which the last search ended
@@ -161,8 +161,6 @@ class SlicingSolver(Solver):
             self._report(observer, searched=True)
             self._ends.count_infinite_loads()
             found = len(self.values)
-            if self._corrected and self._last and not len(self._last.theta) and found <= self._most:
-                return False  # Unlike Lanczos, Jacobi-Davidson shows nothing of a range unless pairs converge.
             self._idle, self._most = (self._idle + 1, self._most) if found <= self._most else (0, found)
         return True
 
@@ -198,13 +196,13 @@ class SlicingSolver(Solver):
 
     def what_ran(self, history: Sequence[Step]) -> tuple[str, str, str, str]:
         shifts = self.shifts
-        method, how = "shift-invert", shifts.description
-        if self._filter:
-            method, how = "filtered-lanczos", f"a polynomial of degree {self._filter.degree:,}"
-        elif self._corrected:
-            method = "jd"
+        how = (
+            f"a polynomial of degree {self._filter.degree:,}"
+            if self._filter and self._filter.degree
+            else shifts.description
+        )
         how += f", at {shifts.made} shift{'s' * (shifts.made != 1)}"
-        return method, shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
+        return self._method, shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
 
     def diagnosis(self) -> tuple[str, str, str]:
         state = f"{len(self.chosen)} pairs have converged, but some that are wanted may be missing"
@@ -290,7 +288,7 @@ class SlicingSolver(Solver):
             inverse.loose = False
         found, X, reach = self._start_vectors(search, shift)
         if isinstance(inverse, Iterative):
-            inverse.loose = self.route.start is not StartKind.BLOCK_LANCZOS
+            inverse.loose = self._method != "shift-invert"
         interrupted = self.shifts.obstacle and self.stop()  # The last solves by MINRES were cut short.
         if self._buckling:  # Loads crowd at θ = 0, so Lanczos blows up what K cannot see. A Newton step restores it.
             X[self.shifts.context.multipliers] = 0
@@ -323,7 +321,7 @@ class SlicingSolver(Solver):
     def _start_vectors(self, search: Search, shift: float) -> tuple[Findings, Array, float]:
         """The findings, their vectors, and the distance from the shift within which none of them is locked already."""
         pencil, width, wanted = self.pencil, search.width, self.target.count
-        nearby, reach = self._nearby(shift)
+        (nearby, reach), self._method = self._nearby(shift), "shift-invert"
         resolved = (1 - 1 / _REMOTE) * abs(shift) if self._is_remote(shift) else np.inf
         reach = min(reach, resolved)
         if (left := self._rank - self.constraints.shape[1] - len(nearby)) < _WHOLE:
@@ -334,17 +332,20 @@ class SlicingSolver(Solver):
         steps = max(min(self._room * (1 + bool(self._filter)), room, 2 * left // 3) // width, _LEAST_STEPS)
         expected = min(max((wanted or 0) - len(self.values), 0), SLICE)
         Z, enough = self.transform.span(self.locked.vectors(nearby)), partial(self._is_enough, shift, reach)
-        if self.route.start is StartKind.BLOCK_LANCZOS:
+        if self._start is StartKind.BLOCK_LANCZOS:
             return *search.by_lanczos(Z, BlockLanczos(pencil, width, steps, self.stop), enough, expected), reach
         Z = np.hstack([self.constraints, Z])
         if self._filter:
-            low, high = map(self._filter.density.below, self.target.core)
+            (low, high), self._method = map(self._filter.density.below, self.target.core), "filtered-lanczos"
             expected = min(max(wanted or 0, int(high - low)), SLICE)
             return *self._filter.search(
                 search, Z, BlockLanczos(pencil, width, steps, self.stop), enough, expected
             ), reach
-        self._corrected = True
-        return *JacobiDavidson(search, Z, expected, self.locked.meter, self.criterion).run(enough, self.stop), reach
+        steps_of_jd, self._method = JacobiDavidson(search, Z, expected, self.locked.meter, self.criterion), "jd"
+        found, X = steps_of_jd.run(enough, self.stop)
+        if steps_of_jd.passed_over and not self.stop():  # Exact solves go on from what it has found.
+            self._start = StartKind.BLOCK_LANCZOS
+        return found, X, reach
 
     def _is_remote(self, shift: float) -> bool:
         return abs(shift) > _REMOTE * self.pencil.typical_ratio

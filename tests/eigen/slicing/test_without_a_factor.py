@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from checkpoints import Counted, stopped
-from spectra import chain, fault, grid, nearest, product, ring, union
+from spectra import chain, diagonal, fault, grid, nearest, product, ring, union
 
 import qneig
 from qneig.api.eigenpairs import route_for
 from qneig.eigen import router
 from qneig.eigen.route import StartKind
+from qneig.eigen.slicing.harmonic import JacobiDavidson
 
 A, VALUES = grid(31, 23)
 N = len(VALUES)
@@ -67,11 +68,22 @@ def test_with_a_consistent_mass_jacobi_davidson_does_it(precond):
 
 
 def test_jacobi_davidson_takes_fewer_products_than_exact_solves(monkeypatch):
-    expected, request = next(requests(VALUES / (1 - VALUES / 12), 150))
+    expected, request = nearest(VALUES / (1 - VALUES / 12), 2.5, 10), {"sigma": 2.5}
     loose = right(A, CONSISTENT, expected, precond="jacobi", **request)
     monkeypatch.setattr(router, "_inside", lambda problem, last: router._slicing(problem, "it is tested"))
     exact = right(A, CONSISTENT, expected, precond="jacobi", **request)
     assert exact.stats.method == "shift-invert" and 1.5 * loose.stats.matvecs < exact.stats.matvecs
+
+
+def test_an_eigenvalue_that_jacobi_davidson_passes_over_is_found(monkeypatch):
+    def blind(self, X):
+        X[-1] = 0
+        expand(self, X)
+
+    expand, sigma = JacobiDavidson._expand, VALUES[150:152].mean()
+    monkeypatch.setattr(JacobiDavidson, "_expand", blind)
+    matrix, values = union((A, VALUES), diagonal([sigma + 0.003]))
+    right(matrix, None, nearest(values, sigma, 3), sigma=sigma, precond="jacobi")
 
 
 HARD = {
