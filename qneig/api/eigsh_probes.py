@@ -32,8 +32,8 @@ def diagonal_shows_lower(A: Any, M: Any, bound: float) -> bool:
     """Whether the diagonals show an eigenvalue below the bound."""
     if is_matrix_free(A) or is_matrix_free(M):
         return False
-    mass = np.ones(A.shape[0]) if M is None else M.diagonal().real
-    excess = np.where(mass > 0, A.diagonal().real - bound * mass, np.inf)
+    mass, diagonal = 1.0 if M is None else M.diagonal().real, A.diagonal().real
+    excess = diagonal - bound if M is None else np.where(mass > 0, diagonal - bound * mass, np.inf)
     # A zero on the diagonal of a semidefinite matrix has only zeros in its row.
     return bool((excess < 0).any() or (not bound and (excess == 0).any() and abs(A[excess == 0]).sum()))
 

@@ -143,6 +143,9 @@ class SmallPencil(Pencil):
         """The diagonal of M, with its largest entry on the massless rows."""
         return np.where(self.massless, self.M.diagonal.max(), self.M.diagonal) if self.M else np.ones(self.rows)
 
+    def mass_discs(self) -> tuple[Array, Array]:
+        return self.M.discs() if self.M else (self.mass, 0 * self.mass)  # Broadcasting costs more than these do.
+
     @property
     def consistent(self) -> bool:
         """As opposed to a positive diagonal M."""

@@ -189,14 +189,14 @@ def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
             found.append(Method(StartKind.BLOCK_LANCZOS, width, factor * cost))
     found.sort(key=lambda method: method.cost)
     found = [method for method in found if (dense and not operator) or method.cost <= BUDGET]
-    if M is None and not (constraints or options.interior or options.certify):
+    if M is None and rows > 4 * k + 60 and not (constraints or options.interior or options.certify):
         step = 2e4 + factor * (rows * (10 + k) + (0 if operator else A.size / (4 if dense else 1)))
         affordable = min(found[0].cost if found else BUDGET, BUDGET) / step
         if options.drop_in == "products" or operator:  # Every other solver would take at least as many products.
             steps = max(_LONG_TRIAL * affordable, _LEAST_STEPS * usual_steps(k, 1), operator * rows)
         else:
             steps = _TRIAL * affordable
-        if steps >= _LEAST_STEPS * usual_steps(k, 1) and rows > 4 * k + 60:
+        if steps >= _LEAST_STEPS * usual_steps(k, 1):
             found.insert(0, Method(StartKind.LANCZOS, 1, 0.0, int(steps)))
     return found
 

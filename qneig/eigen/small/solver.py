@@ -148,19 +148,23 @@ class SmallSolver(Solver):
             pairs = meter.from_products(U, R, MU, every, self._criterion, norm * every, 1.0 * every)
         else:
             pairs = meter(U, R, MU, every, self._criterion)
-        overlaps = adjoint(np.hstack([U, C])) @ MU - np.eye(k + C.shape[1], k)
+        overlaps = adjoint(np.hstack([U, C]) if C.size else U) @ MU - np.eye(k + C.shape[1], k)
         if not np.abs(overlaps).max() < max(ORTHONORMAL, *pairs.blur):
             return False
-        if pairs.bounds.max() > _WIDEST * eigenvalue_scale(pairs, pencil) and not self._matrix_free:
-            pairs = meter.sharpened(pairs, [U])
+        if not (narrow := self._is_narrow(pairs)) and not self._matrix_free:
+            narrow = self._is_narrow(pairs := meter.sharpened(pairs, [U]))
         order = np.argsort(pairs.theta, kind="stable")
         self._pairs, self._vectors = pairs[order], U[:, order]
+        self._converged = bool(pairs.locked.all() and narrow and self._are_wanted(pairs))
+        return self._converged
+
+    def _is_narrow(self, pairs: Measures) -> bool:
+        pencil = self.pencil
         widest = (LOOSE if pencil.noise else _WIDEST) * eigenvalue_scale(pairs, pencil)
         tiny = self.options.drop_in and pencil.rows <= FEW_ROWS
         if not self._matrix_free and (tiny or self.problem.pencil.is_dense):
             widest = max(widest, _AT_ROUNDING * self.problem.pencil.ratios.min())
-        self._converged = bool(pairs.locked.all() and pairs.bounds.max() <= widest and self._are_wanted(self._pairs))
-        return self._converged
+        return bool(pairs.bounds.max() <= widest)
 
     def _are_wanted(self, pairs: Measures) -> bool:
         """Whether their error bounds leave no doubt of that. The compiled solver has the diagnosis if they are not."""
@@ -221,7 +225,7 @@ class SmallSolver(Solver):
             driver = None if subset or M is not None else "evd"
             values, U = scipy.linalg.eigh(A, M, subset_by_index=subset, driver=driver, check_finite=False)
         error = _LAPACK_ERROR * np.abs(values).max(initial=pencil.ratios.max())
-        U = U[:, target.select(values, error + _BESIDE * np.abs(values))]
+        U = U if subset else U[:, target.select(values, error + _BESIDE * np.abs(values))]
         # Only `eigsh` asks for so many on each side of a target, or as many as there are.
         enough = (isinstance(target, Around) and self.options.above is None) or U.shape[1] >= (target.count or 0)
         if enough and self._accept(Z @ U if border.size else U) and not pencil.consistent:
