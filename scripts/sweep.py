@@ -2,8 +2,8 @@
 
 python scripts/sweep.py [--elsewhere | --unfactored | --sequences | --traps] FIRST LAST [ROWS_OF_A_PIECE [SECONDS]]
 
-FIRST and LAST are seeds. It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the largest.
---unfactored does the same under a named preconditioner, which rules out a factor. With
+FIRST and LAST are seeds. It asks for the smallest eigenvalues, or with --elsewhere for the nearest, an interval or the
+largest. --unfactored does the same under a named preconditioner, which rules out a factor. With
 --sequences it solves a few nearby problems for each seed, by qneig.Sweep or through x0.
 
 With --traps it draws from families that are made to cause a silent error or a false proof, and lists only those.

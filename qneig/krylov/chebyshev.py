@@ -88,6 +88,7 @@ def chebyshev_series(A: Operator, weights: Array, ends: tuple[float, float], ser
         matrix = A.matrix
         if (weights != 1).any():
             matrix = matrix.with_data(matrix.data * np.repeat(weights, np.diff(matrix.indptr).astype(np.intp)))
+    scales = weights[:, None] if (weights != 1).any() else 1.0
     for j in range(len(series))[::-1]:
         deadline.check()
         a = (2 if j else 1) / half
@@ -97,8 +98,10 @@ def chebyshev_series(A: Operator, weights: Array, ends: tuple[float, float], ser
             y, old, A.products = old, y, A.products + w
         else:
             A.apply(y, Z)
-            blocks.scale_rows(team, a * weights, Z, Z)
-            y, old = Z - a * centre * y - old + series[j] * r, y
+            Z *= a * scales
+            Z -= old
+            Z -= np.multiply(y, a * centre, out=old)
+            y, old = np.add(Z, np.multiply(r, series[j], out=old), out=old), y
     Z[:] = y
 
 

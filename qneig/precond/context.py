@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -195,7 +196,10 @@ class Context:
         known = "analysis" in self.__dict__ or self.structure.symbolic.tree
         if not known and (too_dear(Size(self.pencil.size, self.entries / 2, 0)) or too_dear(self.guessed_factor)):
             return None
-        return self.analysis.size if cost_of(self.analysis.expected_size) <= budget else None
+        with contextlib.suppress(MemoryError):  # Where there is no room for the order, there is none for the factor.
+            return self.analysis.size if cost_of(self.analysis.expected_size) <= budget else None
+        del self.analysis
+        return None
 
     def factor_cost(self, budget: float) -> float:
         """The cost of an exact factor in float64. Infinite if that is beyond memory, or clearly beyond `budget`."""

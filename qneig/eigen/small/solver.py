@@ -27,6 +27,7 @@ from qneig.eigen.targets import Around, Leftmost, Target, target_of
 from qneig.eigen.verify.inertia import MARGINS
 from qneig.jit.clock import Stopwatch
 from qneig.krylov.block_lanczos import BlockLanczos
+from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.operators import MatrixFree, times
 from qneig.linalg.pencil import Transform
 from qneig.linalg.scalars import EPS, Array, adjoint
@@ -147,7 +148,9 @@ class SmallSolver(Solver):
             pencil.A.apply(U, R)
             pairs = meter.from_products(U, R, MU, every, self._criterion, norm * every, 1.0 * every)
         else:
-            pairs = meter(U, R, MU, every, self._criterion)
+            products, pairs = pencil.A.products, meter(U, R, MU, every, self._criterion)
+            if is_matrix_free(self.problem.A):  # These were products with its entries, and not with the operator.
+                pencil.A.products = products
         overlaps = adjoint(np.hstack([U, C]) if C.size else U) @ MU - np.eye(k + C.shape[1], k)
         if not np.abs(overlaps).max() < max(ORTHONORMAL, *pairs.blur):
             return False
