@@ -21,7 +21,7 @@ _FOR_A_SAVE = 3
 _COPIES = 6
 
 # A filtered search takes this many vectors for each wanted pair, and this many more.
-_FILTERED_PER_PAIR, _FILTERED_BEYOND = 3, 130
+_FILTERED_PER_PAIR, _FILTERED_BEYOND = 3, 160
 
 
 def _matrix_bytes(problem: Problem, in_set_up: bool) -> float:

@@ -27,7 +27,7 @@ from qneig.linalg.scalars import Array, adjoint
 _HALF_ANGLE, _LEAST_DEGREE = 2.7, 4
 
 # The lobe is made to hold this many more eigenvalues than are wanted, down to half its height.
-_SPARE = 16
+_SPARE = 50
 
 # The ripples of p stay well below this share of its peak.
 _FOOT = 0.15
