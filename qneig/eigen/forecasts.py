@@ -68,5 +68,5 @@ def filter_cost(problem: Problem, pairs: int) -> tuple[float, int]:
     centre = next(filter(problem.density.resolves, problem.target.core))
     degree, pencil = degree_for(problem.density, centre, pairs), problem.pencil
     entries = problem.context.entries if pencil.stored else 0
-    product = (0.6 * entries + 4 * pencil.size) * pencil.dtype.itemsize / 8 + 3e4  # with eight vectors
+    product = (0.9 * entries + 4 * pencil.size) * pencil.dtype.itemsize / 8 + 3e4  # with eight vectors
     return (_FILTERED_PER_PAIR * pairs + _FILTERED_BEYOND) / 8 * degree * product, degree

@@ -62,6 +62,9 @@ _MOST_PASSED = 200
 # A factor that costs less than this, some seconds, is taken with no forecast of the other routes.
 _CHEAP_FACTOR = 3e9
 
+# A dearer one has to cost less than this share of theirs: its solves come on top, and it takes far more memory.
+_FACTOR_SHARE = 0.5
+
 # Under multigrid a solve by MINRES costs as much as a filter of this degree for each eigenvalue below the shift.
 _DEGREE_PER_PASSED = 15
 
@@ -206,7 +209,7 @@ def _inside(problem: Problem, last: Setback | None) -> Route:
     if (search := _search(problem, obstacle, stiff=bool(last and not may_descend))).plan.cost or not route:
         others.append(search)
     best = min(others, key=lambda each: (not problem.budget.holds(each.memory), each.plan.cost or 0))
-    budget = [best.plan.cost] if best.plan.cost and not problem.chooser.traits(best.plan.kind).exact else []
+    budget = [_FACTOR_SHARE * best.plan.cost] if best.plan.cost and not problem.chooser.traits(best.plan.kind).exact else []
     if not (prefers_factor or _obstacle(problem, *budget)):
         return _slicing(problem, "")
     return best
