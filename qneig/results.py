@@ -196,9 +196,11 @@ class EigenResult(_NotATuple):
     which : str
         What was asked for: ``"smallest"``, ``"largest"``, ``"nearest"``, ``"above"``, ``"interval"`` or ``"buckling"``.
     sigma : float or None
-        The target of ``"nearest"``, or the number that the eigenvalues are ``"above"``.
+        The target, for ``"nearest"``.
     interval : tuple of float or None
         The two ends, for ``"interval"``.
+    above : float or None
+        The number that was passed over, also in buckling. `sigma` then holds it too.
     labels : tuple of str or None
         What the matrix file called each row. Only `load_result` sets it.
     participation : Participation or None
@@ -217,6 +219,7 @@ class EigenResult(_NotATuple):
     which: str = field(default="smallest", kw_only=True)
     sigma: float | None = field(default=None, kw_only=True)
     interval: tuple[float, float] | None = field(default=None, kw_only=True)
+    above: float | None = field(default=None, kw_only=True)
     labels: tuple[str, ...] | None = field(default=None, kw_only=True)
     participation: Participation | None = field(default=None, kw_only=True)
 

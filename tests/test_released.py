@@ -125,7 +125,7 @@ def test_a_checkpoint_of_format_4_resumes_with_its_products(tmp_path):
 def test_a_checkpoint_of_format_5_resumes_from_its_end_and_is_a_result_of_format_3(tmp_path):
     path, (matrix, values) = shutil.copy(RELEASES.parent / "checkpoint_v5_above.h5", tmp_path), grid(17, 13)
     earlier = qneig.load_result(path)
-    assert (earlier.which, earlier.sigma, earlier.converged) == ("above", 0.2, False)
+    assert (earlier.which, earlier.above, earlier.converged) == ("above", 0.2, False)
     result = qneig.newton_grassmann(matrix, 2, above=0.2, precond="jacobi", checkpoint=path)
     assert result.history[: len(earlier.history)] == earlier.history and result.stats.method == "jd"
     assert result.eigenvalues == pytest.approx(values[values > 0.2][:2])

@@ -103,8 +103,8 @@ def _what_was_found(result: Any, hz: bool) -> str:
         where = f"up to {shown(high)}" if np.isinf(low) else f"from {shown(low)} {upwards}"
         return f"{f'the {k} {noun}s' if k > 1 else f'the one {noun}' if k else f'no {noun}'} {where}"
     number, plural = (f"{k} ", "s") if k > 1 else ("", "")
-    if result.which == "above":
-        return f"the {number}smallest {noun}{plural} above {shown(result.sigma)}"
+    if result.above is not None:
+        return f"the {number}smallest {noun}{plural} above {shown(result.above)}"
     if result.sigma is not None:
         return f"the {number}{noun}{plural} nearest {shown(result.sigma)}"
     return f"the {number}{'lowest' if result.which == 'buckling' else result.which} {noun}{plural}"

@@ -43,7 +43,7 @@ def result_of(monitor: Monitor, done: bool) -> EigenResult:
         wanted.theta * transform.value_unit + 0.0, X, wanted.residual * transform.residual_unit,
         done and not solver.needed_tol, proof, tuple(monitor.history), monitor.stats(), tuple(filter(None, notes)),
         error_bounds=bounds * transform.value_unit, which=options.request, sigma=options.sigma,
-        interval=options.interval,
+        interval=options.interval, above=options.above,
     )  # fmt: skip
 
 
@@ -55,7 +55,7 @@ def empty_result(monitor: Monitor, rows: int) -> EigenResult:
     )
     return EigenResult(
         none, np.empty((rows, 0)), none, False, None, (), stats, error_bounds=none, which=options.request,
-        sigma=options.sigma, interval=options.interval,
+        sigma=options.sigma, interval=options.interval, above=options.above,
     )  # fmt: skip
 
 

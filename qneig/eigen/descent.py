@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from qneig.arguments import warn
+from qneig.eigen.descent_route import with_plan
 from qneig.eigen.kept_space import KeptSpace
 from qneig.eigen.newton.correction import CorrectionEquation, Corrections
 from qneig.eigen.newton.loop import NewtonLoop
@@ -17,7 +18,7 @@ from qneig.eigen.newton.step_control import StepControl
 from qneig.eigen.problem import Problem
 from qneig.eigen.ritz import Criterion, Measures, RitzPairs
 from qneig.eigen.route import Route, StartKind
-from qneig.eigen.router import has_rescue, is_hopeless, with_plan
+from qneig.eigen.router import has_rescue, is_hopeless
 from qneig.eigen.solver import Evidence, News, Observer, Solver
 from qneig.eigen.space import SearchSpace, UnboundedError
 from qneig.eigen.starts.base import DavidsonStart, Origin, RandomStart, SmoothedStart, Start
@@ -28,7 +29,7 @@ from qneig.eigen.starts.span import Span
 from qneig.eigen.verify.refinement import Refinement
 from qneig.eigen.verify.verifier import Verifier
 from qneig.krylov.exits import Exit
-from qneig.linalg.deadline import Interrupted
+from qneig.linalg.deadline import Interrupted, enforced
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.scalars import Array
 from qneig.precond.kind import Work
@@ -165,7 +166,8 @@ class Descent(Solver):
         except Interrupted:  # In a count, or in the set-up of another P0.
             done, preconditioner, plan = False, self.preconditioner, self.preconditioner.plan
             if not hasattr(preconditioner, "P"):  # A checkpoint needs one, and the plan to go on with.
-                preconditioner.build(Plan(IDENTITY, ""))
+                with enforced(str):
+                    preconditioner.build(Plan(IDENTITY, ""))
                 preconditioner.plan = plan
             self._report(observer, self.space.ritz_pairs(afresh=True))
         if done:

@@ -87,6 +87,11 @@ class Options:
         return {"largest": Names(Negated("A")), "buckling": Names(Negated("G"), "K")}.get(self.which, PLAIN)
 
     @property
+    def names_steps(self) -> bool:
+        """A named method or update asks for Newton's steps, so no start may do their work."""
+        return self.method != "auto" or self.update not in ("auto", "none")
+
+    @property
     def named(self) -> dict[str, str]:
         """The choices that the user has not left to the solver."""
         return {name: value for name in ("method", "precond", "update") if (value := getattr(self, name)) != "auto"}

@@ -1,7 +1,8 @@
 """Decides what runs. docs/method.md has the same as a table.
 
-Two narrower choices are made elsewhere: that of P0 in `qneig.precond.choice`, and that among the checks for a missed
-eigenvalue in `qneig.eigen.verify.verifier`. What the user has named is never exchanged for something else.
+Narrower choices are made elsewhere: the parts of a descent in `descent_route.py`, the method for a small problem in
+`small/problem.py`, P0 in `qneig.precond.choice`, and the checks for a missed eigenvalue in `verify/verifier.py`. What
+the user has named is never exchanged for something else.
 """
 
 from __future__ import annotations
@@ -10,37 +11,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from qneig.arguments import TooManyPairsError
-from qneig.eigen.forecasts import descent_vectors, filter_cost, peak_bytes, reserve, slicing_vectors
-from qneig.eigen.kept_space import kept_vectors
-from qneig.eigen.mass import mass_rank, mass_spectrum
-from qneig.eigen.options import Options
+from qneig.eigen.descent_route import descent_route
+from qneig.eigen.forecasts import filter_cost, peak_bytes, reserve, slicing_vectors
+from qneig.eigen.mass import mass_spectrum
 from qneig.eigen.problem import Problem
-from qneig.eigen.random_vectors import WHOLE_SPACE
 from qneig.eigen.route import Block, Cause, Check, Loop, Route, Setback, StartKind
 from qneig.eigen.slicing.search import SLICE
-from qneig.eigen.starts.base import Origin, rayleigh_quotient
-from qneig.eigen.starts.block_lanczos import newton_cost
-from qneig.eigen.verify.verifier import first_check
-from qneig.linalg.operators import MatrixFree
 from qneig.linalg.scalars import Array
-from qneig.precond.cholesky import best_lanczos, lanczos_cost
-from qneig.precond.given import filter_guards
-from qneig.precond.kind import Traits, Work, block_shape
 from qneig.precond.plan import Plan
 from qneig.precond.table import IDENTITY, STRONGEST, USER
-
-# On no more rows than this, a wider block than k needs is not worth compiling.
-_FEW_ROWS = 1000
-
-# For one pair, checking a guess takes about the products that it saves, unless its residual is below this share of a
-# typical row.
-_GOOD_GUESS = 1e-5
-
-# Eigenvalues within this share of each other are copies.
-_SAME = 1e-10
 
 # An operator with at most this many rows can be assembled and factored in seconds, even if it is dense.
 _ASSEMBLABLE = 4000
@@ -100,7 +79,7 @@ def _next_route(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
         if options.interior:
             return _inside(problem, None)
         # Descent gets nowhere on a stiffness matrix without a P0, and only the entries of K show its multipliers.
-        needs_entries = options.which == "buckling" and _can_assemble(problem) and not _names_steps(options)
+        needs_entries = options.which == "buckling" and _can_assemble(problem) and not options.names_steps
         slices = problem.resumes_slicing or needs_entries or problem.context.has_multipliers
         return _slicing(problem, _obstacle(problem)) if slices else _descent(problem)
     if last.cause is Cause.LIMIT:
@@ -137,20 +116,10 @@ def is_hopeless(problem: Problem, route: Route) -> bool:
     return problem.pencil.A.products > route.patience and _can_factor(problem)
 
 
-def with_plan(problem: Problem, route: Route, plan: Plan) -> Route:
-    """The route for another P0 than it planned: that of a checkpoint, or one that was built when its own failed."""
-    return replace(route, start=_start(problem, route.work, plan, route.block, route.plan))
-
-
-def _names_steps(options: Options) -> bool:
-    """A named method or update asks for Newton's steps, so no start may do their work."""
-    return options.method != "auto" or options.update not in ("auto", "none")
-
-
 def _names_descent(problem: Problem) -> bool:
     """Whether shift-and-invert over a factor would override what the user has named."""
     name = problem.options.precond
-    return _names_steps(problem.options) or not (name == "auto" or problem.chooser.traits(name).exact)
+    return problem.options.names_steps or not (name == "auto" or problem.chooser.traits(name).exact)
 
 
 def _can_assemble(problem: Problem) -> bool:
@@ -169,7 +138,7 @@ def _can_factor(problem: Problem) -> bool:
 def _small(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
     """The cheapest method for a small problem that has not been tried, while they cost less than loading kernels."""
     options = problem.options
-    if options.precond != "auto" or _names_steps(options) or problem.distributed or problem.checkpointed:
+    if options.precond != "auto" or options.names_steps or problem.distributed or problem.checkpointed:
         return None
     return problem.small.route(setbacks) if problem.small and problem.diagonal is None else None
 
@@ -206,13 +175,13 @@ def _inside(problem: Problem, last: Setback | None) -> Route:
     if route and (not problem.pencil.stored or problem.resumes_end):
         return route
     others = [route] if route else []
-    if (search := _search(problem, obstacle, stiff=bool(last and not may_descend))).plan.cost or not route:
+    if (search := _search(problem, obstacle, stalled=bool(last and not may_descend))).plan.cost or not route:
         others.append(search)
     best = min(others, key=lambda each: (not problem.budget.holds(each.memory), each.plan.cost or 0))
-    budget = [_FACTOR_SHARE * best.plan.cost] if best.plan.cost and not problem.chooser.traits(best.plan.kind).exact else []
-    if not (prefers_factor or _obstacle(problem, *budget)):
-        return _slicing(problem, "")
-    return best
+    rival = None if problem.chooser.traits(best.plan.kind).exact else best.plan.cost
+    if prefers_factor or (_obstacle(problem, _FACTOR_SHARE * rival) if rival else _obstacle(problem)):
+        return best
+    return _slicing(problem, "")
 
 
 def _from_end(problem: Problem, last: Setback | None, obstacle: str) -> Route | None:
@@ -241,21 +210,21 @@ def _from_end(problem: Problem, last: Setback | None, obstacle: str) -> Route | 
     route = _descent(problem.at_end(sign, k))
     check = Check.CURVATURE if route.block.room else route.verification
     obstacle = obstacle or problem.context.obstacle_to_counting()
-    return (
-        replace(route, end=(sign, k), verification=check, obstacle=obstacle)
-        if problem.budget.holds(route.memory)
-        else None
-    )
+    route = replace(route, end=(sign, k), verification=check, obstacle=obstacle)
+    return route if problem.budget.holds(route.memory) else None
 
 
-def _search(problem: Problem, obstacle: str, stiff: bool) -> Route:
-    """Slicing with no factor. The filter needs a diagonal M, and makes no use of a preconditioner."""
+def _search(problem: Problem, obstacle: str, stalled: bool) -> Route:
+    """Slicing with no factor. The filter needs a diagonal M, and has no preconditioner.
+
+    So it would do no better where a descent has `stalled`.
+    """
     pencil, options, density, (low, high) = problem.pencil, problem.options, problem.density, problem.target.core
     if not (mass := mass_spectrum(pencil)).lowest or mass.massless:
         return _slicing(problem, obstacle)
     route, discs = _slicing(problem, obstacle, StartKind.HARMONIC), pencil.mass_discs()
-    unsuited = stiff or pencil.projector or problem.constraints.shape[1] or not discs or pencil.team.any(discs[1] > 0)
-    if unsuited or options.precond not in ("auto", IDENTITY) or problem.diagonal is not None or _names_steps(options):
+    unsuited = stalled or pencil.projector or problem.constraints.shape[1] or not discs or pencil.team.any(discs[1] > 0)
+    if unsuited or options.precond not in ("auto", IDENTITY) or problem.diagonal is not None or options.names_steps:
         return route
     if not any(map(density.resolves, (low, high))):
         return route
@@ -267,109 +236,10 @@ def _search(problem: Problem, obstacle: str, stiff: bool) -> Route:
 
 
 def _descent(problem: Problem) -> Route:
-    options, chooser, k = problem.options, problem.chooser, problem.options.k
-    projector = problem.pencil.projector
-    # The start may finish the solve.
-    freely = not (_names_steps(options) or problem.constraints.shape[1] or (projector and not projector.in_null_space))
-    work = Work(k, block_shape(k)[1], lanczos=freely, plain=freely and options.precond == "auto" and not projector)
-    reserve(problem, descent_vectors(problem, Block(*block_shape(k))))
-    plan = chooser.first(work, problem.carryover.plans.get(work))
-    block = _block(problem, work, plan)
-    start, extraction = _start(problem, work, plan, block, plan), "newton" if options.method == "newton" else "jd"
-    from_guess = _takes_guess(problem, start, block, plan)
-    if (from_guess or start is not StartKind.BLOCK_LANCZOS) and problem.buckling and problem.buckling.place_shift():
-        return _descent(problem)
-    from_sum = from_guess and start is StartKind.LANCZOS and bool(block.room) and _sums_guess(problem)
-    by_lanczos = start in (StartKind.LANCZOS, StartKind.BLOCK_LANCZOS)
-    origin = (
-        Origin.GUESS if from_guess or start is StartKind.DAVIDSON else Origin.LANCZOS if by_lanczos else Origin.RANDOM
-    )
-    check = first_check(origin, block.width, k, options.certify, problem.pencil.stored)
-    update = chooser.update(plan, options)
-    n = problem.pencil.size
-    patience = _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS if _can_assemble(problem) else block.count * (n + _FREE_SWEEPS)
-    patience *= _NAMED_PATIENCE if _names_descent(problem) else 1
-    route = Route(Loop.DESCENT, plan, start, block, check, extraction, update, from_guess, from_sum, work, patience)
-    reserve(problem, descent_vectors(problem, block))
-    return replace(route, memory=peak_bytes(problem, plan), reserved=problem.budget.reserved)
-
-
-def _by_products(problem: Problem, work: Work, traits: Traits) -> bool:
-    return traits.identity and work.plain and problem.pencil.M is None
-
-
-def _block(problem: Problem, work: Work, plan: Plan) -> Block:
-    """Raises ValueError if the pencil has fewer eigenvalues than are wanted."""
-    pencil, k, constraints = problem.pencil, work.pairs, problem.constraints.shape[1]
-    kind = problem.chooser.kind(plan.kind)
-    width, guards = kind.block_width(work), 0
-    if _by_products(problem, work, kind.traits):  # Each lane costs a whole product unless A is stored.
-        width, guards = (8, filter_guards(k)) if problem.context.stored and k > 1 else (1, 0)
-    if costly := _keeps_products(problem):
-        width = 1
-    suits = width == 1 or (problem.options.method != "newton" and pencil.size > _FEW_ROWS)
-    width, count = block_shape(k, width if suits else None, guards)
-    enough = count + constraints + 1
-    whole = pencil.size <= WHOLE_SPACE * enough
-    available = mass_rank(problem.random, pencil.size if whole else enough) - constraints
-    if k > available:
-        what = "eigenvalues" if pencil.M is None else "finite eigenvalues"
-        where = " outside the constraints" if constraints else ""
-        raise TooManyPairsError(f"k = {k} is too large: there are only {available} {what}{where}. Ask for fewer")
-    count = available if whole else min(count, available)
-    room = min(kept_vectors(pencil, k, not _by_products(problem, work, kind.traits)), pencil.size // 2)
-    return Block(width, count, max(count, min(k + 1, available)), whole, room if costly and not whole else 0)
-
-
-def _keeps_products(problem: Problem) -> bool:
-    """A product with an operator may cost any time. The basis is M-orthonormal, which takes a well conditioned M."""
-    if not isinstance(problem.pencil.A, MatrixFree) or _names_steps(problem.options) or problem.pencil.projector:
-        return False
-    return bool((mass := mass_spectrum(problem.pencil)).lowest and not mass.massless)
-
-
-def _start(problem: Problem, work: Work, plan: Plan, block: Block, first: Plan) -> StartKind:
-    """The filter needs the estimate of the spectrum that was made for the forecast, if that led to the `first` plan."""
-    traits = problem.chooser.traits(plan.kind)
-    if block.whole:
-        return StartKind.RANDOM
-    if traits.multilevel:
-        return StartKind.SMOOTHED
-    if traits.exact and work.lanczos and block.width > 1:
-        return StartKind.BLOCK_LANCZOS
-    if _by_products(problem, work, traits) and (block.width == 1 or first.kind == plan.kind):
-        return StartKind.LANCZOS if block.width == 1 else StartKind.CHEBYSHEV
-    return StartKind.DAVIDSON if block.room and (work.pairs > 1 or not traits.identity) else StartKind.RANDOM
-
-
-def _takes_guess(problem: Problem, start: StartKind, block: Block, plan: Plan) -> bool:
-    """Lanczos takes far fewer steps for each digit than Newton's method, so it may beat a guess and its check."""
-    pencil, k, guess = problem.pencil, problem.options.k, problem.guess
-    if guess is None or not guess.shape[1] or block.whole:
-        return False
-    if start is StartKind.LANCZOS and block.room and 2 * guess.shape[1] < k:
-        return False
-    if start is StartKind.LANCZOS and k == guess.shape[1] == 1:
-        return rayleigh_quotient(pencil, problem.transform.span(guess)[:, 0])[1] < _GOOD_GUESS * pencil.A.typical_size
-    if start is StartKind.BLOCK_LANCZOS and problem.chooser.traits(plan.kind).counts_inertia:
-        size, last = problem.context.analysis.size, problem.transform.span(guess[:, :k][:, -1:])[:, 0]
-        shared = 0.0 if problem.carryover.preconditioner else size.factor_cost()
-        newton = newton_cost(problem.context, block, problem.options.tol, last)
-        return newton <= lanczos_cost(size, k, *best_lanczos(size, k)) - shared
-    return True
-
-
-def _sums_guess(problem: Problem) -> bool:
-    """A Rayleigh-Ritz step takes a product for each column. It pays if it may finish the solve, or keeps copies."""
-    k, tol, earlier = problem.options.k, problem.options.tol, problem.carryover.eigenvalues
-    assert problem.guess is not None
-    if k == 1 or problem.guess.shape[1] > k:
-        return False
-    if earlier is not None and (np.diff(earlier) <= _SAME * np.abs(earlier[1:])).any():
-        return False
-    innermost = problem.guess[:, :1] if problem.options.which == "largest" else problem.guess[:, -1:]
-    theta, residual = rayleigh_quotient(problem.pencil, problem.transform.span(innermost)[:, 0])
-    return residual > max(tol, _SAME) * abs(theta)
+    route, n = descent_route(problem), problem.pencil.size
+    count = route.block.count
+    patience = _PRODUCTS_PER_ROW * n + _FREE_PRODUCTS if _can_assemble(problem) else count * (n + _FREE_SWEEPS)
+    return replace(route, patience=patience * (_NAMED_PATIENCE if _names_descent(problem) else 1))
 
 
 def _slicing_block(pairs: int, width: int) -> Block:

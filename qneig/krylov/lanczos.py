@@ -16,7 +16,7 @@ from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 from scipy.linalg.lapack import dsyevr
 
 from qneig.jit import streaming_kernel
-from qneig.linalg import blocks, dense
+from qneig.linalg import blocks, deadline, dense
 from qneig.linalg.operators import Action
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import Array, as_real
@@ -82,6 +82,7 @@ def coefficients(team: Team, J: Action, P: Action | None, q: Array) -> Generator
 
     beta, bounds = length(), blocks.ranges(team, _flat(q), 3)
     while _RESOLVED * largest < beta < np.inf:
+        deadline.check()
         for x in (q, z) if P else (q,):
             blocks.scale(team, x, 1 / beta, x)
         J(z, w)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.linalg import memory
+from qneig.linalg import deadline, memory
 from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import node_layout
 from qneig.linalg.operators import Borrowed, MatrixFree, Operator, Stored, rearranged, times, typical
@@ -202,8 +202,11 @@ def assembled(A: Any, name: str) -> Any:
         return A
     n, transform = A.shape[0], Transform(is_complex(A))
     product, columns = user_function(A, name, transform), range(0, n, 64)
-    units = (transform.inward(np.eye(n, min(64, n - first), -first)) for first in columns)
-    A = sp.hstack([sp.csc_array(transform.outward(product(X))) for X in units], format="csr")
+    parts = []
+    for first in columns:
+        deadline.check()
+        parts.append(sp.csc_array(transform.outward(product(transform.inward(np.eye(n, min(64, n - first), -first))))))
+    A = sp.hstack(parts, format="csr")
     return sp.csr_array(A / 2 + A.conj().T / 2)
 
 

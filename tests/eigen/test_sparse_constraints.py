@@ -104,7 +104,14 @@ def test_an_answer_of_zeros_says_what_to_pass():
 @pytest.mark.parametrize("above", [0.0, 1e-6, 0.1, VALUES[3], VALUES[200:202].mean()])
 def test_above_a_number(above):
     result = solved(K, VALUES[above * (1 + 1e-9) < VALUES][:4], M, above=above, certify=True)
-    assert (result.which, result.sigma, result.certificate.proof) == ("above", above, True)
+    assert (result.which, result.above, result.certificate.proof) == ("above", above, True)
+
+
+def test_buckling_loads_above_a_number():
+    load, values = grid(60, 7)
+    result = qneig.buckling(load @ load, load, 2, above=values[3:5].mean())
+    np.testing.assert_allclose(result.eigenvalues, values[4:6])
+    assert "smallest buckling load factors above" in repr(result)
 
 
 def test_above_a_number_with_too_few_eigenvalues():

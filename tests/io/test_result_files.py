@@ -90,7 +90,7 @@ def test_any_wrong_byte_is_harmless_or_refused(path):
 def test_a_newer_version_is_refused(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(result_files, "FORMAT_VERSION", 99)
-        write_result_file(path, SavedResult(made_up_result(which="above")))
+        write_result_file(path, SavedResult(made_up_result(which="above", above=1.0)))
     with pytest.raises(ValueError, match="version 99, which needs a newer qneig"):
         qneig.load_result(path)
 

@@ -27,19 +27,16 @@ from qneig.eigen.mirror import user_value
 from qneig.eigen.problem import Problem
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
-from qneig.eigen.route import Check, Route, StartKind
+from qneig.eigen.route import Check, Route
 from qneig.eigen.slicing.ends import Ends
-from qneig.eigen.slicing.filter import Filter
-from qneig.eigen.slicing.harmonic import JacobiDavidson
-from qneig.eigen.slicing.inverse import ROUGH, Iterative
+from qneig.eigen.slicing.inverse import ROUGH
 from qneig.eigen.slicing.locked import LockedPairs
 from qneig.eigen.slicing.placement import Placement
 from qneig.eigen.slicing.search import SLICE, Findings, Search
+from qneig.eigen.slicing.searcher import Searcher
 from qneig.eigen.slicing.shifts import BreakdownError, Shifts
 from qneig.eigen.solver import Evidence, News, Observer, Solver
 from qneig.eigen.targets import Around, Leftmost, Range
-from qneig.krylov.block_lanczos import BlockLanczos
-from qneig.linalg import memory
 from qneig.linalg.deadline import Interrupted
 from qneig.linalg.scalars import EPS, Array
 from qneig.results import Step
@@ -47,10 +44,6 @@ from qneig.results import Step
 # Lanczos aims at this share of the tolerance, and at a share of that if its vectors have failed the true test.
 # It follows no looser tolerance than the third figure, and needs no tighter one than the fourth.
 _AIM, _TIGHTER, _LOOSEST, _TIGHTEST = 0.05, 1e-2, 1e-8, 1e-15
-
-# A search's Krylov space has room for this many vectors for each pair, and for this many more blocks. However short
-# memory is, it has room for the third figure of steps.
-_VECTORS_PER_PAIR, _SPARE_BLOCKS, _LEAST_STEPS = 3, 24, 12
 
 # With fewer dimensions than this left, a dense eigensolver takes the place of Lanczos.
 _WHOLE = 160
@@ -79,14 +72,13 @@ class SlicingSolver(Solver):
         self.random = RandomVectors(pencil, options.seed)
         self.stop: Callable[[], object] = bool
         self.criterion = replace(Criterion.of(options, pencil, transform), noise=NOISE_FLOOR * pencil.noise)
-        self._room = _VECTORS_PER_PAIR * min(target.count or SLICE, SLICE) + 8 * _SPARE_BLOCKS
-        self._filter = Filter(problem.density) if route.start is StartKind.FILTERED else None
         self._rank = self._rank_of_mass(_WHOLE + self.constraints.shape[1] + (target.count or 0))
         if (available := self._rank - self.constraints.shape[1]) < (target.count or 0):
             raise TooManyPairsError(
                 f"k = {options.k} is too large: there are only {available} finite eigenvalues. Ask for fewer"
             )
         self.locked = LockedPairs(pencil, transform, self.criterion, self.constraints, 8)
+        self._searcher = Searcher(problem, route, self.locked)
         self.shifts = Shifts(problem.chooser, route, self.locked.border, lambda: self.stop())
         # Newton's steps cannot remove what rough solves leave along the next eigenvectors.
         self.shifts.fine = options.tol < ROUGH
@@ -97,7 +89,6 @@ class SlicingSolver(Solver):
         self._proved: list[Range] | None = None  # the ranges in which the counts confirm the answer
         self._breakdown = ""  # "singular" or "rounding", if the run ended for lack of a usable factor
         self._idle = self._most = 0  # searches since the last one that locked something, and the pairs at that time
-        self._start, self._method = route.start, "shift-invert"  # of the next search, and of the last
         self._iterations = 0  # of MINRES, up to the last report
         self._aim = _AIM * min(options.tol, _LOOSEST)
         self._crowded: float | None = None  # the eigenvalue with further copies at which the last search ended
@@ -121,8 +112,8 @@ class SlicingSolver(Solver):
         try:
             if self._buckling:
                 self._ends.check_supports(self._buckling, self.options.interior, self.stop)
-            if self._filter:
-                density = self._filter.density
+            if self._searcher.filter:
+                density = self._searcher.filter.density
                 self.shifts.coverage.searched += [(-np.inf, density.lowest), (density.highest, np.inf)]
             self._ends.prepare(looks_far=self.options.sigma is not None or self._buckling is not None)
             if isinstance(self.target, Leftmost) and not self.shifts.obstacle:
@@ -195,14 +186,10 @@ class SlicingSolver(Solver):
         return self.shifts.setup_seconds
 
     def what_ran(self, history: Sequence[Step]) -> tuple[str, str, str, str]:
-        shifts = self.shifts
-        how = (
-            f"a polynomial of degree {self._filter.degree:,}"
-            if self._filter and self._filter.degree
-            else shifts.description
-        )
+        shifts, searcher = self.shifts, self._searcher
+        how = f"a polynomial of degree {searcher.filter.degree:,}" if searcher.filter else shifts.description
         how += f", at {shifts.made} shift{'s' * (shifts.made != 1)}"
-        return self._method, shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
+        return searcher.method, shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
 
     def diagnosis(self) -> tuple[str, str, str]:
         state = f"{len(self.chosen)} pairs have converged, but some that are wanted may be missing"
@@ -284,11 +271,7 @@ class SlicingSolver(Solver):
         search = Search(
             inverse, self.random, self.shifts.width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor
         )
-        if isinstance(inverse, Iterative):
-            inverse.loose = False
         found, X, reach = self._start_vectors(search, shift)
-        if isinstance(inverse, Iterative):
-            inverse.loose = self._method != "shift-invert"
         interrupted = self.shifts.obstacle and self.stop()  # The last solves by MINRES were cut short.
         if self._buckling:  # Loads crowd at θ = 0, so Lanczos blows up what K cannot see. A Newton step restores it.
             X[self.shifts.context.multipliers] = 0
@@ -321,31 +304,14 @@ class SlicingSolver(Solver):
     def _start_vectors(self, search: Search, shift: float) -> tuple[Findings, Array, float]:
         """The findings, their vectors, and the distance from the shift within which none of them is locked already."""
         pencil, width, wanted = self.pencil, search.width, self.target.count
-        (nearby, reach), self._method = self._nearby(shift), "shift-invert"
+        nearby, reach = self._nearby(shift)
         resolved = (1 - 1 / _REMOTE) * abs(shift) if self._is_remote(shift) else np.inf
         reach = min(reach, resolved)
         if (left := self._rank - self.constraints.shape[1] - len(nearby)) < _WHOLE:
             Z = np.hstack([self.constraints, self.transform.span(self.locked.vectors(np.arange(len(self.values))))])
             return *search.in_whole_space(Z, self._rank, 2 * ((wanted or pencil.size) + width)), resolved
-        affordable = min(pencil.team.gather(memory.spare_bytes() // (2 * pencil.dtype.itemsize * max(pencil.rows, 1))))
-        room = max(affordable, self.route.block.count)
-        steps = max(min(self._room * (1 + bool(self._filter)), room, 2 * left // 3) // width, _LEAST_STEPS)
-        expected = min(max((wanted or 0) - len(self.values), 0), SLICE)
         Z, enough = self.transform.span(self.locked.vectors(nearby)), partial(self._is_enough, shift, reach)
-        if self._start is StartKind.BLOCK_LANCZOS:
-            return *search.by_lanczos(Z, BlockLanczos(pencil, width, steps, self.stop), enough, expected), reach
-        Z = np.hstack([self.constraints, Z])
-        if self._filter:
-            (low, high), self._method = map(self._filter.density.below, self.target.core), "filtered-lanczos"
-            expected = min(max(wanted or 0, int(high - low)), SLICE)
-            return *self._filter.search(
-                search, Z, BlockLanczos(pencil, width, steps, self.stop), enough, expected
-            ), reach
-        steps_of_jd, self._method = JacobiDavidson(search, Z, expected, self.locked.meter, self.criterion), "jd"
-        found, X = steps_of_jd.run(enough, self.stop)
-        if steps_of_jd.passed_over and not self.stop():  # Exact solves go on from what it has found.
-            self._start = StartKind.BLOCK_LANCZOS
-        return found, X, reach
+        return *self._searcher.run(search, Z, enough, self.target, left, self.stop), reach
 
     def _is_remote(self, shift: float) -> bool:
         return abs(shift) > _REMOTE * self.pencil.typical_ratio
