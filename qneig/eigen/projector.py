@@ -57,6 +57,9 @@ class SparseProjector:
     def __init__(self, pencil: Pencil, G: sp.csr_array) -> None:
         self._team, self._M, team = pencil.team, pencil.M, pencil.team
         G = G @ sp.diags_array(1 / np.maximum(np.max(team.gather(_largest(G)), axis=0), 1e-300))
+        if team.ranks == 1:  # The columns follow the order of the rows, which keeps neighbours near in memory.
+            seen = np.unique(G.indices, return_index=True)
+            G = G[:, seen[0][np.argsort(seen[1])]]
         MG = G if not isinstance(pencil.M, Stored) else pencil.M.global_rows() @ sp.vstack(team.gather(G), format="csr")
         S = reduce(add, team.gather(sp.csr_array(G.conj().T @ MG)))
         # A column with no mass constrains nothing.

@@ -30,7 +30,10 @@ class AuxiliarySpace(VCycle):
         super().__init__(dtype)
         parts = [sp.csr_array(sp.diags_array(t) @ nodes) for t in fields.T]
         blocks = [galerkin(team, K, Csr.from_scipy(part), 1).to_scipy() for part in parts]
-        nodal, P = _OVERLAP * sp.block_diag(blocks, format="csr"), Csr.from_scipy(sp.hstack(parts, format="csr"))
+        # The unknowns of a node go side by side, so that a transfer passes over the edges once.
+        order = np.arange(len(parts) * nodes.shape[1]).reshape(len(parts), -1).T.ravel()
+        nodal = _OVERLAP * sp.block_diag(blocks, format="csr")[order][:, order]
+        P = Csr.from_scipy(sp.hstack(parts, format="csr")[:, order].sorted_indices())
         sizes = nodal.diagonal().real
         self.smoothers.append(GaussSeidel(team, K, diagonal, 1, dtype))
         self.transfers.append(transfer(team, P, transpose(P), 1, dtype))
