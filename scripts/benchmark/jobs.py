@@ -2,8 +2,9 @@
 
     python jobs.py FOLDER [NAME ...] [--variant N]
 
-Writes NAME.A.npz, and NAME.M.npz where there is a mass matrix. Another variant has another size and shape. The finite
-element jobs need `pip install ngsolve`. Four jobs need public data, in the folder that QNEIG_JOB_DATA names:
+Writes NAME.A.npz, NAME.M.npz for a mass matrix and NAME.G.npz for a gradient. Another variant has another size and
+shape. The finite element jobs need `pip install ngsolve`. Four jobs need public data, in the folder that
+QNEIG_JOB_DATA names:
 
     bunny.npz      `points` and triangular `faces` of the Stanford bunny
     groel.npz      `points`, one for each residue of GroEL-GroES
@@ -25,7 +26,7 @@ from scipy.spatial import cKDTree
 
 DATA = Path(os.environ.get("QNEIG_JOB_DATA", "."))
 
-Pencil = Sequence[Any]  # A, and M or None
+Pencil = Sequence[Any]  # A, M or None, and perhaps the constraints
 
 
 def assembled(space: Any, stiffness: Any, mass: Any) -> Pencil:
@@ -104,6 +105,20 @@ def room(v: int) -> Pencil:
     return assembled(space, grad(u) * grad(w) * dx, u * w / 343**2 * dx)
 
 
+def cavity(v: int, size: float = 0.024) -> Pencil:
+    """A conducting cylinder with a post, on edge elements. The third matrix is the discrete gradient."""
+    from netgen.occ import Cylinder, Z
+    from ngsolve import HCurl, curl, dx
+
+    shape = Cylinder((0, 0, 0), Z, 0.5, 0.6 + 0.1 * v) - Cylinder((0.1, 0, -1), Z, 0.08, 1.35)
+    space = HCurl(meshed(shape, size), order=0, dirichlet=".*")
+    u, w = space.TnT()
+    gradient, nodal = space.CreateGradient()
+    edges, nodes = (np.flatnonzero(list(part.FreeDofs())) for part in (space, nodal))
+    G = sp.csr_array(tuple(np.array(part) for part in gradient.CSR()), shape=(gradient.height, gradient.width))
+    return *assembled(space, curl(u) * curl(w) * dx, u * w * dx), G[edges][:, nodes]
+
+
 def cotangent(points: np.ndarray, faces: np.ndarray) -> Pencil:
     """The Laplace-Beltrami pair of a triangle mesh."""
     used, faces = np.unique(faces, return_inverse=True)
@@ -144,13 +159,21 @@ def network(name: str, v: int) -> sp.csr_array:
 
 
 def spins(v: int) -> Pencil:
-    """The Heisenberg ring of 22 spins at Sz = 0, with next-nearest couplings."""
-    length, second = 22, 0.2 + 0.15 * v
+    return heisenberg(np.zeros(22), 0.2 + 0.15 * v), None
+
+
+def midspectrum(v: int) -> Pencil:
+    return heisenberg(np.random.default_rng(v).uniform(-2, 2, 18), 0), None
+
+
+def heisenberg(fields: np.ndarray, second: float) -> sp.csr_array:
+    """A ring of spins at Sz = 0, with a field at each site and next-nearest couplings."""
+    length = len(fields)
     states = np.flatnonzero(np.bitwise_count(np.arange(1 << length)) == length // 2)
     index = np.zeros(1 << length, np.int32)
     index[states] = np.arange(len(states))
-    H, diagonal = 0, np.zeros(len(states))
-    for distance, coupling in [(1, 1.0), (2, second)]:
+    H, diagonal = 0, sum(field * ((states >> site & 1) - 0.5) for site, field in enumerate(fields))
+    for distance, coupling in [(1, 1.0), (2, second)][: 2 if second else 1]:
         rows, columns = [], []
         for site in range(length):
             pair = (1 << site) | (1 << (site + distance) % length)
@@ -160,7 +183,7 @@ def spins(v: int) -> Pencil:
             columns.append(index[states[opposed] ^ pair])
         places = np.concatenate(rows), np.concatenate(columns)
         H = H + sp.csr_array((np.full(len(places[0]), coupling / 2), places), shape=(len(states),) * 2)
-    return H + sp.diags_array(diagonal), None
+    return H + sp.diags_array(diagonal)
 
 
 def hubbard(v: int) -> Pencil:
@@ -266,16 +289,29 @@ JOBS = {
     "anderson": (anderson, 10, 0.0),
     "graphene": (graphene, 20, 0.05),
     "band": (housing, 30, (2 * np.pi * 4000) ** 2),
+    "cavity": (cavity, 10, 5.0),
+    "fermi": (molecule, 20, 0.3),
+    "midspectrum": (midspectrum, 50, 0.0),
+    "resonator": (lambda v: cavity(v, size=0.0135), 10, 5.0),
     "fine": (lambda v: bracket(v, size=0.0018), 20, 0),
 }
 
 # For these the shift is the target, and the nearest eigenvalues are wanted.
-INTERIOR = ("anderson", "graphene", "band")
+INTERIOR = ("anderson", "graphene", "band", "fermi", "midspectrum")
 
 # For these a factor is too dear, and the peers work with products alone.
 PLAIN = ("spins", "hubbard", "molecule", "embedding", "social")
 
-USUAL = [name for name in JOBS if name != "fine"]
+USUAL = [name for name in JOBS if name not in ("fermi", "resonator", "fine")]
+
+
+def write(folder: Path, name: str, matrices: Pencil) -> None:
+    for letter, matrix in zip("AMG", matrices):
+        if matrix is not None:
+            matrix = sp.csr_array(matrix if letter == "G" else (matrix + matrix.conj().T) / 2)
+            matrix.sum_duplicates()
+            matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+            sp.save_npz(folder / f"{name}.{letter}.npz", matrix, compressed=False)
 
 
 def main() -> None:
@@ -286,12 +322,7 @@ def main() -> None:
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
     for name in args.names:
-        for letter, matrix in zip("AM", JOBS[name][0](args.variant)):
-            if matrix is not None:
-                matrix = sp.csr_array((matrix + matrix.conj().T) / 2)
-                matrix.sum_duplicates()
-                matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-                sp.save_npz(args.folder / f"{name}.{letter}.npz", matrix, compressed=False)
+        write(args.folder, name, JOBS[name][0](args.variant))
 
 
 if __name__ == "__main__":

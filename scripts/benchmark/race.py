@@ -1,7 +1,8 @@
 """Race qneig, with no options set, against the fastest peer on each problem of the gallery.
 
 Each solve is a process of its own. A peer runs with one thread and with all, and its better time counts. A wrong
-answer has no time. Run nothing else meanwhile; install_peers.sh installs the peers.
+answer has no time. Run nothing else meanwhile; install_peers.sh installs the peers. CHOLMOD_PYTHON may name another
+Python for CHOLMOD, such as one with conda-forge's scikit-sparse, which is faster on new processors.
 """
 
 import argparse
@@ -18,8 +19,6 @@ import numpy as np
 import scipy.sparse as sp
 from solve import SOLVERS
 
-from qneig import gallery
-
 Record = dict[str, Any]
 
 # The peers that came first or close with --all-peers, for one pair and for more. LOBPCG needs an earlier answer.
@@ -34,6 +33,9 @@ FAVOURITES = {
     "powerlaw": (["primme_jacobi"], ["primme_ic", "primme_jacobi"]),
 }
 
+# A peer is run again only if it took fewer seconds than this.
+BRIEF = 1
+
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -43,7 +45,8 @@ def attempt(
     """The record of a right solve, or nothing. A solve is ended once it cannot beat the earlier ones."""
     hint = earlier[0]["values"][0] if earlier else 0
     limit = 4 + min(record["seconds"] for record in earlier) if earlier else None
-    command = [sys.executable, *script, str(matrix), solver, str(k), str(hint)]
+    python = os.environ.get("CHOLMOD_PYTHON", sys.executable) if "cholmod" in solver else sys.executable
+    command = [python, *script, str(matrix), solver, str(k), str(hint)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=limit, env=os.environ | environment)
     except subprocess.TimeoutExpired:
@@ -60,8 +63,9 @@ def heat(script: list[str], matrix: Path, k: int, peers: list[str], repeats: int
     theirs: list[Record] = []
     ours: list[Record] = []
     for _ in range(repeats):
-        for peer in peers:
-            for environment in (ONE_THREAD, {}):
+        # A long solve varies little from run to run.
+        for peer in peers if min((record["seconds"] for record in theirs), default=0) < BRIEF else ():
+            for environment in ({}, ONE_THREAD):
                 theirs += attempt(script, matrix, peer, k, theirs, environment)
         ours += attempt(script, matrix, "qneig", k, [], {})
     if not (theirs and ours):
@@ -78,6 +82,8 @@ def heat(script: list[str], matrix: Path, k: int, peers: list[str], repeats: int
 
 
 def main() -> None:
+    from qneig import gallery  # A peer's Python imports this file, and need not have qneig.
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(FAVOURITES))
     parser.add_argument("-k", type=int, default=1)
