@@ -54,7 +54,9 @@ def peak_bytes(problem: Problem, plan: Plan) -> float:
 
 def descent_vectors(problem: Problem, block: Block) -> float:
     with_mass = problem.pencil.M is not None
-    vectors = block.room * (2 + with_mass) + block.count or block.count * (_PER_RITZ_VECTOR + _FOR_MASS * with_mass)
+    vectors = block.count * (_PER_RITZ_VECTOR + _FOR_MASS * with_mass)
+    if block.room:  # The basis, and its products.
+        vectors = block.room * (2 + with_mass) + block.count
     return vectors + _WORK_BLOCKS * block.width + problem.checkpointed * _FOR_A_SAVE * block.count
 
 

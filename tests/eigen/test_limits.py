@@ -37,6 +37,20 @@ def test_a_budget_that_no_factor_fits_is_kept(options):
     assert result.stats.precond != "cholesky" and peak < budget
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"precond": "jacobi"},
+        {"precond": "amg", "M": 2 * sp.eye_array(len(VALUES), format="csr")},
+        {"precond": "cholesky"},
+    ],
+    ids=lambda options: options["precond"],
+)
+def test_the_forecast_is_near_the_peak(options):
+    peak = peak_of(lambda: qneig.newton_grassmann(A, 30, threads=1, tol=1e-3, **options))[1]
+    assert 0.8 * peak < route_for(A, 30, **options).memory < 1.6 * peak
+
+
 def test_a_refusal_names_a_budget_that_will_do():
     with pytest.raises(ValueError, match=r"needs about \d+ MB, but max_memory is 1 MB") as caught:
         qneig.newton_grassmann(A, 6, max_memory=2**20)

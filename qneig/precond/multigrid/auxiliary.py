@@ -19,9 +19,6 @@ from qneig.precond.multigrid.transfer import transfer
 # Three gradients are dependent on whole surfaces, and four only on curves.
 FIELDS = 4
 
-# The corrections for the fields overlap, so their sum is divided by this.
-_OVERLAP = 2
-
 
 class AuxiliarySpace(VCycle):
     """`nodes` marks the two nodes of each edge, and the columns of `fields` are the t."""
@@ -32,7 +29,8 @@ class AuxiliarySpace(VCycle):
         blocks = [galerkin(team, K, Csr.from_scipy(part), 1).to_scipy() for part in parts]
         # The unknowns of a node go side by side, so that a transfer passes over the edges once.
         order = np.arange(len(parts) * nodes.shape[1]).reshape(len(parts), -1).T.ravel()
-        nodal = _OVERLAP * sp.block_diag(blocks, format="csr")[order][:, order]
+        # The corrections for the fields overlap, so their mean is taken.
+        nodal = len(parts) * sp.block_diag(blocks, format="csr")[order][:, order]
         P = Csr.from_scipy(sp.hstack(parts, format="csr")[:, order].sorted_indices())
         sizes = nodal.diagonal().real
         self.smoothers.append(GaussSeidel(team, K, diagonal, 1, dtype))
