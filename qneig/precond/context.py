@@ -136,7 +136,8 @@ class Context:
     def stencil(self) -> bool:
         """Whether most rows have the columns of the row before them, moved on by one, as those of a grid do."""
         K = self.A.matrix
-        sample = np.linspace(0, K.rows - 2, 25 * (K.rows > 1)).astype(int)
+        # Evenly spaced rows might all lie on the boundary.
+        sample = np.random.default_rng(0).integers(max(K.rows - 1, 1), size=25 * (K.rows > 1))
         rows = [[np.sort(K.indices[K.indptr[j] : K.indptr[j + 1]]) for j in (i, i + 1)] for i in sample]
         return not self.pencil.team.any(2 * sum(np.array_equal(one + 1, other) for one, other in rows) < len(rows))
 

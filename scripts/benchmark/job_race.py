@@ -97,6 +97,7 @@ def main() -> None:
     parser.add_argument("jobs", nargs="*")
     parser.add_argument("--peers", nargs="*", help="in place of each job's own; none times qneig alone")
     parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--patience", type=float, default=40, help="seconds for a peer. The mean omits a job beyond it")
     args = parser.parse_args()
     script, ratios, jobs = [__file__, "--one"], [], jobs_in(args.folder)
     for job in args.jobs or (jobs if (args.folder / "jobs.json").exists() else USUAL):
@@ -104,7 +105,10 @@ def main() -> None:
         if args.peers == []:
             print(job, [(run["seconds"], run["peak_mb"]) for run in attempt(script, stem, "qneig", k, [], {})])
             continue
-        theirs, ours = heat(script, stem, k, args.peers or peers, args.repeats)
+        theirs, ours = heat(script, stem, k, args.peers or peers, args.repeats, args.patience)
+        if not theirs:
+            print(f"| {job} | {k} | none | | | {ours['seconds']:.2f} | {ours['peak_mb']} | |", flush=True)
+            continue
         ratios.append(theirs["seconds"] / ours["seconds"])
         figures = " | ".join(f"{record['seconds']:.2f} | {record['peak_mb']}" for record in (theirs, ours))
         print(f"| {job} | {k} | {theirs['solver']} | {figures} | {ratios[-1]:.1f} |", flush=True)

@@ -40,11 +40,12 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 
 def attempt(
-    script: list[str], matrix: Path, solver: str, k: int, earlier: list[Record], environment: dict[str, str]
-) -> list[Record]:
+    script: list[str], matrix: Path, solver: str, k: int, earlier: list[Record], environment: dict[str, str],
+    patience: float | None = None,
+) -> list[Record]:  # fmt: skip
     """The record of a right solve, or nothing. A solve is ended once it cannot beat the earlier ones."""
     hint = earlier[0]["values"][0] if earlier else 0
-    limit = 4 + min(record["seconds"] for record in earlier) if earlier else None
+    limit = 4 + min(record["seconds"] for record in earlier) if earlier else patience
     python = os.environ.get("CHOLMOD_PYTHON", sys.executable) if "cholmod" in solver else sys.executable
     command = [python, *script, str(matrix), solver, str(k), str(hint)]
     try:
@@ -58,16 +59,20 @@ def attempt(
     return [record] * record["passed"]
 
 
-def heat(script: list[str], matrix: Path, k: int, peers: list[str], repeats: int) -> tuple[Record, Record]:
-    """The fastest right record of the peers, and of qneig."""
+def heat(
+    script: list[str], matrix: Path, k: int, peers: list[str], repeats: int, patience: float | None = None
+) -> tuple[Record, Record]:
+    """The fastest right record of the peers, and of qneig. If a peer gets only so many seconds, it may be empty."""
     theirs: list[Record] = []
     ours: list[Record] = []
-    for _ in range(repeats):
+    for turn in range(repeats):
         # A long solve varies little from run to run.
-        for peer in peers if min((record["seconds"] for record in theirs), default=0) < BRIEF else ():
+        for peer in peers if not turn or any(record["seconds"] < BRIEF for record in theirs) else ():
             for environment in ({}, ONE_THREAD):
-                theirs += attempt(script, matrix, peer, k, theirs, environment)
+                theirs += attempt(script, matrix, peer, k, theirs, environment, patience)
         ours += attempt(script, matrix, "qneig", k, [], {})
+    if ours and patience and not theirs:
+        return {}, min(ours, key=lambda record: record["seconds"])
     if not (theirs and ours):
         sys.exit(f"{matrix.stem}: no right answer from {'qneig' if theirs else 'any peer'}")
     # Ritz values bound eigenvalues from above, so a solver that skipped one shows a larger value.

@@ -183,3 +183,9 @@ def test_auto_goes_on_to_the_next_kind_when_memory_runs_out(monkeypatch):
     assert solved(matrix, values[:1]).stats.precond != "amg"
     with pytest.raises(MemoryError):
         qneig.newton_grassmann(matrix, precond="amg")
+
+
+def test_a_grid_with_a_wide_stencil_is_seen_to_be_one():
+    line = sp.diags_array([0.1, -1, 4, -1, 0.1], offsets=range(-2, 3), shape=(24, 24))
+    with Team() as team:
+        assert Context(make_pencil(team, sp.kronsum(sp.kronsum(line, line), line))[0]).stencil
