@@ -62,7 +62,7 @@ def attempt(
 def heat(
     script: list[str], matrix: Path, k: int, peers: list[str], repeats: int, patience: float | None = None
 ) -> tuple[Record, Record]:
-    """The fastest right record of the peers, and of qneig. If a peer gets only so many seconds, it may be empty."""
+    """The fastest right record of the peers, and of qneig. With a limit of `patience` seconds the first may be empty."""
     theirs: list[Record] = []
     ours: list[Record] = []
     for turn in range(repeats):
@@ -71,19 +71,18 @@ def heat(
             for environment in ({}, ONE_THREAD):
                 theirs += attempt(script, matrix, peer, k, theirs, environment, patience)
         ours += attempt(script, matrix, "qneig", k, [], {})
-    if ours and patience and not theirs:
-        return {}, min(ours, key=lambda record: record["seconds"])
-    if not (theirs and ours):
-        sys.exit(f"{matrix.stem}: no right answer from {'qneig' if theirs else 'any peer'}")
+    if not ours:
+        sys.exit(f"{matrix.stem}: no right answer from qneig")
     # Ritz values bound eigenvalues from above, so a solver that skipped one shows a larger value.
     lowest = np.min([record["values"] for record in theirs + ours], axis=0)
     theirs, ours = (
         [record for record in records if np.allclose(record["values"], lowest, rtol=1e-6, atol=1e-8 * abs(lowest[-1]))]
         for records in (theirs, ours)
     )
-    if not (theirs and ours):
-        sys.exit(f"{matrix.stem}: {'qneig' if theirs else 'every peer'} missed an eigenvalue")
-    return min(theirs, key=lambda record: record["seconds"]), min(ours, key=lambda record: record["seconds"])
+    if not (ours and (theirs or patience)):
+        sys.exit(f"{matrix.stem}: {'no peer found every eigenvalue' if ours else 'qneig missed an eigenvalue'}")
+    theirs, ours = (sorted(records, key=lambda record: record["seconds"]) for records in (theirs, ours))
+    return theirs[0] if theirs else {}, ours[0]
 
 
 def main() -> None:
