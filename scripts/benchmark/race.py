@@ -62,7 +62,7 @@ def attempt(
 def heat(
     script: list[str], matrix: Path, k: int, peers: list[str], repeats: int, patience: float | None = None
 ) -> tuple[Record, Record]:
-    """The fastest right record of the peers, and of qneig. With a limit of `patience` seconds the first may be empty."""
+    """The fastest right record of the peers, and of qneig. With `patience`, in seconds, the first may be empty."""
     theirs: list[Record] = []
     ours: list[Record] = []
     for turn in range(repeats):
