@@ -151,7 +151,7 @@ def to_members(saved: SavedResult) -> Members:
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)
     contents = {name: None if isinstance(value, str) else np.shape(value) for name, value in members.items()}
-    version = 1 if fields.get("which", "smallest") == "smallest" else 2 if fields["above"] is None else 3
+    version = 1 if fields.get("which", "smallest") == "smallest" else 2 if fields["above"] is None else FORMAT_VERSION
     header: Members = {"format": FORMAT, "format_version": version, "contents": json.dumps(contents)}
     return {**header, "checksum": _checksum(members), **members}
 
