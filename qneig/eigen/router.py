@@ -8,7 +8,7 @@ the user has named is never exchanged for something else.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from qneig.eigen.descent_route import descent_route
@@ -50,6 +50,9 @@ _DEGREE_PER_PASSED = 15
 # Descent takes about this many products for each pair, which may be more than assembling does.
 _PRODUCTS_PER_PAIR = 30
 
+# Each new choice of P0 gets this share of the memory of the last, down to the second share of the budget.
+_SMALLER, _LEAST_CEILING = 0.8, 0.01
+
 # A route that the user has named has no rescue to turn to, so it is given this many times as long.
 _NAMED_PATIENCE = 10
 
@@ -61,7 +64,7 @@ def choose_route(problem: Problem, setbacks: Sequence[Setback] = ()) -> Route | 
     """
     failed = [(each.route.loop, each.route.plan) for each in setbacks if each.cause is Cause.MEMORY]
     afresh = Cause.MEMORY, Cause.POOR_CHOICE  # These change the forecasts, and tell nothing else.
-    route = _next_route(problem, [each for each in setbacks if each.cause not in afresh])
+    route = _fitted(problem, lambda: _next_route(problem, [each for each in setbacks if each.cause not in afresh]))
     if route is None or (route.loop, route.plan) in failed:
         return None
     if route.loop is not Loop.SMALL and not problem.budget.holds(route.memory):
@@ -69,6 +72,17 @@ def choose_route(problem: Problem, setbacks: Sequence[Setback] = ()) -> Route | 
             return None
         raise problem.budget.error(route.memory)
     return replace(route, event=setbacks[-1].cause.value) if setbacks and setbacks[-1].cause in afresh else route
+
+
+def _fitted(problem: Problem, choose: Callable[[], Route | None]) -> Route | None:
+    """P0 is chosen before the block is known. If the two do not fit together, it is chosen again within less."""
+    budget, route = problem.budget, choose()
+    while route and route.plan.memory and problem.options.precond == "auto" and not budget.holds(route.memory):
+        if (ceiling := _SMALLER * min(route.plan.memory, budget.ceiling)) < _LEAST_CEILING * budget.total:
+            break
+        budget.ceiling = ceiling
+        route = choose()
+    return route
 
 
 def _next_route(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
@@ -207,7 +221,8 @@ def _from_end(problem: Problem, last: Setback | None, obstacle: str) -> Route | 
         return None
     if not (pencil.stored or ((mass := mass_spectrum(pencil)).lowest and not mass.massless)):
         return None  # Only slicing copes with multipliers that the entries do not show.
-    route = _descent(problem.at_end(sign, k))
+    route = _fitted(problem, lambda: _descent(problem.at_end(sign, k)))
+    assert route
     check = Check.CURVATURE if route.block.room else route.verification
     obstacle = obstacle or problem.context.obstacle_to_counting()
     route = replace(route, end=(sign, k), verification=check, obstacle=obstacle)
