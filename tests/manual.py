@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FENCE = re.compile(r"^(<!-- not run: [^\n]+ -->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 # Its blocks run in tests/distributed/test_manual.py.
 MPI_PAGE = ROOT / "docs/mpi.md"
@@ -28,12 +28,12 @@ class Block:
 
 
 def blocks(page):
-    """Those that are to run. A block of `text` is no code."""
+    """A block of `text` is no code."""
     text = page.read_text(encoding="utf-8")
     return [
-        Block(block[2], block[3], text.count("\n", 0, block.start(3)))
+        Block(block[1], block[2], text.count("\n", 0, block.start(2)))
         for block in FENCE.finditer(text)
-        if block[2] != "text" and not block[1]
+        if block[1] != "text"
     ]
 
 

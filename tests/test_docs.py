@@ -1,12 +1,12 @@
 """The manual stays true: its code runs, its links lead somewhere, and every public name is documented.
 
 The blocks of a page run in order, in a folder that holds data/ and the files that `folder` writes. Those of ``python``
-share one namespace, in which pages under docs/ may take `qneig`, `np` and a matrix `A` as given. A command has to end
-with the status 0, or with the one in its comment, and to print what a ``console`` block shows for it. A block is left
-out if the line before it is ``<!-- not run: the reason -->``.
+share one namespace, which begins empty. A command has to end with the status 0, or with the one in its comment, and to
+print what a ``console`` block shows for it.
 """
 
 import dataclasses
+import doctest
 import inspect
 import os
 import re
@@ -26,16 +26,17 @@ from solids import block as elastic_block
 
 import qneig
 from qneig import results
+from qneig.cli.commands import commands
 
-# Commands that are not run here, by how they begin.
+# Commands that are not run here.
 ELSEWHERE = (
-    "python scripts/examples/",  # test_examples.py compares their output with the page's.
-    "python scripts/reproduce_paper.py",  # test_reproduce_paper.py runs it at tiny sizes.
+    "python scripts/examples/modes.py",  # test_examples.py compares its output with the page's.
+    "python scripts/reproduce_paper.py --quick",  # test_reproduce_paper.py runs it.
     "scripts/test",  # These very tests.
-    "pip install",  # .ci/run installs the extras, and the plain wheel.
-    "python scripts/benchmark/",  # The benchmarks take hours, and need their peers.
-    "scripts/benchmark/",
 )
+
+# The races take hours and need their peers, so of these commands it is checked only that their scripts exist.
+BENCHMARK = re.compile(r"\bscripts/benchmark/")
 
 COLLECTION = ("HB/bcsstk17", "HB/bcsstk13", "HB/bcsstm13", "HB/1138_bus")
 
@@ -85,9 +86,9 @@ def agree(shown, printed):
 
 
 def check_command(line, shown):
-    if line.startswith(ELSEWHERE):
+    program, *arguments = words = shlex.split(line, comments=True)
+    if " ".join(words) in ELSEWHERE or BENCHMARK.search(line):
         return
-    program, *arguments = shlex.split(line, comments=True)
     if program not in ("qneig", "scripts/run"):
         subprocess.run(line, shell=True, check=True, capture_output=True)
         return
@@ -113,8 +114,7 @@ def with_its_needs(page):
 def test_the_code_of_a_page_runs(page, folder):
     for name in re.findall(r"^import (torch|jax)$", page.read_text(encoding="utf-8"), re.MULTILINE):
         framework(name)
-    A = qneig.gallery.laplacian((40, 30))
-    namespace = {} if page.name == "README.md" else {"qneig": qneig, "np": np, "A": A}
+    namespace = {}
     for block in blocks(page):
         if block.language == "python":
             exec(compile("\n" * block.line + block.code, str(page), "exec"), namespace)
@@ -126,7 +126,36 @@ def test_the_code_of_a_page_runs(page, folder):
                 check_command(line, shown)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@each_page
+def test_no_code_escapes_being_run(page):
+    assert not re.search("```|~~~", prose(page)), "a fence has to begin its line"
+    assert all(block.commands for block in blocks(page) if block.language in ("sh", "console"))
+
+
+@each_page
+def test_the_source_files_that_a_page_names_exist(page):
+    """A name may leave out the folders above it."""
+    text = page.read_text(encoding="utf-8")
+    files = re.findall(r"(?:\w+/)*\w+\.(?:pyi?|sh)\b|\b(?:scripts|tests)/\w+\b(?![/.])", text)
+    folders = re.findall(r"(?<=[` ])(?!build/)([a-z][a-z_/]*)/(?=[`,\n])", text)
+    tops = [ROOT / top for top in ("qneig", "scripts", "tests", "data")]
+    paths = [path.as_posix() for top in tops for path in (top, *top.rglob("*"))]
+    assert [name for name in files + folders if not any(path.endswith(f"/{name}") for path in paths)] == []
+
+
+@each_page
+def test_the_options_that_a_page_names_exist(page):
+    options = [param for command in commands.commands.values() for param in command.params]
+    known = {"--help", *(flag for option in options for flag in option.opts + option.secondary_opts)}
+    for script in re.findall(r"\bscripts/[\w/]+\.py", page.read_text(encoding="utf-8")):
+        known |= set(re.findall(r"--[\w-]+", (ROOT / script).read_text(encoding="utf-8")))
+    assert set(re.findall(r"(?<=[` ])--[a-z][\w-]*", prose(page))) <= known
+
+
+@each_page
 def test_relative_links_resolve(page):
     broken = []
     for link in re.findall(r"\]\((?![a-z]+:)([^)\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(page))):
@@ -165,8 +194,14 @@ def test_a_public_name_has_a_numpy_style_docstring(name):
         assert inspect.isclass(value) or "\nReturns\n-------\n" in docstring
 
 
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")])
+def test_the_example_in_a_docstring_runs(name):
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
+    assert not doctest.DocTestRunner(verbose=False).run(example).failed
+
+
 def test_the_python_reference_names_everything_that_is_public():
     page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
     fields = [field.name for kind in ("EigenResult", "Stats", "Step") for field in dataclasses.fields(PUBLIC[kind])]
     names = [*PUBLIC, *inspect.signature(qneig.newton_grassmann).parameters, *fields]
-    assert [name for name in names if not re.search(rf"`(\w+\.)?{name.rpartition('.')[2]}\b", page)] == []
+    assert [name for name in names if not re.search(rf"`(\w*\.)?{name.rpartition('.')[2]}\b", page)] == []

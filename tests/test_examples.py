@@ -1,15 +1,16 @@
-"""The scripts in scripts/examples/ check their own answers. Here they run, and must print what the manual shows."""
+"""The scripts in scripts/examples/ check their own answers. Here they run, and must print what is on record."""
 
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import pytest
 from calculix import needs_calculix
 from frameworks import framework
+from manual import ROOT, Block, blocks
 
-ROOT = Path(__file__).resolve().parent.parent
+PAGE = ROOT / "docs/examples.md"
+OUTPUTS = dict(Block("console", (ROOT / "tests/fixtures/examples.txt").read_text(encoding="utf-8"), 0).commands)
 
 EXAMPLES = [
     ("modes", "skfem"),
@@ -41,14 +42,12 @@ def test_an_example_passes_its_check_and_draws_its_picture(name, needs, tmp_path
     namespace["plt"].close("all")
 
     assert picture.read_bytes().startswith(b"\x89PNG")
-    page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
-    shown = re.search(rf"\$ python scripts/examples/{name}\.py\n(.*?)```", page, re.DOTALL)[1]
-    assert capsys.readouterr().out == shown
+    assert capsys.readouterr().out == OUTPUTS[f"python scripts/examples/{name}.py"]
 
 
-def test_the_manual_quotes_the_scripts_as_they_are():
-    page = (ROOT / "docs/examples.md").read_text(encoding="utf-8")
-    quotes = re.findall(r"<!-- not run: from (\S+) -->\n```python\n(.*?)```", page, re.DOTALL)
-    assert len(quotes) == 14
-    for script, lines in quotes:
-        assert lines in (ROOT / script).read_text(encoding="utf-8")
+def test_the_manual_lists_every_example_and_shows_true_output():
+    scripts = {path.name for path in (ROOT / "scripts/examples").glob("*.py")}
+    assert set(re.findall(r"^\| \[(\w+\.py)\]", PAGE.read_text(encoding="utf-8"), re.MULTILINE)) == scripts
+    assert len(EXAMPLES) == len(scripts)
+    for block in blocks(PAGE):
+        assert dict(block.commands).items() <= OUTPUTS.items()
