@@ -40,7 +40,7 @@ class Driver:
         """Raises ConvergenceError unless the pairs converge."""
         setbacks: list[Setback] = []
         try:
-            with enforced(self.monitor.overdue):
+            with self.monitor.interrupts.watched(), enforced(self.monitor.overdue):
                 while route := self._next_route(setbacks):
                     if isinstance(outcome := self._attempt(route, setbacks), EigenResult):
                         return self.problem.checked(outcome, route.loop is Loop.SMALL)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qneig.arguments import TooManyPairsError
-from qneig.eigen.forecasts import descent_vectors, peak_bytes, reserve
+from qneig.eigen.forecasts import descent_vectors, reserve, with_memory
 from qneig.eigen.kept_space import kept_vectors
 from qneig.eigen.mass import mass_rank, mass_spectrum
 from qneig.eigen.problem import Problem
@@ -54,8 +54,7 @@ def descent_route(problem: Problem) -> Route:
     check = first_check(origin, block.width, k, options.certify, problem.pencil.stored)
     update = chooser.update(plan, options)
     route = Route(Loop.DESCENT, plan, start, block, check, extraction, update, from_guess, from_sum, work)
-    reserve(problem, descent_vectors(problem, block))
-    return replace(route, memory=peak_bytes(problem, plan), reserved=problem.budget.reserved)
+    return with_memory(problem, route, descent_vectors(problem, block))
 
 
 def with_plan(problem: Problem, route: Route, plan: Plan) -> Route:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from qneig.eigen.problem import Problem
-from qneig.eigen.route import Block, StartKind
+from qneig.eigen.route import Block, Route, StartKind
 from qneig.eigen.slicing import harmonic
 from qneig.eigen.slicing.filter import degree_for
 from qneig.linalg.operators import Borrowed, Stored
-from qneig.precond.plan import Plan
+from qneig.linalg.scalars import Array
 
 # The vectors that are kept for each Ritz vector of descent, and in addition with an M. Then the blocks of work space.
 _PER_RITZ_VECTOR, _FOR_MASS, _WORK_BLOCKS = 3.7, 1.5, 6
@@ -24,32 +26,38 @@ _COPIES = 6
 _FILTERED_PER_PAIR, _FILTERED_BEYOND = 3, 160
 
 
-def _matrix_bytes(problem: Problem, in_set_up: bool) -> float:
-    """Of the solver's copies of A and M: scaled, renumbered and in float32."""
-    transform, pencil, total = problem.transform, problem.pencil, 0.0
+def _matrix_bytes(problem: Problem) -> Array:
+    """Of the solver's copies of A and M, which are scaled, renumbered and in float32: in the run, and in the set-up."""
+    transform, pencil, total = problem.transform, problem.pencil, np.zeros(2)
     for B, unit in ((pencil.A, transform.unit), (pencil.M, transform.mass_unit)):
         if isinstance(B, Stored):
             renumbered, numbers = transform.order is not None or problem.distributed, B.entries * B.dtype.itemsize
             copy, single = numbers * (renumbered or unit != 1) + 4 * B.entries * renumbered, 0.55 * numbers
-            total += copy + single if not isinstance(B, Borrowed) else copy * (B is pencil.A) if in_set_up else single
+            total += (single, copy * (B is pencil.A)) if isinstance(B, Borrowed) else copy + single
     return total
 
 
-def reserve(problem: Problem, vectors: float) -> None:
-    """Set aside the memory for the matrices, the constraints and so many vectors, on the rank that needs most."""
-    pencil, budget = problem.pencil, problem.budget
+def _held_bytes(problem: Problem, vectors: float) -> list[float]:
+    """The same with the constraints, and with so many vectors in the run, on the rank that needs most."""
+    pencil = problem.pencil
     vector = pencil.rows * pencil.dtype.itemsize
     constraints = 4 * problem.constraints.shape[1] * vector + (pencil.projector.bytes if pencil.projector else 0)
-    own = _matrix_bytes(problem, False) + vectors * vector, _matrix_bytes(problem, True)
-    budget.reserved, budget.reserved_in_set_up = np.max(pencil.team.gather(np.add(own, constraints)), axis=0).tolist()
+    return np.max(pencil.team.gather(_matrix_bytes(problem) + constraints + (vectors * vector, 0)), axis=0).tolist()
 
 
-def peak_bytes(problem: Problem, plan: Plan) -> float:
-    """With this P0 beside what was last reserved."""
-    budget, kind = problem.budget, problem.chooser.kind(plan.kind)
+def reserve(problem: Problem, vectors: float) -> None:
+    """Before P0 is chosen: set aside what else a route with so many vectors will hold."""
+    problem.budget.reserved, problem.budget.reserved_in_set_up = _held_bytes(problem, vectors)
+
+
+def with_memory(problem: Problem, route: Route, vectors: float) -> Route:
+    """The route with its forecast of memory."""
+    (held, in_set_up), kind = _held_bytes(problem, vectors), problem.chooser.kind(route.plan.kind)
     if kind.traits.exact:  # It keeps the matrices that it was made from.
-        return budget.reserved + plan.memory + isinstance(problem.pencil.A, Borrowed) * 1.5 * budget.reserved_in_set_up
-    return max(budget.reserved + kind.kept * plan.memory, budget.reserved_in_set_up + plan.memory)
+        peak = held + route.plan.memory + isinstance(problem.pencil.A, Borrowed) * 1.5 * in_set_up
+    else:
+        peak = max(held + kind.kept * route.plan.memory, in_set_up + route.plan.memory)
+    return replace(route, memory=peak, reserved=held)
 
 
 def descent_vectors(problem: Problem, block: Block) -> float:

@@ -116,6 +116,7 @@ class Monitor:
 
     def overdue(self) -> str:
         """Why work that leaves no pairs should be broken off. Ranks could not agree on that in the middle of it."""
+        self.interrupts.raise_if_lost()
         limit = self.options.max_time
         if self.team.ranks > 1:
             return ""
@@ -126,6 +127,7 @@ class Monitor:
 
     def used_up(self) -> str:
         """Which of this run's budgets, of products and of time, is used up."""
+        self.interrupts.raise_if_lost()
         products, seconds = self.options.max_matvecs, self.options.max_time
         if products is not None and self.matvecs - self._matvecs_of_other_runs >= products:
             return f"max_matvecs = {products} was reached"

@@ -65,9 +65,7 @@ class Route:
     patience: float = math.inf  # the products after which a factor would have done better
     obstacle: str = ""  # why a target or an interval is solved with no factor
     assembles: bool = False  # the entries of a matrix-free operator are first found from its products
-    end: tuple[int, int] | None = (
-        None  # a target or an interval is solved from an end: the sign of A, and the number of pairs
-    )
+    end: tuple[int, int] | None = None  # for a target or an interval solved from an end: the sign of A, and the pairs
     event: str = ""  # why it takes over from another route
     memory: float = 0.0  # about the bytes that it adds to the process
     reserved: float = 0.0  # those of them that are not for P0

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from qneig.eigen.descent_route import descent_route
-from qneig.eigen.forecasts import filter_cost, peak_bytes, reserve, slicing_vectors
+from qneig.eigen.forecasts import filter_cost, reserve, slicing_vectors, with_memory
 from qneig.eigen.mass import mass_spectrum
 from qneig.eigen.problem import Problem
 from qneig.eigen.route import Block, Cause, Check, Loop, Route, Setback, StartKind
@@ -270,7 +270,7 @@ def _slicing(problem: Problem, obstacle: str, start: StartKind = StartKind.BLOCK
         problem.buckling.place_shift()
     # Further vectors add little to a solve with a factor or to a stored product, but much to MINRES.
     block = _slicing_block(options.k, 8 if not obstacle or (start is StartKind.FILTERED and context.stored) else 4)
-    reserve(problem, slicing_vectors(start, block, options.k))
+    reserve(problem, vectors := slicing_vectors(start, block, options.k))
     if start is StartKind.FILTERED:
         plan = Plan(IDENTITY, obstacle)
     elif obstacle:  # In buckling, a P0 for K serves far into the spectrum of the loads.
@@ -287,4 +287,4 @@ def _slicing(problem: Problem, obstacle: str, start: StartKind = StartKind.BLOCK
     route = Route(
         Loop.SLICING, plan, start, block, check, from_guess=from_guess, obstacle=obstacle, assembles=assembles
     )
-    return replace(route, memory=peak_bytes(problem, plan), reserved=problem.budget.reserved)
+    return with_memory(problem, route, vectors)

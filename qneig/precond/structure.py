@@ -14,9 +14,7 @@ class Structure:
 
     symbolic: Symbolic = field(default_factory=Symbolic)  # the order and the pattern of an exact factor
     positions: Array | None = None  # of the nodes of a solid, as recovered from its stiffness
-    aggregates: list[tuple[Csr, Array | None]] | None = (
-        None  # of each level of multigrid; None if they are not to be kept
-    )
+    aggregates: list[tuple[Csr, Array | None]] | None = None  # of each level of multigrid, if they are to be kept
 
     def lightened(self) -> Structure:
         """Only what takes long to find, and no more memory than a few vectors."""

@@ -1,6 +1,8 @@
 """A budget of memory, and stopping in the middle of a set-up."""
 
+import contextlib
 import re
+import signal
 import tracemalloc
 
 import numpy as np
@@ -113,6 +115,21 @@ def test_only_a_set_up_that_runs_well_past_max_time_is_overdue(monkeypatch):
         qneig.newton_grassmann(A, 2, precond="cholesky", max_time=0)
     monkeypatch.setattr(monitor, "_GRACE", 1e9)
     assert len(stopped(A, 2, steps=0, precond="amg", max_time=0).eigenvalues) == 2
+
+
+def test_an_interrupt_that_other_code_swallows_still_stops_the_solve():
+    def swallow(step):
+        steps.append(step)
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    steps, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            qneig.newton_grassmann(A, 2, precond="jacobi", callback=swallow)
+        assert len(steps) == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_the_command_line(tmp_path, monkeypatch):
