@@ -14,7 +14,6 @@ from qneig.jit import kernel
 from qneig.linalg import blocks
 from qneig.linalg.blocks import real_zero
 from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, put, row
-from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import EPS, Array, squared
 
@@ -123,7 +122,7 @@ class Meter:
             stiffness = discs[0] if (discs := pencil.A.discs()) else pencil.A.typical_size * (mass[0] == 0)
             usual = np.sign(pencil.team.sum(np.array([np.sign(stiffness[mass[0] > 0]).sum()]))[0])
             multipliers = (usual * stiffness <= 0) & (mass[0] == 0)  # Doubled ones have a diagonal of the other sign.
-            if isinstance(pencil.A, Stored) and pencil.team.any(multipliers):
+            if hasattr(pencil.A, "squares_times") and pencil.team.any(multipliers):
                 # A Lagrange multiplier counts with the stiffness that it gets once its unknowns are eliminated.
                 flexibility = np.divide(
                     1, np.abs(stiffness), out=np.zeros(len(W)), where=~multipliers & (stiffness != 0)
