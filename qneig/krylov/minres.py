@@ -12,6 +12,14 @@ from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team
 
 
+class LostDefiniteness(ValueError):
+    """``rᴴ P r < 0`` in a lane of the block `r`. Rounding can cause that where P is projected, and so singular."""
+
+    def __init__(self, r: Array) -> None:
+        super().__init__("MINRES broke down: its preconditioner is not positive definite to working precision")
+        self.r = r
+
+
 def minres(
     team: Team, K: Action, P: Action, B: Array, X: Array, tol: float, most: int, stop: Callable[[], object]
 ) -> int:
@@ -23,7 +31,9 @@ def minres(
     r, previous, v, product, d, older = blocks.allocate((6, *B.shape), B.dtype)
     r[:], X[:] = B, 0
     P(r, v)
-    beta = left = first = _norms(team, r, v)
+    if ((squares := blocks.dots(team, r, v)[0]) < 0).any():
+        raise LostDefiniteness(r)
+    beta = left = first = np.sqrt(squares)
     cosine, sine, carried, far = -np.ones_like(beta), *np.zeros((3, len(beta)))
     for iteration in range(most):
         if (left <= tol * first).all() or stop():
@@ -40,20 +50,15 @@ def minres(
         blocks.subtract(team, d, near, v)
         older, d, v = d, v, older
         P(r, v)
-        beta = _norms(team, r, v)
+        beta = np.sqrt(np.abs(squares := blocks.dots(team, r, v)[0]))
         far, carried, inverse = sine * beta, -cosine * beta, _reciprocal(np.hypot(pivot, beta))
         cosine, sine = pivot * inverse, beta * inverse
         blocks.scale(team, d, inverse, d)
         blocks.subtract(team, d, -cosine * left * (left > tol * first), X)
-        left = sine * left
+        left, beta = sine * left, beta * (squares >= 0)
+        if (left > tol * first)[squares < 0].any():  # In a lane that is solved, r is rounding error of either sign.
+            raise LostDefiniteness(r)
     return most
-
-
-def _norms(team: Team, r: Array, Pr: Array) -> Array:
-    squares = blocks.dots(team, r, Pr)[0]
-    if (squares < 0).any():
-        raise ValueError("precond has to be positive definite, also for eigenvalues inside the spectrum")
-    return np.sqrt(squares)
 
 
 def _reciprocal(values: Array) -> Array:

@@ -40,3 +40,13 @@ def test_the_residual_is_the_least_in_the_krylov_space():
 def test_an_indefinite_preconditioner_is_refused():
     with pytest.raises(ValueError, match="positive definite"):
         solve(-1.0, 5)
+
+
+def test_a_preconditioner_that_is_indefinite_only_by_rounding_is_taken():
+    """The first lane is solved in two steps. What is left of its r lies where P is just below zero."""
+    K, B = np.diag([1.0, -2, 3, 5, 7]), np.array([[1, 1, 0, 0, 1], [1, 1, 1, 1, 0.0]]).T.copy()
+    weights, X = np.array([1, 1, 1, 1, -1e-30])[:, None], np.empty_like(B)
+    minres(
+        Team(), lambda V, Y: np.matmul(K, V, out=Y), lambda V, Y: np.multiply(weights, V, out=Y), B, X, 1e-9, 9, bool
+    )
+    np.testing.assert_allclose((K @ X)[:4], B[:4], atol=1e-12)

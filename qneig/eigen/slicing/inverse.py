@@ -20,12 +20,12 @@ from functools import partial
 import numpy as np
 
 from qneig.eigen.bounds import mass_weights
-from qneig.krylov.minres import minres
+from qneig.krylov.minres import LostDefiniteness, minres
 from qneig.linalg import blocks
 from qneig.linalg.operators import Action, Preconditioner, by_blocks
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.scalars import adjoint, as_real, squared
-from qneig.precond.base import Array
+from qneig.linalg.scalars import Array, adjoint, as_real, squared
+from qneig.precond.base import External
 from qneig.precond.context import Context, IndefiniteFactor
 
 # The most that a step of refinement may leave of an error, and the steps of the power method that estimate this.
@@ -55,6 +55,7 @@ class Inverse(Preconditioner):
     fewest = 0  # no shift has a lower count than this, so at this count no eigenvalue is below the shift
     dependent = 0  # how many constraints depend on others: the null vectors that A and M share, apart from empty rows
     iterations = 0  # of MINRES, so far
+    loose = False  # whether the solves are only for Newton's steps, so that MINRES need not be exact
 
     def __init__(self, pencil: Pencil, shift: float) -> None:
         self.pencil, self.team, self.shift = pencil, pencil.team, shift
@@ -147,11 +148,9 @@ class Direct(Inverse):
 
 
 class Iterative(Inverse):
-    """Its solves are exact but for rounding, unless they are `loose`, as those of a Newton step may be."""
-
     def __init__(self, pencil: Pencil, shift: float, P0: Preconditioner, stop: Callable[[], object]) -> None:
         super().__init__(pencil, shift)
-        self._P0, self._stop, self.description, self.loose = P0, stop, f"MINRES with {P0.description}", False
+        self._P0, self._stop, self.description = P0, stop, f"MINRES with {P0.description}"
 
     def precondition(self, R: Array, Z: Array) -> None:
         """R is projected in place. Otherwise what rounding leaves outside the constraints would grow in MINRES."""
@@ -161,7 +160,14 @@ class Iterative(Inverse):
 
     def minres(self, shift: Array | float, P: Action, B: Array, X: Array, tol: float) -> None:
         K, most = partial(self.pencil.apply_shifted, shift), _MINRES_PER_ROW * self.pencil.size + 100
-        self.iterations += B.shape[1] * minres(self.team, K, P, B, X, tol, most, self._stop)
+        try:
+            self.iterations += B.shape[1] * minres(self.team, K, P, B, X, tol, most, self._stop)
+        except LostDefiniteness as error:  # The user's P0 is at fault only if it fails without the projections too.
+            self._P0.apply(error.r, X)
+            if isinstance(self._P0, External) and (blocks.dots(self.team, error.r, X) < 0).any():
+                message = "precond has to be positive definite, also for eigenvalues inside the spectrum"
+                raise ValueError(message) from None
+            raise
 
     def _solve(self, B: Array, X: Array) -> None:
         self.minres(self.shift, self.precondition, B, X, _LOOSE_TOL if self.loose else _MINRES_TOL)

@@ -1,6 +1,7 @@
 """Makes each search of a slicing by the route's method: Lanczos on the inverse, a filter, or Jacobi-Davidson."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from qneig.eigen.problem import Problem
 from qneig.eigen.route import Route, StartKind
 from qneig.eigen.slicing.filter import Filter
 from qneig.eigen.slicing.harmonic import JacobiDavidson
-from qneig.eigen.slicing.inverse import Iterative
 from qneig.eigen.slicing.locked import LockedPairs
 from qneig.eigen.slicing.search import SLICE, Findings, Search
 from qneig.eigen.targets import Target
 from qneig.krylov.block_lanczos import BlockLanczos
+from qneig.krylov.minres import LostDefiniteness
 from qneig.linalg import memory
 from qneig.linalg.scalars import Array
 
@@ -37,13 +38,16 @@ class Searcher:
         """As `Search.by_lanczos`. `left` is the dimension of the space outside Z and the constraints."""
         wanted, locked, inverse = min(target.count or 0, SLICE), self._locked, search.inverse
         expected = min(max((target.count or 0) - len(locked.measures.theta), 0), SLICE)
-        if isinstance(inverse, Iterative):  # The other two need its solves only for Newton's steps.
-            inverse.loose = bool(self.filter) or self._by_jacobi_davidson
         if self._by_jacobi_davidson:
             steps = JacobiDavidson(search, np.hstack([self._constraints, Z]), expected, locked.meter, locked.criterion)
-            findings, self.method = steps.run(enough, stop), "jd"
-            self._by_jacobi_davidson = bool(stop()) or not steps.passed_over  # If so, exact solves go on from here.
-            return findings
+            self._by_jacobi_davidson = False  # If it breaks down or passes over a pair, exact solves go on from here.
+            with suppress(LostDefiniteness):
+                findings, self.method = steps.run(enough, stop), "jd"
+                self._by_jacobi_davidson = bool(stop()) or not steps.passed_over
+                inverse.loose = True
+                return findings
+            del steps  # Its memory is needed for Lanczos.
+        inverse.loose = bool(self.filter)
         lanczos = BlockLanczos(self._pencil, search.width, self._steps(wanted or SLICE, search.width, left), stop)
         if not self.filter:
             self.method = "shift-invert"

@@ -16,14 +16,12 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 
 from qneig.arguments import TooManyPairsError
 from qneig.eigen.buckling import mechanism
 from qneig.eigen.mass import mass_orthonormal, mass_rank
-from qneig.eigen.mirror import user_value
 from qneig.eigen.problem import Problem
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
@@ -37,6 +35,7 @@ from qneig.eigen.slicing.searcher import Searcher
 from qneig.eigen.slicing.shifts import BreakdownError, Shifts
 from qneig.eigen.solver import Evidence, News, Observer, Solver
 from qneig.eigen.targets import Around, Leftmost, Range
+from qneig.krylov.minres import LostDefiniteness
 from qneig.linalg.deadline import Interrupted
 from qneig.linalg.scalars import EPS, Array
 from qneig.results import Step
@@ -85,9 +84,9 @@ class SlicingSolver(Solver):
         if self._buckling:
             self.shifts.far = max(self.shifts.far, 2 * self._buckling.largest)
         self._placement = Placement(self.shifts, 0.4 * SLICE, _CLEAR * self._floor)
-        self._ends = Ends(target, self.shifts, self.locked, _CLEAR * self._floor)
+        self.ends = Ends(target, self.shifts, self.locked, _CLEAR * self._floor)
         self._proved: list[Range] | None = None  # the ranges in which the counts confirm the answer
-        self._breakdown = ""  # "singular" or "rounding", if the run ended for lack of a usable factor
+        self.breakdown = ""  # "singular" or "rounding", if the run ended for lack of a usable factor
         self._idle = self._most = 0  # searches since the last one that locked something, and the pairs at that time
         self._iterations = 0  # of MINRES, up to the last report
         self._aim = _AIM * min(options.tol, _LOOSEST)
@@ -111,22 +110,22 @@ class SlicingSolver(Solver):
         self.stop = observer.stop
         try:
             if self._buckling:
-                self._ends.check_supports(self._buckling, self.options.interior, self.stop)
+                self.ends.check_supports(self._buckling, self.options.interior, self.stop)
             if self._searcher.filter:
                 density = self._searcher.filter.density
                 self.shifts.coverage.searched += [(-np.inf, density.lowest), (density.highest, np.inf)]
-            self._ends.prepare(looks_far=self.options.sigma is not None or self._buckling is not None)
+            self.ends.prepare(looks_far=self.options.sigma is not None or self._buckling is not None)
             if isinstance(self.target, Leftmost) and not self.shifts.obstacle:
                 self.target.centre = self._placement.near_left_end(self.target.count)
             self._report(observer, searched=False)
             if not super().run(observer):
                 return False
-        except Interrupted:
+        except (Interrupted, LostDefiniteness):
             self._report(observer, searched=False)
             return False
         except BreakdownError as error:
-            self._breakdown = "singular" if self.shifts.is_singular() else "rounding"
-            if self._buckling and self._breakdown == "singular":
+            self.breakdown = "singular" if self.shifts.is_singular() else "rounding"
+            if self._buckling and self.breakdown == "singular":
                 raise mechanism("it has a rigid-body motion that G does not load") from None
             if self._buckling and self._is_remote(error.args[0]):
                 raise mechanism("rounding errors spoil every factor near its lowest load") from None
@@ -150,7 +149,7 @@ class SlicingSolver(Solver):
             self._place_shift(gaps)
             self._search()
             self._report(observer, searched=True)
-            self._ends.count_infinite_loads()
+            self.ends.count_infinite_loads()
             found = len(self.values)
             self._idle, self._most = (self._idle + 1, self._most) if found <= self._most else (0, found)
         return True
@@ -191,28 +190,10 @@ class SlicingSolver(Solver):
         how += f", at {shifts.made} shift{'s' * (shifts.made != 1)}"
         return searcher.method, shifts.plan.kind, "none", f"{shifts.plan.reason}: {how}"
 
-    def diagnosis(self) -> tuple[str, str, str]:
-        state = f"{len(self.chosen)} pairs have converged, but some that are wanted may be missing"
-        coverage, values = self.shifts.coverage, self.values
-        if self._breakdown == "singular":
-            cause = "A − σM is singular for every σ, since A and M share a null vector"
-            nearly = "constraints that nearly depend on each other, or for " * self.shifts.context.has_multipliers
-            return cause, state, f"Look for {nearly}a motion with neither stiffness nor mass"
-        if self._breakdown:
-            cause = "rounding errors spoil every factor of A − σM near the wanted eigenvalues"
-            return cause, state, "Look for very stiff links" + ", or very soft supports" * bool(self._buckling)
-        for ends in pairwise(sorted(coverage.counts)):
-            inside = any(low <= ends[0] and ends[1] <= high for low, high in self._ends.needed())
-            if inside and (missing := coverage.missing(values, *ends)) > 0:
-                low, high = sorted(user_value(self.options.which, end * self.transform.value_unit) for end in ends)
-                state += f": inertia counts show {missing:,} more between {low:.6g} and {high:.6g}"
-                break
-        if self.shifts.obstacle:
-            advice = f"They stand in for a factor, since {self.shifts.obstacle}. Try another precond"
-            return "progress has stalled in the solves by MINRES", state, advice
-        if self._aim < _TIGHTEST:
-            return "progress has stalled, since the residuals do not fall far enough", state, "Loosen tol"
-        return "progress has stalled, since further searches find nothing new", state, "Ask for fewer pairs"
+    @property
+    def too_tight(self) -> bool:
+        """Whether pairs have failed the true test even where Lanczos aimed as low as it can."""
+        return self._aim < _TIGHTEST
 
     @property
     def values(self) -> Array:
@@ -232,14 +213,14 @@ class SlicingSolver(Solver):
         coverage = self.shifts.coverage
         coverage.drop_doubtful_counts(self.values, self.locked.slack)
         coverage.reopen_where_missing(self.values)
-        return coverage.gaps(self.values, self._ends.needed())
+        return coverage.gaps(self.values, self.ends.needed())
 
     def verify(self, observer: Observer) -> bool:
         """Count at the ends of the range that matters, if a proof is due."""
         shifts, self._proved = self.shifts, None
         if self.route.verification is not Check.COUNT:
             return True
-        missing = {ends: shifts.coverage.missing(self.values, *ends) for ends in self._ends.count()}
+        missing = {ends: shifts.coverage.missing(self.values, *ends) for ends in self.ends.count()}
         self._proved = None if any(missing.values()) else list(missing)
         for ends in missing if not self._gaps() else ():
             if missing[ends] > 0:
@@ -250,14 +231,14 @@ class SlicingSolver(Solver):
         """Choose the shift of the next search, in the gap that is nearest to the target's centre."""
         centre, inverse, last = self.target.centre, self.shifts.inverse, self._last
         crowded, self._crowded = self._crowded, None
-        if crowded is not None and not any(low < crowded < high for low, high in self._ends.needed()):
+        if crowded is not None and not any(low < crowded < high for low, high in self.ends.needed()):
             if self._placement.move_beside(crowded, gaps):  # No more copies are needed, and they block the view.
                 return
         elif last and last.again:
             return
         low, high = min(gaps, key=lambda gap: -1 if gap[0] < centre < gap[1] else min(map(self.target.distance, gap)))
         # MINRES cannot solve within a point's width of an eigenvalue, so it starts beside an interval that narrow.
-        narrow = self.shifts.obstacle and high - low < 4 * self._ends.margin(centre)
+        narrow = self.shifts.obstacle and high - low < 4 * self.ends.margin(centre)
         if last or (self.target.count is None and not narrow) or not low <= centre <= high:
             self._placement.move_into((low, high), self.target, self.values, last)
         elif not (inverse and inverse.shift == centre):
@@ -321,7 +302,7 @@ class SlicingSolver(Solver):
         new, radius = np.sort(found.theta), min(found.reach * (1 + 1e-12), reach)
         values = np.concatenate([self.values, new])
         slack, order = np.append(self.locked.slack, 1e-13 * np.abs(new) + self._floor), np.argsort(values)
-        needed = self._ends.widened or self.target.needed(values[order], slack[order])
+        needed = self.ends.widened or self.target.needed(values[order], slack[order])
         return radius >= reach or not self.shifts.coverage.gaps(
             values[order], needed, ((shift - radius, shift + radius),)
         )

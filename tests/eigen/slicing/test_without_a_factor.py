@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 from checkpoints import Counted, stopped
-from spectra import chain, diagonal, fault, grid, nearest, product, ring, union
+from spectra import chain, diagonal, fault, grid, nearest, product, random_case, ring, union
 
 import qneig
 from qneig.api.eigenpairs import route_for
@@ -84,6 +85,35 @@ def test_an_eigenvalue_that_jacobi_davidson_passes_over_is_found(monkeypatch):
     monkeypatch.setattr(JacobiDavidson, "_expand", blind)
     matrix, values = union((A, VALUES), diagonal([sigma + 0.003]))
     right(matrix, None, nearest(values, sigma, 3), sigma=sigma, precond="jacobi")
+
+
+def beside_penalties(seed, rows, precond):
+    case = random_case(seed, rows).elsewhere(seed)
+    assert "penalty" in case.label and len(case.expected)
+    case.options |= {"precond": precond, "certify": False, "threads": 1}
+    return case
+
+
+def test_rounding_in_the_projections_is_not_blamed_on_the_preconditioner():
+    assert beside_penalties(279, 300, "none").fault() is None
+
+
+def test_exact_solves_take_over_when_projected_minres_breaks_down(monkeypatch):
+    monkeypatch.setattr(JacobiDavidson, "_precondition", lambda self, U, MU, R, Z: np.negative(R, out=Z))
+    expected, request = next(requests(VALUES / (1 - VALUES / 12), 150))
+    result = right(A, CONSISTENT, expected, precond=sla.aslinearoperator(SCALES), **request)
+    assert result.stats.method == "shift-invert"
+
+
+def test_an_indefinite_preconditioner_of_the_user_is_blamed():
+    signs = sla.aslinearoperator(sp.diags_array(np.cos(np.arange(N))))
+    with pytest.raises(ValueError, match="precond has to be positive definite"):
+        qneig.newton_grassmann(A, 3, M=CONSISTENT, sigma=5.9, precond=signs)
+
+
+def test_an_interval_is_not_called_empty_beside_penalties():
+    """They are all that the Lanczos steps for the density of states see, so no filter can be made from that."""
+    assert beside_penalties(147, 500, "none").fault() is None
 
 
 HARD = {
