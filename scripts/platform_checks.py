@@ -32,7 +32,7 @@ from qneig.cli import main as qneig_main
 from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import node_graph, same_pattern
-from qneig.factor.tree import Tree
+from qneig.factor.symbolic import Tree
 from qneig.jit import compiler
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team

@@ -19,7 +19,7 @@ from qneig.api.linear import pcg
 from qneig.api.nonlinear import inexact_newton
 from qneig.api.preconditioners import IncompleteCholesky
 from qneig.api.sweep import Sweep
-from qneig.factor.schedule import share_subtrees
+from qneig.factor.symbolic import share_subtrees
 from qneig.gallery import bratu, laplacian
 from qneig.gallery.structures import elasticity
 from qneig.jit.clock import Stopwatch

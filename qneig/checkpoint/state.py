@@ -15,7 +15,7 @@ from qneig.eigen.descent import Descent
 from qneig.eigen.kept_space import KeptSpace
 from qneig.eigen.starts.base import Origin
 from qneig.eigen.starts.plain_lanczos import PlainLanczosStart
-from qneig.eigen.verify.random_search import RandomSearch
+from qneig.eigen.verify.verifier import RandomSearch
 from qneig.linalg.scalars import Array, as_real
 from qneig.precond.updates import CompactSR1
 

@@ -19,12 +19,10 @@ from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import Graph, node_graph, same_pattern
 from qneig.factor.numeric import eliminate
-from qneig.factor.pivoted import PivotedFactor
-from qneig.factor.scaling import matched_nodes, scaled
+from qneig.factor.pivoted import PivotedFactor, matched_nodes, scaled
 from qneig.factor.separator import MOST_EDGES
 from qneig.factor.solve import Factor
-from qneig.factor.symbolic import Pattern
-from qneig.factor.tree import Tree
+from qneig.factor.symbolic import Pattern, Tree
 from qneig.linalg.scalars import scalar_type
 from qneig.linalg.sparse import INDEX, Array, Csr
 from qneig.linalg.team import Team

@@ -19,11 +19,10 @@ import scipy.sparse as sp
 
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import Graph
-from qneig.factor.schedule import run_steps
 from qneig.factor.separator import CUT, Separator
 from qneig.jit import helper, kernel
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
-from qneig.linalg.team import Team
+from qneig.linalg.team import Team, run_steps
 
 # A part is not cut if it has no more vertices than this, or than the root of their number. Deeper cuts gain under 1%.
 _SMALL = 60

@@ -7,10 +7,22 @@ if that makes no entry of L larger than 1 / `_THRESHOLD`. The candidates that ar
 
 from __future__ import annotations
 
-from qneig.jit import helper
-from qneig.linalg import blas
-from qneig.linalg.blas import call_blas
+import ctypes
+
+import numpy as np
+from scipy import LowLevelCallable
+from scipy.linalg import cython_blas
+
+from qneig.jit import helper, intrinsic
 from qneig.linalg.sparse import Array
+
+# The letters that BLAS takes as options.
+_PLAIN, _TRANSPOSED = map(ord, "NT")
+
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
 
 # The usual compromise: a larger value delays more pivots, and a smaller one allows more growth.
 _THRESHOLD = 0.01
@@ -20,6 +32,20 @@ _NOISE = 1e-13
 
 # The other candidates are updated once for this many pivots, by gemm.
 PENDING = 16
+
+
+def gemm_address(dtype: np.dtype) -> int:
+    """Of SciPy's routine for this type of number. A kernel gets it as an argument, so that its code can be cached."""
+    routine = LowLevelCallable.from_cython(cython_blas, "zgemm" if dtype.kind == "c" else "dgemm")
+    return _capsule_pointer(routine.function, routine.signature.encode())
+
+
+@intrinsic
+def call_blas(routine: int, arguments: tuple) -> None:
+    """Call the routine at an address with a tuple of integers and arrays, all by reference as Fortran wants them.
+
+    An integer is stored in 64 bits. On a little-endian machine that also serves for a letter, or for 32 bits.
+    """
 
 
 @helper
@@ -106,7 +132,7 @@ def eliminate_front(F: Array, height: int, width: int, D: Array, E: Array, vecto
                 D[done], D[done + 1], E[done], E[done + 1], done, failures = a, d, b, 0, done + 2, 0
         c += 1
         if applied < done < width and (done - applied >= PENDING or failures == width - done):
-            sizes = blas.PLAIN, blas.TRANSPOSED, height - done, width - done, done - applied, numbers[2:]
+            sizes = _PLAIN, _TRANSPOSED, height - done, width - done, done - applied, numbers[2:]
             factors = F[applied * height + done :], height, G[done:], width
             call_blas(gemm, sizes + factors + (numbers[1:], F[done * height + done :], height))
             applied = done

@@ -20,14 +20,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.factor.nodes import same_types
-from qneig.factor.schedule import run_steps, share_subtrees
-from qneig.factor.symbolic import Pattern
+from qneig.factor.symbolic import Pattern, share_subtrees
 from qneig.jit import helper, signed, streaming_kernel
 from qneig.jit.machine_code import processor
 from qneig.linalg.blocks import allocate
 from qneig.linalg.lanes import Lanes, entry, prefetch, put, row, zero
 from qneig.linalg.sparse import INDEX, Array, Csr
-from qneig.linalg.team import Team
+from qneig.linalg.team import Team, run_steps
 
 # An update is computed this many rows at a time, which stay in cache for all strips, in tiles of this many.
 _ROWS, _TILE = 192, 6

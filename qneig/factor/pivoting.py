@@ -14,17 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from qneig.factor.front import PENDING, eliminate_front
+from qneig.factor.front import PENDING, eliminate_front, gemm_address
 from qneig.factor.nodes import same_types
 from qneig.factor.numeric import Elimination, add_entries, pack, subtract_product
 from qneig.factor.symbolic import Pattern, running_sums
 from qneig.jit import helper, signed, streaming_kernel
-from qneig.linalg import blas
 from qneig.linalg.blocks import allocate
-from qneig.linalg.graph import inverse_permutation
 from qneig.linalg.lanes import Lanes, put, row, zero
 from qneig.linalg.memory import MemoryLimitError, affordable_bytes
-from qneig.linalg.sparse import INDEX, Array, Csr
+from qneig.linalg.sparse import INDEX, Array, Csr, inverse_permutation
 from qneig.linalg.team import Team
 
 # What is known of a finished panel. Its entries are followed in the store by D, by E and by its candidates' names,
@@ -175,7 +173,7 @@ class PivotedElimination(Elimination):
         self._tables = *self._job[:4], children, self._made
         self._owner, self._stretches = np.zeros(pattern.panels, int), np.zeros((self._threads, 1), _STRETCH)
         self._vectors = [(np.empty(K.rows, INDEX), *np.empty((2, K.rows), K.dtype)) for _ in self._rooms]
-        self._gemm = blas.address("gemm", K.dtype), np.array([0, 1, -1], K.dtype)
+        self._gemm = gemm_address(K.dtype), np.array([0, 1, -1], K.dtype)
         self._sums = np.empty((self._threads, self._sums.shape[1]), K.dtype)
 
     def result(self) -> tuple[Pattern, Array, Array, Array]:

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qneig.factor.schedule import share_subtrees
-from qneig.factor.symbolic import Pattern
+from qneig.factor.symbolic import Pattern, share_subtrees
 from qneig.jit import kernel
 from qneig.linalg.blocks import allocate, conjugated, ranges
 from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, prefetch, put, row, zero

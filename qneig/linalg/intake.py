@@ -11,13 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.linalg import deadline, memory
-from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.nodal import node_layout
 from qneig.linalg.operators import Borrowed, MatrixFree, Operator, Stored, rearranged, times, typical
 from qneig.linalg.pencil import PLAIN, Names, Negated, Pencil, Transform
 from qneig.linalg.scalars import scalar_type, squared
 from qneig.linalg.sparse import INDEX, Array, Csr
-from qneig.linalg.summary import Summary
+from qneig.linalg.summary import BreadthFirst, Summary
 from qneig.linalg.team import Team
 
 # Assembly leaves A and Aᵀ a few hundred roundings apart. In float32 that is already a visible error, so allow less.

@@ -12,12 +12,11 @@ import scipy.sparse as sp
 
 from qneig.linalg.accurate import AccurateProduct
 from qneig.linalg.blocks import allocate
-from qneig.linalg.graph import BreadthFirst, renumber
 from qneig.linalg.machine import return_freed_memory
 from qneig.linalg.nodal import Nodal, unknowns_per_node
 from qneig.linalg.scalars import is_single, scalar_type, squared
-from qneig.linalg.sparse import Array, Csr
-from qneig.linalg.summary import Summary
+from qneig.linalg.sparse import Array, Csr, renumber
+from qneig.linalg.summary import BreadthFirst, Summary
 from qneig.linalg.team import Team
 
 Action = Callable[[Array, Array], object]  # writes a product with the first block into the second

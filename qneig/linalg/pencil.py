@@ -11,12 +11,16 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from qneig.linalg import blocks
-from qneig.linalg.graph import inverse_permutation
-from qneig.linalg.operators import Operator, Stored
-from qneig.linalg.outliers import outlier_scale
+from qneig.linalg.operators import Operator, Stored, typical
 from qneig.linalg.scalars import scalar_type
-from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.sparse import Array, Csr, inverse_permutation
 from qneig.linalg.team import Team
+
+# A row is almost zero below this share of a typical one.
+_NEGLIGIBLE = 1e-10
+
+# This many such rows, all within this factor of each other, are a soft part of the model. Its eigenvalues do count.
+_SOFT_ROWS, _SOFT_SPREAD = 10, 1e6
 
 
 class Negated(str):
@@ -96,9 +100,9 @@ class Pencil:
 
     @cached_property
     def outlier_scale(self) -> float:
-        """What is added to the size of every product, in the units of λ: see `qneig.linalg.outliers`."""
+        """What is added to the size of every product, in the units of λ: see `_outlier_scale`."""
         mass = self.mass_discs()
-        return outlier_scale(self.A, mass[0]) if mass and isinstance(self.A, Stored) else 0.0
+        return _outlier_scale(self.A, mass[0]) if mass and isinstance(self.A, Stored) else 0.0
 
     @property
     def noise(self) -> float:
@@ -180,3 +184,23 @@ class Transform:
     def span(self, X: Array) -> Array:
         """Columns of the pencil that span what the user's columns span, even if only those are complex."""
         return self.inward(np.hstack([X.real, X.imag]) if np.iscomplexobj(X) and not self.is_complex else X)
+
+
+def _outlier_scale(A: Stored, mass: Array) -> float:
+    """The size of a typical row of ``M⁻¹A`` if some rows are almost zero, and otherwise zero. `mass` is M's diagonal.
+
+    A Gaussian kernel gives such rows for the outliers of a data set. Each has an eigenvalue as tiny as itself, and an
+    eigenvector that is almost a unit vector. For the usual rounding floor, the other entries of that vector would have
+    to be as tiny too, which floating point does not allow. So the floor is that of a typical row, as in a dense solver.
+    """
+    team, (diagonal, radius) = A.team, A.discs()
+    if not team.any(A.least_diagonal < _NEGLIGIBLE * A.typical_size):
+        return 0.0
+    coupled = (radius > 0) & (mass > 0)
+    couplings = radius[coupled] / mass[coupled]  # Unlike the diagonal, these know nothing of penalties.
+    scale = typical(team, float(np.median(couplings)) if len(couplings) else 0.0)
+    sizes = couplings + np.abs(diagonal[coupled]) / mass[coupled]
+    tiny = sizes[sizes < _NEGLIGIBLE * scale]
+    count = sum(team.gather(len(tiny)))
+    soft_part = count >= _SOFT_ROWS and team.max(tiny) < _SOFT_SPREAD * team.min(tiny)
+    return scale if count and not soft_part else 0.0

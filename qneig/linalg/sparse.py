@@ -143,3 +143,29 @@ class Csr:
         diagonal = np.zeros(self.rows)
         _diagonal(self.arrays, diagonal)
         return diagonal
+
+
+@kernel
+def _renumber(lo: int, hi: int, A: Arrays, order: Array, position: Array, factor: float, B: Arrays) -> None:
+    indptr, indices, data = A
+    new_indptr, new_indices, new_data = B
+    for i in range(lo, hi):
+        q = np.uint64(new_indptr[i])
+        for p in range(indptr[order[i]], indptr[order[i] + 1]):
+            new_indices[q], new_data[q] = position[indices[p]], factor * data[p]
+            q += np.uint64(1)
+
+
+def inverse_permutation(order: Array) -> Array:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=order.dtype)
+    return position
+
+
+def renumber(team: Team, A: Csr, order: Array, factor: float = 1.0) -> Csr:
+    """``factor · A[order][:, order]``."""
+    indptr = np.zeros_like(A.indptr)
+    np.cumsum(np.diff(A.indptr)[order], out=indptr[1:])
+    B = Csr(indptr, np.empty_like(A.indices), np.empty_like(A.data), A.columns)
+    team.run(_renumber, B.bounds(team), A.arrays, order, inverse_permutation(order), factor, B.arrays)
+    return B

@@ -1,4 +1,4 @@
-"""What one pass over a square sparse matrix tells about it."""
+"""What one pass over a square sparse matrix tells about it: row by row, or by a breadth-first search of its graph."""
 
 from __future__ import annotations
 
@@ -7,12 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from qneig.jit import helper, kernel, signed
-from qneig.linalg.sparse import Array, Arrays, Csr
+from qneig.linalg.lanes import prefetch
+from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
 from qneig.linalg.team import Team
 
 # Odd constants with well-mixed bits, for the hash of an entry.
 _MIX_POSITION, _MIX_VALUE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
+
+
+# The search asks for the rows of the vertices this far ahead in its queue.
+_AHEAD = 16
 
 
 @helper
@@ -90,3 +95,41 @@ class Summary:
             if sizes.any():
                 return float(np.sort(sizes[sizes > 0])[(np.count_nonzero(sizes) - 1) // 2])
         return 0.0
+
+
+@kernel
+def _breadth_first(indptr: Array, indices: Array, seen: Array, order: Array) -> float:
+    tail, seed, envelope = 0, 0, 0.0
+    for head in range(len(seen)):
+        if head == tail:
+            while seen[seed]:
+                seed += 1
+            seen[seed], order[tail] = 1, seed
+            tail += 1
+        i = order[head]
+        if head + _AHEAD < tail:  # The queue leads through memory in an order that the hardware cannot foresee.
+            prefetch(indptr, order[head + _AHEAD])
+            prefetch(indices, indptr[order[head + _AHEAD // 2]])
+            prefetch(indices, indptr[order[head + _AHEAD // 2]] + 16)
+        for p in range(indptr[i], indptr[i + 1]):
+            # Free of branches, which would be mispredicted: the slot after the queue is written in any case.
+            j = indices[p]
+            order[tail] = j
+            tail += 1 - seen[j]
+            seen[j] = 1
+        envelope += tail - head - 1
+    return envelope
+
+
+@dataclass(frozen=True, eq=False)
+class BreadthFirst:
+    """A breadth-first sweep over every component."""
+
+    order: Array
+    front: float  # the mean length of the queue: the bandwidth in this order, and the size of a separator
+
+    @classmethod
+    def of(cls, A: Csr) -> BreadthFirst:
+        order = np.empty(A.rows + 1, INDEX)
+        envelope = _breadth_first(A.indptr, A.indices, np.zeros(A.rows, np.uint8), order)
+        return cls(order[:-1], envelope / A.rows)

@@ -10,7 +10,7 @@ import contextlib
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import pairwise
 from queue import SimpleQueue
@@ -18,13 +18,16 @@ from typing import Any
 
 import numpy as np
 
-from qneig.linalg import machine
+from qneig.linalg import deadline, machine
 
 # Waking a thread costs about as much as streaming this many bytes, so no part is made smaller.
 GRAIN = 1_500_000
 
 # The threads take the GIL one after another, so each also delays the whole call by the time of this many bytes.
 _TURN = 200_000
+
+# The solve's own thread looks at its deadline after this many seconds of waiting for another thread.
+_PATIENCE = 0.1
 
 _VARIABLES = ("QNEIG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -152,6 +155,33 @@ class Team:
         partial = [np.zeros(shape, dtype) for _ in bounds[1:]]
         self.map(kernel, [(lo, hi, *arguments, sums) for lo, hi, sums in zip(bounds, bounds[1:], partial)])
         return self.sum(sum(partial[1:], partial[0]))
+
+
+def run_steps(team: Team, jobs: Sequence[Iterable[bool]]) -> bool:
+    """Go through each job on a thread of its own, and return whether every step gave True.
+
+    After a False, at the deadline and at Ctrl-C, each thread stops at the end of its step.
+    """
+    stopped, finished = threading.Event(), threading.Semaphore(0)
+
+    def work(thread: int) -> None:
+        try:
+            for succeeded in jobs[thread]:
+                if stopped.is_set() or not succeeded:
+                    return stopped.set()
+                if thread == 0:
+                    deadline.check()
+        finally:
+            finished.release()
+        for _ in jobs if thread == 0 else ():
+            while not finished.acquire(timeout=_PATIENCE):
+                deadline.check()
+
+    try:
+        team.map(work, [(thread,) for thread in range(len(jobs))])
+        return not stopped.is_set()
+    finally:
+        stopped.set()
 
 
 @cache

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import Graph, node_graph, same_pattern
-from qneig.factor.tree import Tree
+from qneig.factor.symbolic import Tree
 from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.sparse import INDEX, Csr
 from qneig.linalg.team import Team, default_threads

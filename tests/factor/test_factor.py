@@ -17,8 +17,7 @@ from qneig.factor import numeric
 from qneig.factor.analysis import Analysis
 from qneig.factor.nodes import node_graph, same_pattern
 from qneig.factor.solve import Factor
-from qneig.factor.symbolic import WIDEST, Pattern
-from qneig.factor.tree import Tree
+from qneig.factor.symbolic import WIDEST, Pattern, Tree
 from qneig.gallery.structures import elasticity
 from qneig.linalg import deadline
 from qneig.linalg.sparse import Csr

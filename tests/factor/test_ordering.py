@@ -19,10 +19,10 @@ from qneig.factor.dissection import Dissection
 from qneig.factor.minimum_degree import minimum_degree
 from qneig.factor.nodes import node_graph, same_pattern
 from qneig.factor.separator import CUT, Separator
-from qneig.factor.tree import Tree
+from qneig.factor.symbolic import Tree
 from qneig.linalg import deadline
-from qneig.linalg.graph import BreadthFirst
 from qneig.linalg.sparse import INDEX, Csr
+from qneig.linalg.summary import BreadthFirst
 from qneig.linalg.team import Team
 
 

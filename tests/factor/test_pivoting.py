@@ -9,7 +9,7 @@ from spectra import grid, path, product
 from qneig.factor import numeric, pivoting
 from qneig.factor.analysis import Analysis, Symbolic
 from qneig.factor.nodes import node_graph
-from qneig.factor.tree import Tree
+from qneig.factor.symbolic import Tree
 from qneig.linalg.memory import MemoryLimitError
 from qneig.linalg.sparse import INDEX, Csr
 from qneig.linalg.team import Team

@@ -8,10 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spectra import chain, grid, solved, union
 
 from qneig.linalg import products
-from qneig.linalg.graph import BreadthFirst, renumber
 from qneig.linalg.intake import make_pencil
-from qneig.linalg.sparse import Csr
-from qneig.linalg.summary import Summary
+from qneig.linalg.sparse import Csr, renumber
+from qneig.linalg.summary import BreadthFirst, Summary
 from qneig.linalg.team import Team
 
 

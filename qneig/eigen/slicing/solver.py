@@ -26,10 +26,9 @@ from qneig.eigen.problem import Problem
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
 from qneig.eigen.route import Check, Route
-from qneig.eigen.slicing.ends import Ends
 from qneig.eigen.slicing.inverse import ROUGH
 from qneig.eigen.slicing.locked import LockedPairs
-from qneig.eigen.slicing.placement import Placement
+from qneig.eigen.slicing.placement import Ends, Placement
 from qneig.eigen.slicing.search import SLICE, Findings, Search
 from qneig.eigen.slicing.searcher import Searcher
 from qneig.eigen.slicing.shifts import BreakdownError, Shifts

@@ -13,8 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from qneig.factor.lapack import DenseCholesky, DenseInertia
-from qneig.factor.superlu import SmallFactor
+from qneig.factor.small import DenseCholesky, DenseInertia, SmallFactor
 from qneig.linalg.intake import ASYMMETRY, is_complex, repaired
 from qneig.linalg.operators import Operator, least_size
 from qneig.linalg.pencil import Names, Pencil

@@ -10,7 +10,7 @@ from qneig.arguments import warn
 from qneig.eigen.bounds import eigenvalue_scale, mass_weights
 from qneig.eigen.mass import PRINTED, ROUNDED, indefinite_mass, mass_spectrum
 from qneig.eigen.ritz import Measures
-from qneig.factor.superlu import SmallFactor
+from qneig.factor.small import SmallFactor
 from qneig.linalg.operators import Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import Array

@@ -12,14 +12,15 @@ Descent from a random start finds the leftmost pairs. There is doubt in seven ca
 - The user asked for a certificate.
 
 The eigenvalues are then counted by inertia (`inertia.py`). Where that is too dear, one solve by PCG
-(`curvature_test.py`) and then random searches (`random_search.py`) stand in for the count. After plain Lanczos, which
-needs no factor, that solve comes first. In a sweep, an earlier one may still hold (`qneig.eigen.weyl`).
+(`curvature_test.py`) and then random searches stand in for the count. After plain Lanczos, which needs no factor,
+that solve comes first. In a sweep, an earlier one may still hold (`qneig.eigen.weyl`).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,11 +37,15 @@ from qneig.eigen.space import SearchSpace
 from qneig.eigen.starts.base import Origin, Start, add_random
 from qneig.eigen.verify.curvature_test import CurvatureTest
 from qneig.eigen.verify.inertia import Count, count_in
-from qneig.eigen.verify.random_search import RandomSearch
 from qneig.eigen.weyl import Barrier
 from qneig.linalg import blocks
 from qneig.linalg.operators import Stored
 from qneig.linalg.scalars import Array
+
+# A guard has settled when its residual leaves room for no more than this share of a lower eigenvector. Descent would by
+# then have raised that share a long way, from the about even one in a random vector.
+_SETTLED = 1e-2
+
 
 # A mode whose share is cut by no more than this factor stays far above the tolerance. Multigrid cuts it by about the
 # root of what a diagonal does, so it is allowed the square.
@@ -68,6 +73,40 @@ _SEARCHES = 3
 
 # The solve gives up after this many counts in a row that show a missed eigenvalue, with nothing lower found in between.
 _MOST_FRUITLESS = 3
+
+
+@dataclass
+class RandomSearch:
+    """Once the wanted pairs have converged, the guards are drawn afresh, and the first is iterated until it settles.
+
+    If it does so above the wanted pairs, the search has come back empty. If it falls below one of them, it takes that
+    pair's place, and the search has to be made again.
+    """
+
+    origin: Origin = Origin.RANDOM  # of the vectors that are to be checked
+    needed: int = 0  # searches that have yet to come back empty
+    empty: int = 0  # searches that have come back empty since the last one that found something
+    before: list[float] = field(default_factory=list)  # the wanted θ when the running search began, if one is running
+
+    @property
+    def running(self) -> bool:
+        return bool(self.before)
+
+    def settled(self, pairs: RitzPairs) -> bool:
+        k = pairs.wanted
+        if not self.running or pairs.live <= k:
+            return True
+        return bool(pairs.locked[k] or pairs.radius[k] <= _SETTLED * (pairs.theta[k] - pairs.theta[k - 1]))
+
+    def begin(self, pairs: RitzPairs) -> None:
+        self.before = pairs.theta[: pairs.wanted].tolist()
+
+    def end(self, pairs: RitzPairs) -> None:
+        """End the running search, if there is one, on these converged pairs."""
+        if self.running:
+            k = pairs.wanted
+            empty = bool((pairs.theta[:k] >= self.before - pairs.resolution[:k]).all())
+            self.needed, self.empty, self.before = self.needed - empty, (self.empty + 1) * empty, []
 
 
 def first_check(origin: Origin, width: int, wanted: int, certify: bool, stored: bool) -> Check:

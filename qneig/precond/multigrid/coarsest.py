@@ -6,16 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.factor.analysis import Analysis, Size
-from qneig.factor.superlu import SmallFactor
+from qneig.factor.small import SmallFactor
 from qneig.linalg.dense import NotDefiniteError
-from qneig.linalg.graph import BreadthFirst, inverse_permutation
 from qneig.linalg.operators import Preconditioner
 from qneig.linalg.products import transpose
 from qneig.linalg.scalars import scalar_type
-from qneig.linalg.sparse import Array, Csr
+from qneig.linalg.sparse import Array, Csr, inverse_permutation
+from qneig.linalg.summary import BreadthFirst
 from qneig.linalg.team import Team
 from qneig.precond.cholesky import Exact
-from qneig.precond.triangular import Triangular
+from qneig.precond.incomplete import Triangular
 
 # A coarse level is factored as soon as that takes no more entries and flops than this, for each fine entry. Systems are
 # allowed more flops: each further level represents their bending worse.
