@@ -156,9 +156,8 @@ def _merge_twins(V: Array, lists: Array, i: int, tag: int) -> None:
             V[x].mark = tag + i
         j = signed(V[i].next) if V[i].weight else _NONE
         while j != _NONE:
-            same = (
-                V[j].weight != 0 and V[j].hash == V[i].hash and V[j].length == V[i].length and V[j].stage == V[i].stage
-            )
+            same = V[j].weight != 0 and V[j].hash == V[i].hash and V[j].length == V[i].length
+            same &= V[j].stage == V[i].stage
             for x in lists[V[j].start + 1 : V[j].start + V[j].length * same]:
                 same &= V[x].mark == tag + i
             if same:

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.factor.pivoting import PivotedElimination
-from qneig.factor.solve import Triangular
+from qneig.factor.solve import Factor
 from qneig.factor.symbolic import Pattern
 from qneig.jit import kernel, signed, streaming_kernel
 from qneig.linalg import deadline
-from qneig.linalg.blocks import conjugated, ranges
+from qneig.linalg.blocks import conjugated
 from qneig.linalg.lanes import Lanes, entry, lanes_of, put, row
 from qneig.linalg.scalars import squared
 from qneig.linalg.sparse import INDEX, Array, Arrays, Csr
@@ -100,12 +100,6 @@ def matched_nodes(K: Csr) -> Array | None:
 
 
 @kernel
-def _permute_and_scale(lo: int, hi: int, source: Array, scales: Array, X: Array, Y: Array, lanes: Lanes) -> None:
-    for i in range(lo, hi):
-        put(Y, i, entry(scales, i) * row(X, source[np.uint64(i)], lanes))
-
-
-@kernel
 def _apply_blocks(firsts: Array, diagonal: Array, lower: Array, W: Array, lanes: Lanes) -> None:
     """Multiply the rows j and j + 1 of W by a Hermitian 2 × 2 block, for each j in `firsts`."""
     for k in range(len(firsts)):
@@ -128,37 +122,26 @@ def _add_growth(layout: tuple, L: Array, sizes: Array, growth: Array, roundings:
             roundings[rows[starts[s] + r]] += math.sqrt(min(r, len(pivots)))
 
 
-class PivotedFactor(Triangular):
+class PivotedFactor(Factor):
     """``(S K S)[order][:, order] = L D Lᴴ``, from the `scaled` matrix and the diagonal of S."""
 
     def __init__(self, team: Team, pattern: Pattern, scaled: Csr, scales: Array) -> None:
         pattern, L, D, E = PivotedElimination(team, pattern, scaled).result()
-        super().__init__(team, pattern, L)
         self._scales, self._ordered_scales = scales, scales[pattern.order]
         self._pairs = np.flatnonzero(E)[:, None] + np.arange(2)
         b = E[self._pairs[:, 0]]
         determinants = D[self._pairs].prod(axis=1) - squared(b)
         self._blocks = self._pairs[:, 0].copy(), D[self._pairs[:, ::-1]] / determinants[:, None], -b / determinants
         D[self._pairs] = np.abs(b)[:, None] * [1, -1]  # About the eigenvalues of a block.
-        self._pivots, self._inverse = D, np.divide(1, D, out=np.zeros(len(D)), where=D != 0)
+        super().__init__(team, pattern, L, D)
         self._inverse[self._pairs] = 1
-
-    @property
-    def negative(self) -> int:
-        """How many pivots are negative. Unlike `inertia`, this does not ask whether their signs are certain."""
-        return int(np.count_nonzero(self._pivots < 0))
-
-    @property
-    def zero(self) -> int:
-        """How many pivots are exactly zero, or have been dropped."""
-        return int(np.count_nonzero(self._pivots == 0))
 
     @cached_property
     def inertia(self) -> tuple[int, int, int]:
         """How many eigenvalues of K are negative, zero to working precision, and positive."""
-        certain = self._pivots[np.abs(self._pivots) > self._squares(self._errors())]
+        certain = self.pivots[np.abs(self.pivots) > self._squares(self._errors())]
         negative = int(np.count_nonzero(certain < 0))
-        return negative, len(self._pivots) - len(certain), len(certain) - negative
+        return negative, len(self.pivots) - len(certain), len(certain) - negative
 
     def solve(self, B: Array, X: Array) -> None:
         """``X = K⁻¹ B``. The two blocks may be the same. X has no part along the z of a zero pivot."""
@@ -170,13 +153,13 @@ class PivotedFactor(Triangular):
         """Set to zero each pivot of uncertain sign whose z lies on the marked rows."""
         errors = self._errors()
         noise, stray = self._squares(errors), self._squares(errors * ~rows[self._pattern.order])
-        null = (np.abs(self._pivots) <= noise) & (stray <= _STRAY * noise)
-        self._pivots[null] = self._inverse[null] = 0
+        null = (np.abs(self.pivots) <= noise) & (stray <= _STRAY * noise)
+        self.pivots[null] = self._inverse[null] = 0
 
     def _errors(self) -> Array:
         """The ε g of the rows, with a margin."""
-        growth, roundings = np.abs(self._pivots), np.ones(len(self._pivots))
-        _add_growth(self._pattern.layout, self._L, np.abs(self._pivots), growth, roundings)
+        growth, roundings = np.abs(self.pivots), np.ones(len(self.pivots))
+        _add_growth(self._pattern.layout, self._L, np.abs(self.pivots), growth, roundings)
         return _DOUBT * np.finfo(float).eps * growth * roundings
 
     def _squares(self, weights: Array) -> Array:
@@ -186,7 +169,3 @@ class PivotedFactor(Triangular):
         squares = np.maximum(squared(self._begin(probes.astype(self.dtype))[0][:n]).mean(axis=1), weights)
         squares[self._pairs] = np.sqrt(squares[self._pairs].prod(axis=1))[:, None]
         return squares
-
-    def _permute(self, source: Array, X: Array, Y: Array, block: Array) -> None:
-        scales = self._ordered_scales if X is block else self._scales
-        self._team.run(_permute_and_scale, ranges(self._team, block, 2), source, scales, X, Y, lanes_of(X))

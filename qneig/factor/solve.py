@@ -84,9 +84,10 @@ def _backward(panels: Array, layout: tuple, L: Array, factors: Array, W: Array, 
 
 
 @kernel
-def _permute(lo: int, hi: int, source: Array, X: Array, Y: Array, lanes: Lanes) -> None:
+def _permute(lo: int, hi: int, source: Array, scales: Array, X: Array, Y: Array, lanes: Lanes) -> None:
+    """Without `scales`, the rows are only copied."""
     for i in range(lo, hi):
-        put(Y, i, row(X, source[np.uint64(i)], lanes))
+        put(Y, i, (entry(scales, i) if len(scales) else 1.0) * row(X, source[np.uint64(i)], lanes))
 
 
 @kernel
@@ -102,11 +103,14 @@ def _absolute_energy(layout: tuple, L: Array, D: Array, W: Array, sums: Array, l
             put(sums, 0, row(sums, 0, lanes) + abs(D[first + c]) * inner(y, y))
 
 
-class Triangular:
-    """Solves with L and with Lᴴ. They are computed in the precision of L, whatever that of the blocks."""
+class Factor:
+    """``K[order][:, order] = L D Lᴴ``, for a diagonal D. Solves are in the precision of L, whatever that of a block."""
 
-    def __init__(self, team: Team, pattern: Pattern, L: Array) -> None:
-        self._team, self._pattern, self._L = team, pattern, L
+    _scales = _ordered_scales = np.empty(0)  # of a factor that scales its matrix
+
+    def __init__(self, team: Team, pattern: Pattern, L: Array, D: Array) -> None:
+        self._team, self._pattern, self._L, self.pivots = team, pattern, L, D
+        self._inverse = np.divide(1, D, out=np.zeros_like(D), where=D != 0)
         heights, widths, n = np.diff(pattern.starts), np.diff(pattern.columns), len(pattern.order)
         self.entries, self.dtype, self._work = int(heights @ widths), L.dtype, np.empty((0, 0))
         work = heights * (widths + float(_PER_ROW)) + _PER_PANEL
@@ -123,17 +127,14 @@ class Triangular:
                 rows[span] = redirected[rows[span]]
         self._thread_layout = pattern.columns, pattern.starts, rows, pattern.offsets
 
-    def _permute(self, source: Array, X: Array, Y: Array, block: Array) -> None:
-        """Copy the caller's `block` to the work space, or back."""
-        self._team.run(_permute, ranges(self._team, block, 2), source, X, Y, lanes_of(X))
-
     def _load(self, B: Array) -> tuple[Array, Array]:
         """The work space with B in the order of L, and the threads' copies of the top within it."""
         (n, w), copies = B.shape, (len(self._shares) - 1, len(self._top_rows))
         dtype = scalar_type(self._L.real.dtype, self._L, B)
         if (self._work.shape[1], self._work.dtype) != (w, dtype):
             self._work = allocate((n + copies[0] * copies[1], w), dtype)
-        self._permute(self._pattern.order, B, self._work, B)
+        bounds = ranges(self._team, B, 2)
+        self._team.run(_permute, bounds, self._pattern.order, self._ordered_scales, B, self._work, lanes_of(B))
         return self._work, self._work[n:].reshape(*copies, w)
 
     def _begin(self, B: Array) -> tuple[Array, Array]:
@@ -152,21 +153,16 @@ class Triangular:
         _backward(self._top, self._pattern.layout, self._L, factors, W, lanes)
         copies[:] = W[self._top_rows]
         team.map(_backward, [(panels, self._thread_layout, self._L, factors, W, lanes) for panels in self._shares])
-        self._permute(self._pattern.position, W, X, X)
+        team.run(_permute, ranges(team, X, 2), self._pattern.position, self._scales, W, X, lanes)
 
-
-class Factor(Triangular):
-    """``K[order][:, order] = L D Lᴴ``, for a diagonal D."""
-
-    zero = 0  # pivots
-
-    def __init__(self, team: Team, pattern: Pattern, L: Array, D: Array) -> None:
-        super().__init__(team, pattern, L)
-        self.pivots, self._inverse = D, 1 / D
+    @property
+    def zero(self) -> int:
+        """How many pivots are exactly zero, or have been dropped."""
+        return int(np.count_nonzero(self.pivots == 0))
 
     @property
     def negative(self) -> int:
-        """How many eigenvalues of K are negative, by Sylvester's law of inertia."""
+        """How many pivots are negative, and so how many eigenvalues of K, by Sylvester's law of inertia."""
         return int(np.count_nonzero(self.pivots < 0))
 
     def solve(self, B: Array, X: Array) -> None:

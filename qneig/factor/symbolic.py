@@ -201,19 +201,10 @@ class Pattern:
         starts, parent = running_sums(heights), panel[tree.parent[ends]]
         lists = starts.copy(), np.full(len(ends), graph.size, INDEX), np.empty(starts[-1], INDEX)
         _fill_rows(graph.arrays, tree.order, tree.position, panel, parent, lists)
-        order = (
-            tree.order if len(node) == graph.size and _ascends(node) else np.argsort(tree.position[node], kind="stable")
-        )
-        order = order.astype(INDEX)
-        return cls(
-            order,
-            inverse_permutation(order),
-            columns,
-            starts,
-            lists[2],
-            running_sums(heights * np.diff(columns)),
-            parent,
-        )
+        by_rows = np.array_equal(node, np.arange(graph.size))  # Then there is nothing to sort.
+        order = tree.order if by_rows else np.argsort(tree.position[node], kind="stable").astype(INDEX)
+        offsets = running_sums(heights * np.diff(columns))
+        return cls(order, inverse_permutation(order), columns, starts, lists[2], offsets, parent)
 
     @property
     def panels(self) -> int:
@@ -229,19 +220,13 @@ class Pattern:
         Returns where the list of each t begins, the lists, and the work of each update. An update is the source
         panel, the place of the first such row in its list of rows, and how many there are.
         """
-        panel_of, counts = (
-            np.repeat(np.arange(self.panels, dtype=INDEX), np.diff(self.columns)),
-            np.zeros(self.panels, int),
-        )
+        panel_of = np.repeat(np.arange(self.panels, dtype=INDEX), np.diff(self.columns))
+        counts = np.zeros(self.panels, int)
         _list_updates(self.layout, panel_of, counts, np.empty((0, 3), INDEX), np.empty(0))
         firsts = running_sums(counts)
         updates, work = np.empty((firsts[-1], 3), INDEX), np.empty(firsts[-1])
         _list_updates(self.layout, panel_of, firsts.copy(), updates, work)
         return firsts, updates, work
-
-
-def _ascends(values: Array) -> bool:
-    return bool((values[1:] > values[:-1]).all())
 
 
 @kernel

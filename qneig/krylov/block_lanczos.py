@@ -12,6 +12,7 @@ and may take the place of B.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -37,6 +38,7 @@ class BlockLanczos:
         self._pencil, self._team, self.width, self.most, self._stop = pencil, pencil.team, w, most, stop
         self.size, self.on_A, self.room, self._identity = pencil.size, on_A, room or most, np.eye(w)
         self._Q, self._MX = pencil.allocate(self.room + 1, pencil.rows, w), pencil.allocate(pencil.rows, w)
+        self._times_mass = partial(pencil.times_mass, room=self._MX)
 
     def steps(self, solve: Action, draw: Callable[[Array], Array], locked: Array) -> Iterator[tuple[Array, bool]]:
         """Make a run from a block of noise, in the M-orthogonal complement of the stack `locked`.
@@ -73,12 +75,6 @@ class BlockLanczos:
     def add_combinations(self, C: Array, Z: Array, first: int) -> None:
         """Add ``Q C`` to the columns of the stack Z from `first` on."""
         blocks.add_product(self._team, self._Q[: len(C) // self.width], C, Z, first)
-
-    def _times_mass(self, X: Array) -> Array:
-        if self._pencil.M is None:
-            return X
-        self._pencil.M.apply(X, self._MX)
-        return self._MX
 
     def _apply(self, solve: Action, X: Array, W: Array) -> Array:
         """``W = B X``. Returns M X."""

@@ -26,6 +26,8 @@ from qneig.linalg.scalars import Array, scalar_type
 from qneig.linalg.sparse import Arrays, Csr
 from qneig.linalg.team import Team
 
+Interval = tuple[float, float]
+
 
 @kernel
 def _step(lo: int, hi: int, A: Arrays, y: Array, r: Array, factors: Array, old: Array, lanes: Lanes) -> None:
@@ -45,20 +47,14 @@ def _step(lo: int, hi: int, A: Arrays, y: Array, r: Array, factors: Array, old: 
         put(old, i, a * (even + odd) - b * row(y, i, lanes) - c * row(old, i, lanes))
 
 
-def growth(theta: Array | float, interval: tuple[float, float]) -> Array:
+def growth(theta: Array | float, interval: Interval) -> Array:
     """The logarithm of the factor by which each further degree favours an eigenvalue θ over those in the interval."""
     low, high = interval
     return np.arccosh(1 + 2 * np.maximum(low - theta, 0) / (high - low))
 
 
 def chebyshev(
-    team: Team,
-    A: Csr,
-    work: Array,
-    theta: Array,
-    interval: tuple[float, float],
-    degree: int,
-    stop: Callable[[], object],
+    team: Team, A: Csr, work: Array, theta: Array, interval: Interval, degree: int, stop: Callable[[], object]
 ) -> tuple[Array, int]:
     """`work` has three blocks: y, r and one more. Each θ is at or below the interval.
 
@@ -79,30 +75,33 @@ def chebyshev(
     return y, degree
 
 
-def chebyshev_series(A: Operator, weights: Array, ends: tuple[float, float], series: Array, G: Array, Z: Array) -> None:
+class ChebyshevSeries:
     """``Z = p(W A) W G`` by Clenshaw's recurrence, for a diagonal W and p's Chebyshev series between these ends."""
-    team, w, centre, half = A.team, G.shape[1], (ends[1] + ends[0]) / 2, (ends[1] - ends[0]) / 2
-    (y, old, r), matrix = blocks.allocate((3, *G.shape), G.dtype), None
-    blocks.scale_rows(team, weights, G, r)
-    if type(A) is Stored:  # It is on this process alone.
-        matrix = A.matrix
-        if (weights != 1).any():
-            matrix = matrix.with_data(matrix.data * np.repeat(weights, np.diff(matrix.indptr).astype(np.intp)))
-    scales = weights[:, None] if (weights != 1).any() else 1.0
-    for j in range(len(series))[::-1]:
-        deadline.check()
-        a = (2 if j else 1) / half
-        if matrix:
-            factors = np.repeat([[a], [a * centre], [1.0], [series[j] / a]], w, axis=1)
-            team.run(_step, matrix.bounds(team, w), matrix.arrays, y, r, factors, old, lanes_of(y))
-            y, old, A.products = old, y, A.products + w
-        else:
-            A.apply(y, Z)
-            Z *= a * scales
-            Z -= old
-            Z -= np.multiply(y, a * centre, out=old)
-            y, old = np.add(Z, np.multiply(r, series[j], out=old), out=old), y
-    Z[:] = y
+
+    def __init__(self, A: Operator, weights: Array, ends: Interval) -> None:
+        self._A, self._weights, self._ends, self._scaled = A, weights, ends, bool((weights != 1).any())
+        self._matrix = matrix = A.matrix if type(A) is Stored else None  # It is then on this process alone.
+        if matrix and self._scaled:
+            self._matrix = matrix.with_data(matrix.data * np.repeat(weights, np.diff(matrix.indptr).astype(np.intp)))
+
+    def apply(self, series: Array, G: Array, Z: Array) -> None:
+        A, matrix, team, w, (low, high) = self._A, self._matrix, self._A.team, G.shape[1], self._ends
+        (y, old, r), centre, half = blocks.allocate((3, *G.shape), G.dtype), (high + low) / 2, (high - low) / 2
+        blocks.scale_rows(team, self._weights, G, r)
+        for j in range(len(series))[::-1]:
+            deadline.check()
+            a = (2 if j else 1) / half
+            if matrix:
+                factors = np.repeat([[a], [a * centre], [1.0], [series[j] / a]], w, axis=1)
+                team.run(_step, matrix.bounds(team, w), matrix.arrays, y, r, factors, old, lanes_of(y))
+                y, old, A.products = old, y, A.products + w
+            else:
+                A.apply(y, Z)
+                Z *= a * (self._weights[:, None] if self._scaled else 1.0)
+                Z -= old
+                Z -= np.multiply(y, a * centre, out=old)
+                y, old = np.add(Z, np.multiply(r, series[j], out=old), out=old), y
+        Z[:] = y
 
 
 class Polynomial(Preconditioner):
@@ -111,7 +110,7 @@ class Polynomial(Preconditioner):
     `matrix` holds the entries of A, in the precision to be used.
     """
 
-    def __init__(self, A: Operator, matrix: Csr, theta: float, interval: tuple[float, float], degree: int) -> None:
+    def __init__(self, A: Operator, matrix: Csr, theta: float, interval: Interval, degree: int) -> None:
         self._A, self._matrix, self._theta, self._interval, self._degree = A, matrix, theta, interval, degree
         self._work = np.empty(0)
 

@@ -40,31 +40,19 @@ def _subtract_and_dot(lo: int, hi: int, factor: float, x: Array, y: Array, z: Ar
     sums[0] += total
 
 
-@streaming_kernel
-def _subtract_and_square(lo: int, hi: int, factor: float, x: Array, y: Array, sums: Array) -> None:
-    total = 0.0
-    for i in range(np.uint64(lo), np.uint64(hi)):
-        value = y[i] - factor * x[i]
-        y[i] = value
-        total += value * value
-    sums[0] += total
-
-
 def _flat(x: Array) -> Array:
     """All the coefficients are real, so a complex vector can be taken as a real one of twice the length."""
     return as_real(x.reshape(-1))
 
 
-def _recur(
-    team: Team, bounds: list[int], beta: float, previous: Array, q: Array, z: Array, w: Array
-) -> tuple[float, float]:
+def _recur(team: Team, beta: float, previous: Array, q: Array, z: Array, w: Array) -> tuple[float, float]:
     """``w ← w − β previous − α q`` with ``α = zᴴw``, for flat vectors. Returns α and ‖w‖."""
     if not team.compiled:
         w -= beta * previous
         w -= (alpha := z @ w) * q
         return alpha, (w @ w) ** 0.5
-    alpha = team.total(_subtract_and_dot, bounds, (1,), float(beta), previous, w, z)[0]
-    return alpha, team.total(_subtract_and_square, bounds, (1,), float(alpha), q, w)[0] ** 0.5
+    alpha = team.total(_subtract_and_dot, blocks.ranges(team, w, 3), (1,), float(beta), previous, w, z)[0]
+    return alpha, blocks.subtract(team, q[:, None], alpha, w[:, None])[0, 0]
 
 
 def coefficients(team: Team, J: Action, P: Action | None, q: Array) -> Generator[tuple[float, float], None, None]:
@@ -80,13 +68,13 @@ def coefficients(team: Team, J: Action, P: Action | None, q: Array) -> Generator
             P(q, z)
         return max(blocks.dot(team, q, z), 0.0) ** 0.5
 
-    beta, bounds = length(), blocks.ranges(team, _flat(q), 3)
+    beta = length()
     while _RESOLVED * largest < beta < np.inf:
         deadline.check()
         for x in (q, z) if P else (q,):
             blocks.scale(team, x, 1 / beta, x)
         J(z, w)
-        alpha, beta = _recur(team, bounds, beta, *map(_flat, (previous, q, z, w)))
+        alpha, beta = _recur(team, beta, *map(_flat, (previous, q, z, w)))
         previous, q, w, z = q, w, previous, z if P else w
         beta, largest = length() if P else beta, max(largest, abs(alpha))
         yield alpha, beta
@@ -142,7 +130,6 @@ class ThickRestartLanczos:
         self._room, self._wanted, self._reorthogonalise, self._later_room = room, wanted, wanted > 1, later_room
         self.Q, self._T = pencil.allocate(room + 1, pencil.rows, 1), np.zeros((room + 1, room + 1))
         self._flat = [_flat(q) for q in self.Q]
-        self._bounds = blocks.ranges(self._team, self._flat[0], 3)
         self.size = self.restarts = self._kept = 0
         self.largest = 0.0  # the largest entry of T so far
         self.dropped = 0.0  # the sum of the squares that reorthogonalising has taken away, and that T lacks
@@ -184,10 +171,8 @@ class ThickRestartLanczos:
         """The basis as columns, and the rest of the state as plain data. It holds even if a product has just failed."""
         j, T = self.size, self._T
         state = {"kept": self._kept, "restarts": self.restarts, "arrow": T[self._kept, : self._kept].tolist()}
-        return self.Q[: j + 1, :, 0].T, state | {
-            "diagonal": T.diagonal()[:j].tolist(),
-            "below": T.diagonal(-1)[:j].tolist(),
-        }
+        state |= {"diagonal": T.diagonal()[:j].tolist(), "below": T.diagonal(-1)[:j].tolist()}
+        return self.Q[: j + 1, :, 0].T, state
 
     def resume(self, basis: Array, state: dict[str, Any]) -> bool:
         """Go on from what `saved` returned, if there is room for it."""
@@ -207,7 +192,7 @@ class ThickRestartLanczos:
         if j == self._kept and j:
             blocks.combine(team, Q[:j], -T[j, :j, None], Q[j + 1])
         beta = T[j, j - 1] if j > self._kept else 0.0
-        T[j, j], length = _recur(team, self._bounds, beta, q[max(j - 1, 0)], q[j], q[j], q[j + 1])
+        T[j, j], length = _recur(team, beta, q[max(j - 1, 0)], q[j], q[j], q[j + 1])
         self.largest = max(self.largest, abs(T[j, j]), length)
         if self._reorthogonalise:
             length, removed = self._orthogonalise(j + 1)

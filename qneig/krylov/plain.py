@@ -6,8 +6,7 @@
         v = J d;   α = ρ / dᵀv
         s += α d;   g −= α v
 
-The system is divided by ‖b‖, which keeps g within the range of a P0 in float32. An iteration makes four passes besides
-J and P, and three global sums.
+The system is divided by ‖b‖, which keeps g within the range of a P0 in float32. An iteration takes three global sums.
 """
 
 from __future__ import annotations
@@ -20,30 +19,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg.blas import dnrm2
 
-from qneig.jit import streaming_kernel
 from qneig.krylov.exits import Exit
-from qneig.linalg.blocks import allocate, dot, ranges
+from qneig.linalg.blocks import allocate, combine, dot, subtract
 from qneig.linalg.operators import Operator, Preconditioner
 from qneig.linalg.scalars import Array, as_real
 from qneig.linalg.team import Team
-
-
-@streaming_kernel
-def _direction(lo: int, hi: int, z: Array, ratio: float, d: Array) -> None:
-    # An unsigned index needs no test for wrapping round, so the loop is vectorised.
-    for i in range(np.uint64(lo), np.uint64(hi)):
-        d[i] = z[i] + ratio * d[i]
-
-
-@streaming_kernel
-def _advance(lo: int, hi: int, alpha: float, d: Array, v: Array, s: Array, g: Array, sums: Array) -> None:
-    """``s += α d`` and ``g −= α v``, summing ‖g‖² while g is in a register."""
-    squares = 0.0
-    for i in range(np.uint64(lo), np.uint64(hi)):
-        s[i] += alpha * d[i]
-        g[i] -= alpha * v[i]
-        squares += g[i] * g[i]
-    sums[0] += squares
 
 
 def norm(x: Array) -> float:
@@ -73,29 +53,28 @@ class PlainPCG:
 
         `stop` hears ``‖g‖ / ‖b‖`` after each iteration, and ends the solve by returning something true.
         """
-        team, (_, G, D, Z), size = self.team, self._blocks, norm(b)
-        s, g, d, z = (as_real(block.ravel()) for block in self._blocks)  # All the coefficients are real.
-        bounds = ranges(team, g, 4)
-        np.divide(b, size, out=G[:, 0])
+        team, (s, g, d, z), size = self.team, self._blocks, norm(b)
+        np.divide(b, size, out=g[:, 0])
         s.fill(0)
         d.fill(0)
         steps, reduction, rho, reason = 0, 1.0, math.inf, Exit.MAX_INNER
 
         while steps < most:
-            P.apply(G, Z)
-            previous, rho = rho, dot(team, G, Z)
+            P.apply(g, z)
+            previous, rho = rho, dot(team, g, z)
             if not 0 < rho < math.inf:
                 reason = Exit.INDEFINITE if math.isfinite(rho) else Exit.OVERFLOW
                 break
-            team.run(_direction, bounds, z, rho / previous, d)
-            J.apply(D, Z)
-            curvature = dot(team, D, Z)
+            combine(team, d[None], np.array([[rho / previous]]), z)
+            d, z = z, d
+            J.apply(d, z)
+            curvature = dot(team, d, z)
             if not 0 < curvature < math.inf:
                 reason = Exit.CURVATURE if math.isfinite(curvature) else Exit.OVERFLOW
                 break
-            reduction = math.sqrt(team.total(_advance, bounds, (1,), rho / curvature, d, z, s, g)[0])
-            steps += 1
+            combine(team, d[None], np.array([[rho / curvature]]), s)
+            steps, reduction = steps + 1, float(subtract(team, z, rho / curvature, g)[0, 0])
             if stop(reduction) or reduction <= forcing:
                 reason = Exit.TOLERANCE if reduction <= forcing else Exit.INTERRUPTED
                 break
-        return Solution(size * s.view(G.dtype), reason, steps, reduction)
+        return Solution(size * s[:, 0], reason, steps, reduction)

@@ -96,14 +96,6 @@ def _advance(lo: int, hi: int, MU: Array, C: Array, vectors: tuple, table: Array
 
 
 @kernel
-def _ratios(sums: Array, table: Array, exits: Array) -> None:
-    for j in range(len(exits)):
-        rho = sums[-3, j].real
-        table[_RATIO, j] = rho / table[_RHO, j] if exits[j] == Exit.RUNNING and table[_STEPS, j] else 0.0
-        table[_RHO, j] = rho
-
-
-@kernel
 def _step_lengths(sums: Array, table: Array, exits: Array) -> None:
     for j in range(len(exits)):
         table[_ALPHA, j] = 0.0
@@ -224,8 +216,10 @@ class ProjectedPCG:
         table[_BETA], table[_G] = equations.theta - equations.eta, equations.norm
         exits = self._exits = np.where(equations.active, Exit.RUNNING, Exit.IDLE)
         projected, inside = U if equations.lift is None else U[:0], np.zeros((m, w))
-        dtype = self.pencil.dtype
         s.fill(0)
+
+        def products(V: Array, *vectors: Array) -> Array:
+            return team.total(_products, bounds, (len(V) * w + 3, w), V, *vectors, lanes, dtype=self.pencil.dtype)
 
         def waiting() -> bool:
             return bool((equations.leading & (exits == Exit.RUNNING) & (table[_ENOUGH] == 0)).any())
@@ -235,8 +229,10 @@ class ProjectedPCG:
             P.apply(g, z, running)
             self.pencil.constrain(z, rough=True)
             z[equations.held] = 0
-            sums = team.total(_products, bounds, (m + 3, w), MU, z, g, z, z, lanes, dtype=dtype)
-            _ratios(sums, table, exits)
+            sums = products(MU, z, g, z, z)
+            with np.errstate(all="ignore"):  # `_step_lengths` sees an overflow.
+                table[_RATIO] = np.where(running & (table[_STEPS] > 0), sums[m].real / table[_RHO], 0)
+            table[_RHO] = sums[m].real
             inside = sums[:m] + table[_RATIO] * inside  # UᵀMd, unless that is projected out
             team.run(_direction, bounds, projected, -sums[:m], z, table, d, lanes)
             A.apply(d, Ad, running)
@@ -245,9 +241,7 @@ class ProjectedPCG:
             if M is not None:
                 M.apply(d, Md, running)
                 Md[equations.held] = 0
-            sums = team.total(
-                _products, bounds, (len(projected) * w + 3, w), projected, Ad, d, Md, s, lanes, dtype=dtype
-            )
+            sums = products(projected, Ad, d, Md, s)
             if equations.lift is not None:
                 sums = np.vstack([-equations.lift * inside, sums])
                 sums[m] += equations.lift * squared(inside).sum(axis=0)
@@ -256,9 +250,8 @@ class ProjectedPCG:
                 exits[equations.active] = Exit.OVERFLOW
                 d.fill(0)
                 break
-            squares = team.total(
-                _advance, bounds, (1, w), MU, sums[:m] * table[_ALPHA], (d, Ad, Md, s, g), table, lanes
-            )
+            C = sums[:m] * table[_ALPHA]
+            squares = team.total(_advance, bounds, (1, w), MU, C, (d, Ad, Md, s, g), table, lanes)
             _test_exits(squares, table, exits, most)
 
         reasons = np.where(table[_ENOUGH], table[_ENOUGH], Exit.INTERRUPTED if waiting() else Exit.FORCING)

@@ -142,13 +142,6 @@ def _grams(lo: int, hi: int, X: Array, x_lanes: Lanes, Ys: tuple[Array, ...], la
 
 
 @streaming_kernel
-def _combine(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array, lanes: Lanes) -> None:
-    step = TILE // len(lanes)
-    for start in range(lo, hi, step):
-        combine_tile(start, min(start + step, hi), X, x_lanes, C, Y, signed(0), lanes)
-
-
-@streaming_kernel
 def _rotate(lo: int, hi: int, X: Array, C: Array, lanes: Lanes, scratch: Array) -> None:
     step = TILE // len(lanes)
     for start in range(lo, hi, step):
@@ -163,11 +156,11 @@ def _rotate(lo: int, hi: int, X: Array, C: Array, lanes: Lanes, scratch: Array) 
 
 
 @streaming_kernel
-def _add_product(lo: int, hi: int, X: Array, C: Array, Y: Array, lanes: Lanes) -> None:
+def _add_product(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array, lanes: Lanes) -> None:
     step = TILE // len(lanes)
     for start in range(lo, hi, step):
         for j in range(C.shape[0]):
-            combine_tile(start, min(start + step, hi), X, lanes, C[j], Y[j], signed(0), lanes)
+            combine_tile(start, min(start + step, hi), X, x_lanes, C[j], Y[j], signed(0), lanes)
 
 
 @streaming_kernel
@@ -242,44 +235,39 @@ def combine(team: Team, X: Array, C: Array, Y: Array) -> None:
         Y += np.dot(C.T, _rows(X)).T
         return
     bounds = team.split(len(Y), X.nbytes + Y.nbytes)
-    team.run(_combine, bounds, X, lanes_of(X), np.ascontiguousarray(C, _double(Y)), Y, lanes_of(Y))
+    team.run(_add_product, bounds, X, lanes_of(X), np.ascontiguousarray(C, _double(Y))[None], Y[None], lanes_of(Y))
 
 
-def _chunks(n: int) -> list[slice]:
-    return [slice(first, first + _CHUNK) for first in range(0, n, _CHUNK)]
+def _panels(C: Array, X: Array) -> Array:
+    """The columns of C, cut into blocks like those of the stack X."""
+    return np.ascontiguousarray(C.reshape(len(C), -1, X.shape[2]).transpose(1, 0, 2), _double(X))
+
+
+def _for_blas(team: Team, X: Array, C: Array) -> list[slice]:
+    """The ranges of rows in which BLAS should form ``X C``. There are none if a kernel is the faster."""
+    if not team.compiled:
+        return [slice(None)]
+    by_blas = X.shape[2] == 1 and C.shape[1] >= _MANY
+    return [slice(first, first + _CHUNK) for first in range(0, X.shape[1] * by_blas, _CHUNK)]
 
 
 def rotate(team: Team, X: Array, C: Array) -> None:
     """Overwrite the first blocks of the stack X with ``X C``."""
-    if not team.compiled:
-        _rows(X)[: C.shape[1]] = np.dot(C.T, _rows(X))
-        return
-    _, n, w = X.shape
-    if w == 1 and C.shape[1] >= _MANY:
-        for part in _chunks(n):
-            X[: C.shape[1], part, 0] = C.T @ X[:, part, 0]
-        return
-    panels: Array = np.ascontiguousarray(C.reshape(len(C), -1, w).transpose(1, 0, 2), _double(X))
-    bounds = team.split(n, 2 * X.nbytes)
-    calls = [
-        (lo, hi, X, panels, lanes_of(X), np.empty(len(panels) * TILE, panels.dtype)) for lo, hi in pairwise(bounds)
-    ]
-    team.map(_rotate, calls)
+    for part in (parts := _for_blas(team, X, C)):
+        _rows(X)[: C.shape[1], part] = C.T @ _rows(X)[:, part]
+    if not parts:
+        panels, ends = _panels(C, X), pairwise(team.split(X.shape[1], 2 * X.nbytes))
+        team.map(_rotate, [(*each, X, panels, lanes_of(X), np.empty(len(panels) * TILE, _double(X))) for each in ends])
 
 
 def add_product(team: Team, X: Array, C: Array, Y: Array, first: int = 0) -> None:
     """Add ``X C`` to the columns of the stack Y from `first` on."""
-    if not team.compiled:
-        _rows(Y)[first : first + C.shape[1]] += np.dot(C.T, _rows(X))
-        return
-    (_, n, w), skipped = X.shape, first % X.shape[2]
-    if w == 1 and C.shape[1] >= _MANY:
-        for part in _chunks(n):
-            Y[first : first + C.shape[1], part, 0] += C.T @ X[:, part, 0]
-        return
-    padded = np.pad(C, ((0, 0), (skipped, -(skipped + C.shape[1]) % w)))
-    panels: Array = np.ascontiguousarray(padded.reshape(len(C), -1, w).transpose(1, 0, 2), _double(X))
-    team.run(_add_product, team.split(n, 2 * X.nbytes), X, panels, Y[first // w :], lanes_of(X))
+    for part in (parts := _for_blas(team, X, C)):
+        _rows(Y)[first : first + C.shape[1], part] += C.T @ _rows(X)[:, part]
+    if not parts:
+        (_, n, w), lanes = X.shape, lanes_of(X)
+        panels = _panels(np.pad(C, ((0, 0), (first % w, -(first + C.shape[1]) % w))), X)
+        team.run(_add_product, team.split(n, 2 * X.nbytes), X, lanes, panels, Y[first // w :], lanes)
 
 
 def scale(team: Team, X: Array, factors: Array | float, Y: Array) -> None:

@@ -128,9 +128,8 @@ def repaired(A: sp.csr_array, name: str) -> sp.csr_array:
         if errors.max() > ASYMMETRY[single]:
             i, j, A = difference.row[errors.argmax()], difference.col[errors.argmax()], as_named(A, name)
             if i == j:
-                raise ValueError(
-                    f"{name} is not Hermitian: the diagonal entry {name}[{i},{i}] = {A[i, i].item()} is not real"
-                )
+                entry = f"{name}[{i},{i}] = {A[i, i].item()}"
+                raise ValueError(f"{name} is not Hermitian: the diagonal entry {entry} is not real")
             raise ValueError(
                 f"{name} is not {'Hermitian (conjugate symmetric)' if is_complex(A) else 'symmetric'}: "
                 f"{name}[{i},{j}] = {A[i, j].item()} but {name}[{j},{i}] = {A[j, i].item()}, counting from 0"
@@ -285,10 +284,8 @@ def signs_of_fixed_rows(A: Operator, M: Operator | None) -> Array | None:
     """
     if M is None or not (discs := A.discs()) or not A.team.any(fixed := (discs[0] < 0) & (discs[1] == 0)):
         return None
-    mass_discs = M.discs()
-    fixed &= (
-        mass_discs[0] if mass_discs else times(M, fixed[:, None] * np.exp(np.cos(np.arange(A.rows)))[:, None])[:, 0]
-    ) == 0
+    mass = M.discs() or times(M, fixed[:, None] * np.exp(np.cos(np.arange(A.rows)))[:, None]).T
+    fixed &= mass[0] == 0
     return np.where(fixed, -1.0, 1.0) if A.team.any(fixed) else None
 
 
@@ -304,16 +301,14 @@ def _local_order(A: Stored) -> Array | None:
     return rows.reshape(-1, size)[visited[visited % size == 0] // size].ravel()
 
 
-def _rearranged(
-    operator: Operator, unit: float, order: Array | None, borrows: bool, front: float | None = None
-) -> Operator:
-    """A stored operator divided by its unit and renumbered, in one copy. `front` is that of `order`."""
+def _rearranged(operator: Operator, unit: float, order: Array | None, borrows: bool, searched: bool) -> Operator:
+    """A stored operator divided by its unit and renumbered, in one copy. `searched`: its own search gave the order."""
     if not isinstance(operator, Stored) or (unit == 1 and order is None):
         return operator
     team, matrix, rows = operator.team, operator.matrix, slice(None) if order is None else order
     summary = operator.summary
     summary = replace(summary, diagonal=summary.diagonal[rows] / unit, radius=summary.radius[rows] / unit)
-    search = None if front is None else BreadthFirst(np.arange(operator.rows, dtype=INDEX), front)
+    search = BreadthFirst(np.arange(operator.rows, dtype=INDEX), operator.breadth_first.front) if searched else None
     if borrows:
         return Borrowed(team, matrix, summary, search, order, 1 / unit)
     return Stored(team, rearranged(team, matrix, order, 1 / unit), summary, search)
@@ -334,15 +329,9 @@ def make_pencil(
         stiffness, unit = _operator(team, sp.csr_array(A.multiply(signs[:, None])), names.A, transform)
     if not 1e-300 < unit / mass_unit < 1e300:
         raise ValueError("the eigenvalues are beyond the range of floating point: change the units of A or M")
-    order = front = None
-    if (
-        isinstance(stiffness, Stored)
-        and not isinstance(mass, MatrixFree)
-        and (order := _local_order(stiffness)) is not None
-    ):
-        front = stiffness.breadth_first.front
+    order = _local_order(stiffness) if isinstance(stiffness, Stored) and not isinstance(mass, MatrixFree) else None
     borrows = memory.is_short_of(sum(12 * B.entries for B in (stiffness, mass) if isinstance(B, Stored)))
-    stiffness = _rearranged(stiffness, unit, order, borrows, front)
-    mass = mass and _rearranged(mass, mass_unit, order, borrows)
+    stiffness = _rearranged(stiffness, unit, order, borrows, searched=order is not None)
+    mass = mass and _rearranged(mass, mass_unit, order, borrows, searched=False)
     transform = Transform(transform.is_complex, unit, mass_unit, order)
     return Pencil(stiffness, mass, stiffness.rows, transform.is_complex, names), transform

@@ -87,8 +87,7 @@ class Stored(Operator):
     ) -> None:
         super().__init__(team, matrix.rows)
         self.matrix, self.summary, self._breadth_first = matrix, summary or Summary.of(team, matrix), breadth_first
-        self.entries = matrix.entries
-        self.dtype = matrix.dtype
+        self.entries, self.dtype = matrix.entries, matrix.dtype
         self._accurate: AccurateProduct | None = None
 
     @cached_property

@@ -131,10 +131,14 @@ class Pencil:
         """``Y = (A − shift · M) X``. Each lane may have its own shift."""
         self.A.apply(X, Y)
         if isinstance(shift, np.ndarray) or shift:
-            MX = X if self.M is None else np.empty_like(X)
-            if self.M is not None:
-                self.M.apply(X, MX)
-            blocks.subtract(self.team, MX, shift, Y)
+            blocks.subtract(self.team, self.times_mass(X), shift, Y)
+
+    def times_mass(self, X: Array, room: Array | None = None) -> Array:
+        """M X, in the `room` or in a new block. Without an M it is X itself."""
+        if self.M is None:
+            return X
+        self.M.apply(X, MX := np.empty_like(X) if room is None else room)
+        return MX
 
     def shifted(self, shift: float) -> Csr:
         """``A − shift · M`` for a stored pencil; with a zero shift M may be matrix-free."""

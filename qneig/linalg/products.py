@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from qneig.jit import kernel, signed
@@ -55,21 +54,6 @@ def _multiply(
                 indices[first + c] = j * w + c
             first += w
     return hi, signed(used)
-
-
-@kernel
-def _transpose(A: Arrays, T: Arrays) -> None:
-    indptr, indices, data = A
-    cursor, new_indices, new_data = T
-    for p in range(len(indices)):
-        cursor[indices[p] + 2] += 1
-    for j in range(2, len(cursor)):
-        cursor[j] += cursor[j - 1]
-    for i in range(len(indptr) - 1):
-        for p in range(indptr[i], indptr[i + 1]):
-            q = cursor[indices[p] + 1]
-            new_indices[q], new_data[q] = i, data[p].conjugate()
-            cursor[indices[p] + 1] = q + 1
 
 
 def pointers(lengths: Array) -> Array:
@@ -137,13 +121,9 @@ def stacked(parts: Iterable[Csr]) -> Csr:
 
 def summed(parts: Iterator[Csr]) -> Csr:
     """The sum of matrices of one shape, of which only one is held at a time."""
-
-    def view(A: Csr) -> sp.csr_array:
-        return sp.csr_array((A.data, A.indices.view(np.int32), A.indptr), shape=(A.rows, A.columns))
-
     total = next(parts)
     for part in parts:
-        total = Csr.from_scipy(view(total) + view(part))
+        total = Csr.from_scipy(total.view() + part.view())
     return total
 
 
@@ -155,7 +135,5 @@ def galerkin(team: Team, K: Csr, P: Csr, run: int) -> Csr:
 
 def transpose(A: Csr) -> Csr:
     """The conjugate transpose."""
-    cursor = np.zeros(A.columns + 2, A.indptr.dtype)
-    indices, data = np.empty_like(A.indices), np.empty_like(A.data)
-    _transpose(A.arrays, (cursor, indices, data))
-    return Csr(cursor[:-1], indices, data, A.rows)
+    T = A.view().tocsc()
+    return Csr.from_scipy(T).with_data(T.data.conj())

@@ -60,15 +60,6 @@ def _product_and_size(lo: int, hi: int, A: Arrays, X: Array, d: float, Y: Array,
     put(sums, 0, squares)
 
 
-@kernel
-def _diagonal(A: Arrays, diagonal: Array) -> None:
-    indptr, indices, data = A
-    for i in range(len(diagonal)):
-        for p in range(indptr[i], indptr[i + 1]):
-            if indices[p] == i:
-                diagonal[i] = data[p].real
-
-
 @dataclass(eq=False)
 class Csr:
     """A sparse matrix in the types that the kernels take. Columns need not be sorted within a row."""
@@ -90,13 +81,14 @@ class Csr:
             matrix.shape[matrix.format == "csr"],
         )
 
+    def view(self) -> sp.csr_array:
+        """The same matrix for SciPy to read, in the same memory unless it needs 64-bit pointers."""
+        indptr = self.indptr.view(np.int32) if self.indptr.dtype == np.uint32 else self.indptr
+        return sp.csr_array((self.data, self.indices.view(np.int32), indptr), shape=(self.rows, self.columns))
+
     def to_scipy(self) -> sp.csr_array:
         """A copy with sorted columns."""
-        signed = np.int32 if self.indptr.dtype == np.uint32 else np.int64
-        arrays = (self.data.copy(), self.indices.astype(signed), self.indptr.astype(signed))
-        matrix = sp.csr_array(arrays, shape=(self.rows, self.columns))
-        matrix.sort_indices()
-        return matrix
+        return self.view().sorted_indices()
 
     @property
     def rows(self) -> int:
@@ -140,9 +132,7 @@ class Csr:
 
     def diagonal(self) -> Array:
         """Its real part."""
-        diagonal = np.zeros(self.rows)
-        _diagonal(self.arrays, diagonal)
-        return diagonal
+        return self.view().diagonal().real.astype(float)
 
 
 @kernel

@@ -19,6 +19,9 @@ from typing import Any
 import numpy as np
 
 from qneig.linalg import deadline, machine
+from qneig.linalg.scalars import Array
+
+Kernel = Callable[..., Any]
 
 # Waking a thread costs about as much as streaming this many bytes, so no part is made smaller.
 GRAIN = 1_500_000
@@ -72,16 +75,13 @@ class Team:
         return self
 
     def __exit__(self, *details: object) -> None:
-        self._dismiss()
-
-    def _dismiss(self) -> None:
         while self._workers:
             self._workers.pop()[0].put(None)
 
-    def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
+    def sum_over_ranks(self, values: Array) -> Array:
         return values
 
-    def sum(self, values: np.ndarray) -> np.ndarray:
+    def sum(self, values: Array) -> Array:
         """The global sum, through which every inner product goes."""
         self.reductions += 1
         return self.sum_over_ranks(values)
@@ -115,7 +115,7 @@ class Team:
         parts = self.parts(traffic)
         return [rows * part // parts for part in range(parts + 1)]
 
-    def map(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def map(self, function: Kernel, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Make each call on a thread of its own."""
         if len(calls) == 1 or self.threads == 1:
             return [function(*call) for call in calls]
@@ -127,27 +127,20 @@ class Team:
                 tasks.put((function, call))
             results = [function(*calls[0]), *(replies.get() for _, replies in self._workers[: len(calls) - 1])]
         except BaseException:
-            self._dismiss()  # Their late replies must not answer a later call.
+            self.__exit__()  # The threads end, since their late replies must not answer a later call.
             raise
         for result in results:
             if isinstance(result, BaseException):
                 raise result
         return results
 
-    def run(self, kernel: Callable[..., Any], bounds: Sequence[int], *arguments: Any) -> list[Any]:
+    def run(self, kernel: Kernel, bounds: Sequence[int], *arguments: Any) -> list[Any]:
         """Call ``kernel(lo, hi, *arguments)`` for each range."""
         if len(bounds) == 2:
             return [kernel(*bounds, *arguments)]
         return self.map(kernel, [(lo, hi, *arguments) for lo, hi in pairwise(bounds)])
 
-    def total(
-        self,
-        kernel: Callable[..., Any],
-        bounds: Sequence[int],
-        shape: tuple[int, ...],
-        *arguments: Any,
-        dtype: Any = float,
-    ) -> np.ndarray:
+    def total(self, kernel: Kernel, bounds: Sequence[int], shape: tuple, *arguments: Any, dtype: Any = float) -> Array:
         """The global sum of what ``kernel(lo, hi, *arguments, sums)`` adds to `sums`."""
         if len(bounds) == 2:
             kernel(*bounds, *arguments, sums := np.zeros(shape, dtype))

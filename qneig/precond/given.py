@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -46,9 +45,7 @@ def filter_guards(pairs: int) -> int:
 
 
 class UserKind(Kind):
-    @cached_property
-    def traits(self) -> Traits:
-        return Traits(from_entries=False, gains_from_updates=True)
+    traits = Traits(from_entries=False, gains_from_updates=True)
 
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         return self.context.user or Identity(), plan
@@ -71,13 +68,10 @@ class GivenDiagonal(Preconditioner):
         count, team = wanted + _BEYOND, self._team
         own = np.partition(self.ratios, count)[:count] if len(self.ratios) > count else self.ratios
         self.lowest = np.sort(np.concatenate(team.gather(own[own < np.inf])))[:count]
-        above = (
-            team.min(self.ratios[self.ratios > self.lowest[0]])
-            if self.lowest[-1] == self.lowest[0]
-            else self.lowest[-1]
-        )
-        self.spread = float(above - self.lowest[0] if above < np.inf else abs(self.lowest[0])) or 1.0
-        self.follow(self.lowest[0] - self.spread, self.lowest[0])
+        first, last = self.lowest[[0, -1]]
+        above = team.min(self.ratios[self.ratios > first]) if last == first else last
+        self.spread = float(above - first if above < np.inf else abs(first)) or 1.0
+        self.follow(first - self.spread, first)
 
     def follow(self, theta: float, lowest: float) -> None:
         """`lowest` is the lowest Ritz value."""
@@ -104,10 +98,7 @@ class IdentityKind(UserKind):
     """Where the solve may begin with products alone, that start does most of the work, and this forecast is for it."""
 
     forecast_effort = 1
-
-    @cached_property
-    def traits(self) -> Traits:
-        return Traits(from_entries=False, uniform=True, gains_from_updates=True, identity=True)
+    traits = Traits(from_entries=False, uniform=True, gains_from_updates=True, identity=True)
 
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         context, rows = self.context, self.pencil.size

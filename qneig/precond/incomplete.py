@@ -200,9 +200,8 @@ class IncompleteKind(Kind):
         sweep = self.context.sweep_cost(2 * self.context.entries, work.vectors)
         if SWEEPS_WHEN_HARD * sweep > budget:
             return None
-        return Forecast(
-            self.setup_cost(_AUTO_FILL), 0, sweep, SWEEPS_WHEN_HARD, "A suits neither multigrid nor an exact factor"
-        )
+        reason = "A suits neither multigrid nor an exact factor"
+        return Forecast(self.setup_cost(_AUTO_FILL), 0, sweep, SWEEPS_WHEN_HARD, reason)
 
     def complete(self, plan: Plan, work: Work) -> Plan:
         if isinstance(drop_tol := self.context.drop_tol, str):

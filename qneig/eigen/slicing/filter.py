@@ -8,7 +8,7 @@ step with A on the converged vectors.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,9 +18,9 @@ from qneig.eigen.density_of_states import DensityOfStates
 from qneig.eigen.lanczos import eigenpairs_of
 from qneig.eigen.slicing.search import ENOUGH_STEPS, Findings, Search
 from qneig.krylov.block_lanczos import BlockLanczos
-from qneig.krylov.chebyshev import chebyshev_series
+from qneig.krylov.chebyshev import ChebyshevSeries
 from qneig.linalg import blocks
-from qneig.linalg.operators import by_blocks
+from qneig.linalg.operators import Operator, by_blocks
 from qneig.linalg.scalars import Array, adjoint
 
 # On the circle that the spectrum is mapped to, p falls to a half within this angle divided by its degree.
@@ -48,22 +48,21 @@ def degree_for(density: DensityOfStates, shift: float, wanted: float, widening: 
     return max(int(2 * _HALF_ANGLE / max(angles[0] - angles[1], 1e-9)), _LEAST_DEGREE)
 
 
-@dataclass
 class Filter:
     """It lasts from one search to the next, and learns by how much the density of states misjudges the lobe."""
 
-    density: DensityOfStates
-    widening: float = 1.0
-    degree: int = 0
+    def __init__(self, A: Operator, density: DensityOfStates) -> None:
+        self.density, self.widening, self.degree = density, 1.0, 0
+        self._series = ChebyshevSeries(A, density.inverse_mass, (density.lowest, density.highest))
 
     def search(
         self, search: Search, Z: Array, lanczos: BlockLanczos, enough: Callable[[Findings], bool], expected: int
     ) -> tuple[Findings, Array]:
         """As `Search.by_lanczos`."""
-        pencil, shift, w, density = search.random.pencil, search.inverse.shift, search.width, self.density
-        ends, self.degree = (density.lowest, density.highest), degree_for(density, shift, expected, self.widening)
+        shift, w = search.inverse.shift, search.width
+        self.degree = degree_for(self.density, shift, expected, self.widening)
         series, distances, heights = self._lobe(shift)
-        polynomial = partial(chebyshev_series, pencil.A, density.inverse_mass, ends, series)
+        polynomial = partial(self._series.apply, series)
         # Errors along far eigenvectors weigh most in a residual, but Newton's steps remove those in a few products.
         allowed = np.clip(search.tol * abs(shift) / distances[-1], _ROUNDING, max(search.tol, _ROUNDING))
         found, X, inside, last = Findings(np.empty(0), 0.0, np.empty(0)), Z[:, :0], 0, False
@@ -78,9 +77,8 @@ class Filter:
                 level = min(level, high + (high - low) / 2)
             if converged != X.shape[1]:
                 found, X = _ritz_pairs(search, lanczos, Y[:, :converged])
-            if (
-                found.crowd == np.inf and converged >= w
-            ):  # A run finds no more vectors for one μ than its block is wide.
+            # A run finds no more vectors for one μ than its block is wide.
+            if found.crowd == np.inf and converged >= w:
                 first, following = mu[: converged - w + 1], mu[w - 1 : converged]
                 level = max(level, first[first - following < _SAME * allowed].max(initial=0))
             reach = distances[heights > max(level, _FOOT)].max(initial=0)

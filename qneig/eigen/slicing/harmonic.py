@@ -67,14 +67,14 @@ class JacobiDavidson:
         self._wanted = min(expected or MOST_PAIRS, MOST_PAIRS) + _BEYOND
         self._fixed, self._kept = -(-Z.shape[1] // w), -(-self._wanted // w) + _GUARD_BLOCKS
         self._stack = self._pencil.allocate(self._fixed + self._kept + _SPARE_BLOCKS, len(Z), w)
-        self._mass = self._pencil.allocate(self._fixed + self._kept, len(Z), w)
+        self._mass = self._pencil.allocate(self._fixed + self._kept, len(Z), w) if self._pencil.M else self._stack
         self._V, self._size = self._stack[self._fixed :], 0
         self._work = self._pencil.allocate(4, len(Z), w)
         # Vᴴ K V, and Vᴴ K P0 K V, Vᴴ K P0 M V and Vᴴ M P0 M V
         self._small = np.zeros((4, *[len(self._V) * w] * 2), self._pencil.dtype)
         blocks.set_columns(self._stack, 0, Z)
         for panel in range(self._fixed):
-            self._times_mass(self._stack[panel], self._mass[panel])
+            self._pencil.times_mass(self._stack[panel], self._mass[panel])
 
     def run(self, enough: Callable[[Findings], bool], stop: Callable[[], object]) -> tuple[Findings, Array]:
         """As `Search.by_lanczos`."""
@@ -122,13 +122,6 @@ class JacobiDavidson:
                 break
         return float(clear)
 
-    def _times_mass(self, X: Array, MX: Array) -> Array:
-        if self._pencil.M is None:
-            MX[:] = X
-        else:
-            self._pencil.M.apply(X, MX)
-        return MX
-
     def _expand(self, X: Array) -> None:
         """Make the next block of V, which is X, M-orthonormal to all before it, and add to the small matrices."""
         pencil, team, w, (KX, MX, Y, KY) = self._pencil, self._team, X.shape[1], self._work
@@ -136,17 +129,17 @@ class JacobiDavidson:
         for _ in range(3):
             pencil.constrain(X)
             if len(before):
-                blocks.combine(team, before, -blocks.grams(team, before, self._times_mass(X, MX))[0], X)
-            squares, C = eigenpairs_of(blocks.grams(team, X[None], self._times_mass(X, MX))[0])
+                blocks.combine(team, before, -blocks.grams(team, before, pencil.times_mass(X, MX))[0], X)
+            squares, C = eigenpairs_of(blocks.grams(team, X[None], pencil.times_mass(X, MX))[0])
             blocks.rotate(team, X[None], C / np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-300)))
         self._size += 1
         V, new, m = self._V[: self._size], slice((self._size - 1) * w, self._size * w), self._size * w
         pencil.apply_shifted(shift, X, KX)
         columns = [blocks.grams(team, V, KX)[0]]
-        for side in (KX, self._times_mass(X, MX)):
+        for side in (KX, pencil.times_mass(X, MX)):
             self._inverse.precondition(side, Y)
             pencil.apply_shifted(shift, Y, KY)
-            columns += list(blocks.grams(team, V, KY, self._times_mass(Y, KX)))
+            columns += list(blocks.grams(team, V, KY, pencil.times_mass(Y, KX)))
         H, F, Eh, E, G = columns
         for matrix, column, row in zip(self._small, (H, F, E, G), (H, F, Eh, G)):
             matrix[new, :m], matrix[:m, new] = adjoint(row), column
@@ -166,7 +159,7 @@ class JacobiDavidson:
         parts, residuals = [], []
         lanes: list[int] = []
         for panel in range(panels):
-            MU = self._times_mass(self._V[panel], self._mass[self._fixed + panel])
+            MU = self._pencil.times_mass(self._V[panel], self._mass[self._fixed + panel])
             parts.append(self._meter(self._V[panel], R := self._work[0], MU, np.ones(w, bool), self._criterion))
             for lane in np.flatnonzero(~parts[-1].locked | (panel == panels - 1))[: w - len(lanes)]:
                 residuals.append(R[:, lane].copy())

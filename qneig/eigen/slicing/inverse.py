@@ -86,11 +86,8 @@ class Direct(Inverse):
 
     def __init__(self, context: Context, shift: float, factor: IndefiniteFactor, width: int, fine: bool) -> None:
         super().__init__(context.pencil, shift)
-        self._factor, self.below, self.dependent = (
-            factor,
-            factor.negative - self.pencil.constrained_below(shift),
-            factor.zero,
-        )
+        self._factor, self.dependent = factor, factor.zero
+        self.below = factor.negative - self.pencil.constrained_below(shift)
         self.fewest = max(context.nonpositive - factor.zero, 0)
         self.description, weights = f"a factor with {factor.entries:,} entries", _weights(context, shift)
         B, X, R = self.pencil.allocate(3, self.pencil.rows, width)

@@ -132,9 +132,8 @@ class Search:
     def in_whole_space(self, Z: Array, rank: int, most: int) -> tuple[Findings, Array]:
         """The same by a dense eigensolver, for an M of this low `rank`. It returns at most that many vectors."""
         pencil, team, shift = self.random.pencil, self.inverse.team, self.inverse.shift
-        weights = (
-            np.ones(pencil.rows) if (discs := pencil.mass_discs()) is None else np.where(discs[0] > 0, discs[0], np.inf)
-        )
+        discs = pencil.mass_discs()
+        weights = np.where(discs[0] > 0, discs[0], np.inf) if discs else np.ones(pencil.rows)
         Q = self.random.identity() if pencil.size <= 4 * rank else self.random.noise(rank + 10)
         Q = Q / np.sqrt(weights)[:, None]
         masses, V = np.linalg.eigh(team.sum(adjoint(Q) @ times(pencil.M, Q)))

@@ -28,7 +28,7 @@ class Searcher:
     def __init__(self, problem: Problem, route: Route, locked: LockedPairs) -> None:
         self._pencil, self._constraints, self._locked = problem.pencil, problem.constraints, locked
         self._by_jacobi_davidson, self._least_room = route.start is StartKind.HARMONIC, route.block.count
-        self.filter = Filter(problem.density) if route.start is StartKind.FILTERED else None
+        self.filter = Filter(problem.pencil.A, problem.density) if route.start is StartKind.FILTERED else None
         self.method = "filtered-lanczos" if self.filter else "shift-invert"
 
     def run(

@@ -104,9 +104,8 @@ class Shifts:
         self._iterations, self.inverse = self.iterations, None  # Its memory is needed for the new one.
         inverse: Inverse | None
         if self._P0:
-            inverse = Iterative(
-                self.pencil, shift + np.clip(nudge, -_ASIDE * scale, _ASIDE * scale), self._P0, self._stop
-            )
+            aside = _ASIDE * scale
+            inverse = Iterative(self.pencil, shift + np.clip(nudge, -aside, aside), self._P0, self._stop)
         else:
             size = max(min(abs(nudge), _NUDGE * scale), 1e-13 * abs(shift), 1e-100)
             inverse = factor_near(self.context, shift, np.copysign(size, nudge), self.width, self.fine)

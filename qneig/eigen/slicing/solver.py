@@ -248,9 +248,8 @@ class SlicingSolver(Solver):
         inverse = self.shifts.inverse
         assert inverse is not None
         shift, self.random.reach = inverse.shift, max(self.random.reach, abs(inverse.shift))
-        search = Search(
-            inverse, self.random, self.shifts.width, max(self._aim, _TIGHTEST, self.pencil.noise), self._floor
-        )
+        tol = max(self._aim, _TIGHTEST, self.pencil.noise)
+        search = Search(inverse, self.random, self.shifts.width, tol, self._floor)
         found, X, reach = self._start_vectors(search, shift)
         interrupted = self.shifts.obstacle and self.stop()  # The last solves by MINRES were cut short.
         if self._buckling:  # Loads crowd at θ = 0, so Lanczos blows up what K cannot see. A Newton step restores it.
@@ -302,9 +301,8 @@ class SlicingSolver(Solver):
         values = np.concatenate([self.values, new])
         slack, order = np.append(self.locked.slack, 1e-13 * np.abs(new) + self._floor), np.argsort(values)
         needed = self.ends.widened or self.target.needed(values[order], slack[order])
-        return radius >= reach or not self.shifts.coverage.gaps(
-            values[order], needed, ((shift - radius, shift + radius),)
-        )
+        covered = shift - radius, shift + radius
+        return radius >= reach or not self.shifts.coverage.gaps(values[order], needed, (covered,))
 
     def _nearby(self, shift: float) -> tuple[Array, float]:
         """The locked pairs that a search at this shift deflates, and the distance within which that is all of them."""

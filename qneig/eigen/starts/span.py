@@ -114,9 +114,7 @@ def _projected(pencil: Pencil, stack: Array) -> tuple[Array, Array]:
     H, G = np.zeros((2, len(stack) * w, len(stack) * w), stack.dtype)
     for panel, X in enumerate(stack):
         pencil.A.apply(X, AX)
-        if pencil.M is not None:
-            pencil.M.apply(X, MX)
-        lanes = slice(panel * w, (panel + 1) * w)
-        for matrix, products in zip((H, G), blocks.grams(pencil.team, stack[: panel + 1], AX, MX if pencil.M else X)):
+        lanes, both = slice(panel * w, (panel + 1) * w), (AX, pencil.times_mass(X, MX))
+        for matrix, products in zip((H, G), blocks.grams(pencil.team, stack[: panel + 1], *both)):
             matrix[lanes, : lanes.stop], matrix[: lanes.stop, lanes] = adjoint(products), products
     return hermitian_part(H), hermitian_part(G)

@@ -21,11 +21,9 @@ _RANGES = {
 
 def certificate(solver: Solver, wanted: Measures) -> Certificate:
     evidence, options, request = solver.evidence(), solver.options, solver.options.request
-    if evidence.obstacle:
-        finding = "Searches from random vectors found no other eigenvalue"
-        return Certificate(
-            "random search", False, None, None, f"{finding}. This is evidence, not proof: {evidence.obstacle}."
-        )
+    if obstacle := evidence.obstacle:
+        statement = f"Searches from random vectors found no other eigenvalue. This is evidence, not proof: {obstacle}."
+        return Certificate("random search", False, None, None, statement)
     low, high = (user_value(request, shift * solver.transform.value_unit) for shift in (evidence.low, evidence.high))
     at_an_end, number = not options.interior, f"exactly {evidence.count}" if evidence.count else "none"
     where, remark = _RANGES[request if at_an_end else "interval" if options.interval else "nearest"]

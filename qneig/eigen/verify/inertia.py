@@ -18,11 +18,10 @@ from qneig.eigen.bounds import LOOSE, eigenvalue_scale
 from qneig.eigen.ritz import Measures
 from qneig.eigen.space import SearchSpace
 from qneig.factor.solve import Factor
-from qneig.linalg.operators import times
+from qneig.linalg.operators import by_blocks, times
 from qneig.linalg.pencil import Pencil
-from qneig.linalg.scalars import EPS, Array
-from qneig.linalg.team import Team
-from qneig.precond.context import Context, IndefiniteFactor
+from qneig.linalg.scalars import EPS, Array, adjoint
+from qneig.precond.context import Context
 
 # σ keeps these multiples of the tolerance away from every θ, the next one whenever a count is void.
 MARGINS = (4, 1e2, 3e3)
@@ -72,11 +71,13 @@ def count_below(
         moved = EPS * np.concatenate([factor.rounding(U) for U in vectors])[: len(margin)] if len(vectors) else 0.0
         count = factor.negative
         if pencil and border is not None:
-            count -= _owed_to(border, pencil.team, factor) + pencil.constrained_below(shift)
+            # K loses these negative eigenvalues on the vectors that are orthogonal to the border.
+            schur = pencil.team.sum(adjoint(border) @ by_blocks(factor.solve, border, 1))
+            count -= int(np.count_nonzero(np.linalg.eigvalsh(schur) <= 0)) + pencil.constrained_below(shift)
         if (moved < np.abs(wanted.theta - shift) / 2).all() and count >= below:
             # Beside sparse constraints, nearly all of a factor's negative directions are theirs.
             shows = count > below and not (pencil and pencil.projector)
-            return Count(shift, count, below, factor if shows and isinstance(factor, Factor) else None)
+            return Count(shift, count, below, factor if shows and type(factor) is Factor else None)
     return None
 
 
@@ -87,12 +88,3 @@ def count_in(space: SearchSpace, context: Context, wanted: Measures) -> Count | 
         extra = 1.0 * context.empty_rows(context.A.summary.diagonal)
         return count_below(wanted, lambda shift: context.indefinite_factor(shift, extra), [], border, space.pencil)
     return count_below(wanted, lambda shift: context.factor(shift, 0.0, definite=False), vectors, border, space.pencil)
-
-
-def _owed_to(border: Array, team: Team, factor: IndefiniteFactor) -> int:
-    """How many negative eigenvalues K loses on the vectors that are orthogonal to the border."""
-    columns = np.ascontiguousarray(border.T)
-    solved = np.empty_like(columns)
-    for column, solution in zip(columns, solved):
-        factor.solve(column[:, None], solution[:, None])
-    return int(np.count_nonzero(np.linalg.eigvalsh(team.sum(columns.conj() @ solved.T)) <= 0))

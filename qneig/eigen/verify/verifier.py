@@ -186,11 +186,10 @@ class Verifier:
                 return False
             if A and passed:
                 carryover.barrier = Barrier(deepcopy(A.matrix), k, self.curvature_test.cleared)
-            self._tested_sum = (
-                np.inf if rough and self.curvature_test.lower is not None else float(pairs.theta[:k].sum())
-            )
+            refuted = self.curvature_test.lower is not None
+            self._tested_sum = np.inf if rough and refuted else float(pairs.theta[:k].sum())
             self.unsure = self._has_light_modes() and not (passed and is_narrow(pairs.of_wanted, self.space.pencil))
-            if self.curvature_test.lower is not None or (passed and not in_doubt):
+            if refuted or (passed and not in_doubt):
                 return passed
         if not count_first:  # The test has not decided.
             self._obstacle = self._obstacle or self._try_to_count(pairs, budget)
