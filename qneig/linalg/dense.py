@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dsyev, zheev
+from scipy.linalg.lapack import dpstrf, dsyev, zheev, zpstrf
 
 from qneig.jit import kernel
 from qneig.linalg.scalars import Array, adjoint, hermitian_part, squared
@@ -30,27 +30,6 @@ _FEW = 48
 
 class NotDefiniteError(ArithmeticError):
     """A Gram matrix has an eigenvalue that is negative beyond rounding."""
-
-
-@kernel
-def _pivoted_cholesky(S: Array, L: Array, pivots: Array) -> int:
-    """``S ≈ L Lᴴ``, with the largest remaining diagonal entry as each pivot. S keeps the remaining diagonal."""
-    m = len(S)
-    for rank in range(m):
-        best = 0
-        for i in range(m):
-            if S[i, i].real > S[best, best].real:
-                best = i
-        if not S[best, best].real > DEPENDENT:
-            return rank
-        pivots[rank], root = best, math.sqrt(S[best, best].real)
-        for i in range(m):
-            value = S[best, i].conjugate() if i != best else root * root
-            for j in range(rank if i != best else 0):
-                value -= L[i, j] * L[best, j].conjugate()
-            L[i, rank] = value * (1 / root)
-            S[i, i] -= L[i, rank] * L[i, rank].conjugate()
-    return m
 
 
 @kernel
@@ -86,12 +65,14 @@ def _jacobi(S: Array, Q: Array) -> None:
 
 def _orthonormal(S: Array) -> Array:
     """C with ``Cᴴ S C = I``, for a Gram matrix whose diagonal is at most 1, leaving out dependent columns."""
-    S, L, pivots = S.copy(), np.zeros_like(S, order="C"), np.empty(len(S), np.int64)
-    rank = _pivoted_cholesky(S, L, pivots)
-    if S.diagonal().real.min(initial=0) < -1e4 * DEPENDENT:
+    diagonal, L, pivots, rank = S.diagonal().real, S, np.arange(len(S)), 0
+    if diagonal.max(initial=0) > DEPENDENT:  # LAPACK takes any positive number as its first pivot.
+        L, order, rank, _ = (zpstrf if np.iscomplexobj(S) else dpstrf)(S, DEPENDENT, lower=True)
+        pivots = order - 1
+    if (diagonal[pivots[rank:]] - squared(L[rank:, :rank]).sum(axis=1) < -1e4 * DEPENDENT).any():
         raise NotDefiniteError
     C = np.zeros((len(S), rank), S.dtype)
-    C[pivots[:rank]] = np.linalg.inv(adjoint(np.tril(L[pivots[:rank], :rank])))
+    C[pivots[:rank]] = np.linalg.inv(adjoint(np.tril(L[:rank, :rank])))
     return C
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from qneig.linalg import blocks
 from qneig.linalg.operators import MatrixFree, Preconditioner
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.scalars import Array
 from qneig.precond.base import Identity
 from qneig.precond.cholesky import guessed_cost
+from qneig.precond.jacobi import Jacobi
 from qneig.precond.kind import Forecast, Kind, Traits, Work
 from qneig.precond.plan import Plan
 
@@ -51,7 +51,7 @@ class UserKind(Kind):
         return self.context.user or Identity(), plan
 
 
-class GivenDiagonal(Preconditioner):
+class GivenDiagonal(Jacobi):
     """``|D − θM|⁻¹`` for the diagonals D and M, where θ follows the Ritz value that is being corrected."""
 
     description = "the diagonal that was passed"
@@ -78,9 +78,6 @@ class GivenDiagonal(Preconditioner):
         least = _NEAREST * max(self.spread, self.lowest[-1] - lowest) * self._mass
         sizes = np.maximum(np.abs(self._diagonal - theta * self._mass), least)
         self.weights = 1 / np.where(sizes > 0, sizes, self.spread)
-
-    def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        blocks.scale_rows(self._team, self.weights, G, Z)
 
 
 class DiagonalKind(UserKind):

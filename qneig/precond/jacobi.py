@@ -17,10 +17,10 @@ class Jacobi(Preconditioner):
     description = "the diagonal"
 
     def __init__(self, team: Team, diagonal: Array, dtype: type) -> None:
-        self._team, self._inverse = team, (1 / diagonal).astype(dtype)
+        self._team, self.weights = team, (1 / diagonal).astype(dtype)
 
     def apply(self, G: Array, Z: Array, active: Array | None = None) -> None:
-        blocks.scale_rows(self._team, self._inverse, G, Z)
+        blocks.scale_rows(self._team, self.weights, G, Z)
 
 
 class JacobiKind(Kind):
