@@ -20,6 +20,7 @@ from functools import partial
 import numpy as np
 
 from qneig.eigen.bounds import mass_weights
+from qneig.eigen.penalties import Penalties
 from qneig.krylov.minres import LostDefiniteness, minres
 from qneig.linalg import blocks
 from qneig.linalg.operators import Action, Preconditioner, by_blocks
@@ -148,11 +149,18 @@ class Iterative(Inverse):
     def __init__(self, pencil: Pencil, shift: float, P0: Preconditioner, stop: Callable[[], object]) -> None:
         super().__init__(pencil, shift)
         self._P0, self._stop, self.description = P0, stop, f"MINRES with {P0.description}"
+        (penalties := Penalties(pencil)).select(abs(shift) or pencil.typical_ratio)
+        self._held, discs = penalties.rows, pencil.A.discs()
+        self._diagonal = discs[0][self._held, None] if discs else 1.0
 
     def precondition(self, R: Array, Z: Array) -> None:
         """R is projected in place. Otherwise what rounding leaves outside the constraints would grow in MINRES."""
         self.pencil.remove_reactions(R, of_product=False)
+        # Rows with a penalty get their diagonal. Under a P0 that knows nothing of them, they would drown all others.
+        held = R[rows := self._held]
+        R[rows] = 0
         self._P0.apply(R, Z)
+        R[rows], Z[rows] = held, held / self._diagonal
         self.pencil.constrain(Z)
 
     def minres(self, shift: Array | float, P: Action, B: Array, X: Array, tol: float) -> None:
