@@ -74,8 +74,8 @@ class Summary:
         parts = team.run(_summarise, A.bounds(team), A.arrays, diagonal, radius)
         balance, pattern, disorder, distance, positive = map(sum, zip(*parts))
         coupled = max(1, int(np.count_nonzero(radius)))
-        symmetric, distance = balance % 2**64 == 0, distance / max(1, A.entries)
-        return cls(diagonal, radius, not disorder, symmetric, distance, positive / coupled, pattern % 2**64)
+        symmetric, mean = balance % 2**64 == 0, distance / max(1, A.entries)
+        return cls(diagonal, radius, not disorder, symmetric, mean, positive / coupled, pattern % 2**64)
 
     @property
     def finite(self) -> bool:

@@ -8,6 +8,7 @@ in float64.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -77,7 +78,10 @@ def guessed_cost(context: Context, work: Work) -> float:
 class CholeskyKind(Kind):
     retreats = (1e-5, 3e-3, 0.1, 1.001, 10, 1e2, 1e3, 1e4, 1e6, 1e8, 1e10, 1e12)
     forecast_effort = 2
-    traits = Traits(exact=True, counts_inertia=True, uniform=True, setup_sweeps=30)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(exact=True, counts_inertia=True, uniform=True, setup_sweeps=30)
 
     def available(self) -> bool:
         return super().available() and self.context.analysis.size.bytes() <= memory.affordable_bytes()

@@ -87,15 +87,16 @@ def test_an_eigenvalue_that_jacobi_davidson_passes_over_is_found(monkeypatch):
     right(matrix, None, nearest(values, sigma, 3), sigma=sigma, precond="jacobi")
 
 
-def beside_penalties(seed, rows, precond):
-    case = random_case(seed, rows).elsewhere(seed)
-    assert "penalty" in case.label and len(case.expected)
-    case.options |= {"precond": precond, "certify": False, "threads": 1}
-    return case
+def with_penalties(matrix):
+    """Three more rows, which change no eigenvalue but add huge ones."""
+    coupling = -sp.eye_array(matrix.shape[0], 3)
+    return sp.block_array([[matrix, coupling], [coupling.T, 1e36 * sp.eye_array(3)]], format="csr")
 
 
-def test_rounding_in_the_projections_is_not_blamed_on_the_preconditioner():
-    assert beside_penalties(279, 300, "none").fault() is None
+def test_penalties_do_not_break_minres_with_no_preconditioner():
+    matrix, values = grid(15, 13)
+    M, values = sp.block_diag([sp.eye_array(len(values)) - matrix / 12, sp.eye_array(3)]), values / (1 - values / 12)
+    right(with_penalties(matrix), sp.csr_array(M), nearest(values, 2.5, 2), sigma=2.5, precond="none")
 
 
 def test_exact_solves_take_over_when_projected_minres_breaks_down(monkeypatch):
@@ -113,7 +114,10 @@ def test_an_indefinite_preconditioner_of_the_user_is_blamed():
 
 def test_an_interval_is_not_called_empty_beside_penalties():
     """They are all that the Lanczos steps for the density of states see, so no filter can be made from that."""
-    assert beside_penalties(147, 500, "none").fault() is None
+    case = random_case(147, 500).elsewhere(147)
+    assert "penalty" in case.label and "interval" in case.options and len(case.expected)
+    case.options |= {"precond": "none", "certify": False}
+    assert case.fault() is None
 
 
 HARD = {
