@@ -10,7 +10,7 @@ from command_line import DARCY, run
 
 import qneig
 from qneig.checkpoint import lock
-from qneig.io.containers import rows
+from qneig.io import hdf5
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def windows(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "replace", unless_among(process.memory_maps, os.replace))
     monkeypatch.setattr(lock.Path, "unlink", unless_among(process.open_files, lock.Path.unlink))
-    for module in (lock, rows):
+    for module in (lock, hdf5):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
     msvcrt = SimpleNamespace(LK_NBLCK=2, locking=lambda *_: None)
     monkeypatch.setattr(lock, "msvcrt", msvcrt, raising=False)

@@ -6,14 +6,13 @@ That is decided here, once for each call or command. All other code goes through
 from __future__ import annotations
 
 import sys
-from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qneig.backend.serial import Backend
 
 
-def backend_for_matrix(A: Any, serial: Backend | None = None) -> AbstractContextManager[Backend]:
+def backend_for_matrix(A: Any, serial: Backend | None = None) -> Backend:
     """The ranks of a PETSc Mat, and otherwise this process. A `serial` back end may be used again."""
     petsc = sys.modules.get("petsc4py.PETSc")  # Whoever has a Mat has imported it.
     if not (petsc and isinstance(A, petsc.Mat)):
@@ -23,7 +22,7 @@ def backend_for_matrix(A: Any, serial: Backend | None = None) -> AbstractContext
     return _open(A.getComm().tompi4py())
 
 
-def backend_for_command(mpi: bool) -> AbstractContextManager[Backend]:
+def backend_for_command(mpi: bool) -> Backend:
     """With `mpi`, all the ranks that mpiexec started."""
     return _open(start_mpi() if mpi else None)
 
@@ -43,7 +42,7 @@ def start_mpi() -> Any:
     return MPI.COMM_WORLD
 
 
-def _open(communicator: Any) -> AbstractContextManager[Backend]:
+def _open(communicator: Any) -> Backend:
     if communicator is None:
         from qneig.backend.serial import Backend
 

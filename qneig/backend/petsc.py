@@ -12,11 +12,10 @@ from petsc4py import PETSc
 
 from qneig.backend.serial import Backend
 from qneig.distributed.context import DistributedContext
-from qneig.distributed.intake import check_matrix, local_rows, make_pencil, to_petsc
-from qneig.distributed.layout import Layout
 from qneig.distributed.loading import find_matrices, read_rows
+from qneig.distributed.pencil import check_matrix, local_rows, make_pencil, to_petsc
 from qneig.distributed.preconditioners import petsc_preconditioner
-from qneig.distributed.team import Ranks
+from qneig.distributed.team import Layout, Ranks
 from qneig.linalg.intake import as_square, is_complex
 from qneig.linalg.operators import Preconditioner, times
 from qneig.linalg.pencil import PLAIN, Names, Transform

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from qneig.backend.serial import Backend
-from qneig.checkpoint import schema, slices, state
+from qneig.checkpoint import schema, state
 from qneig.checkpoint.files import Checkpoint, Provenance, check_checkpoint_path, read_checkpoint, write_checkpoint
 from qneig.checkpoint.identity import Identity
 from qneig.checkpoint.lock import sole_use
@@ -91,6 +91,7 @@ class Checkpointer:
         """Raises ValueError if the file is another problem's."""
         self.solver: Any = monitor.solver
         self.monitor, self.transform = monitor, monitor.solver.transform
+        self.stop, self.must_pause = monitor.stop, monitor.must_pause
         self._identity = Identity(self.backend.A, self.backend.M, self.solver, self.transform)
         self._units = schema.dump(schema.UNITS, self.transform)
         if self._saved and (difference := self._identity.difference(self._saved)):
@@ -137,7 +138,7 @@ class Checkpointer:
         solver, ritz_vectors = self.solver, saved.basis[:, : saved.solver["live"]]
         same_loop = isinstance(solver, SlicingSolver) == ("slices" in saved.solver)
         if saved.units == self._units and same_loop and saved.solver.get("end", [1])[0] == solver.route.sign:
-            restore = slices.restore if isinstance(solver, SlicingSolver) else state.restore
+            restore = state.restore_slices if isinstance(solver, SlicingSolver) else state.restore
             basis, window, work = map(transform.inward, (saved.basis, saved.window, saved.work))
             restore(solver, state.State(basis, window, work, saved.solver))
         else:
@@ -181,12 +182,6 @@ class Checkpointer:
             return f"Run it again to carry on from {self.name}"
         return f"This state was not saved to {self.name}. Allow more, and carry on with this result as x0"
 
-    def stop(self) -> str:
-        return self.monitor.stop()
-
-    def must_pause(self) -> bool:
-        return self.monitor.must_pause()
-
     def _rescue(self, mid_step: bool) -> None:
         """Save on the way out with an exception, which no failure here may replace."""
         if (self._unsaved or (mid_step and self.monitor.history)) and not self.team.any(self.monitor.interrupts.forced):
@@ -197,11 +192,11 @@ class Checkpointer:
         """Save the solver's state, with the result of the run if it has ended. A failure is only a warning."""
         if not self._writing:
             return
-        solver = self.solver
-        if result is not None and result.converged and isinstance(solver, Descent):
+        solver, is_descent = self.solver, isinstance(self.solver, Descent)
+        if result is not None and result.converged and is_descent:
             solver.preconditioner.P.clear()  # Its pairs fill much of the file, and their equations are solved.
         try:
-            now = state.capture(solver, guards_in_doubt) if isinstance(solver, Descent) else slices.capture(solver)
+            now = state.capture(solver, guards_in_doubt) if is_descent else state.capture_slices(solver)
             self._write(result or result_of(self.monitor, done=False), now)
         except (OSError, MemoryError) as error:
             if self.team.ranks > 1 and error is not getattr(self.team, "shared", None):
@@ -226,17 +221,8 @@ class Checkpointer:
         options = schema.dump(schema.OPTIONS, self.monitor.options) | {"checkpoint_every": self.every}
         basis, window, work = map(self.transform.outward, (now.basis, now.window, now.work))
         provenance, fingerprints = self._provenance or Provenance(), self._identity.fingerprints
-        own = Checkpoint(
-            mirrored(result.which, result),
-            provenance,
-            options,
-            fingerprints,
-            self._units,
-            basis,
-            window,
-            work,
-            now.record,
-        )
+        result = mirrored(result.which, result)
+        own = Checkpoint(result, provenance, options, fingerprints, self._units, basis, window, work, now.record)
         self.backend.gather(own.arrays, lambda *whole: write_checkpoint(self._path, own.with_arrays(whole)))
 
     def _warn(self, message: str) -> None:

@@ -7,44 +7,27 @@ from __future__ import annotations
 
 import json
 import os
+import stat
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from functools import partial
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from qneig.checkpoint import schema
 from qneig.checkpoint.fingerprints import Fingerprint, dense_digest
-from qneig.checkpoint.migration import migrated
-from qneig.checkpoint.schema import (
-    COMPLEX_SINCE,
-    COSTLY_SINCE,
-    FORMAT_VERSION,
-    FROM_END_SINCE,
-    LATER_OPTIONS,
-    REQUEST_OF_VERSION_1,
-    REQUESTS_SINCE,
-)
+from qneig.io import hdf5, result_files
 from qneig.io.atomic import PathLike, atomic_write, check_writable
-from qneig.io.containers import Members, hdf5
-from qneig.io.containers.rows import map_rows
-from qneig.io.records import to_plain
-from qneig.io.result_files import (
-    SavedResult,
-    check_version,
-    is_result_file,
-    read_result_file,
-    reporting_damage,
-    to_members,
-)
+from qneig.io.result_files import SavedResult, check_version, is_result_file, read_result_file, to_members, to_plain
 from qneig.results import EigenResult
 
 GROUP = "checkpoint"
 
-_reporting_damage = partial(reporting_damage, advice="Restore it from a copy, or remove it to start anew")
+_reporting_damage = partial(result_files.reporting_damage, advice="Restore it from a copy, or remove it to start anew")
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +114,20 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
         "arrays": {name: _description(array) for name, array in arrays.items()},
     }
     text = json.dumps(to_plain(state), allow_nan=False)
-    plain = checkpoint.result.which == "smallest" and "slices" not in checkpoint.solver
-    version = COMPLEX_SINCE if checkpoint.units["is_complex"] else 1 if plain else REQUESTS_SINCE
-    if "products" in checkpoint.solver or checkpoint.options["atol"]:
-        version = COSTLY_SINCE
-    if "end" in checkpoint.solver or checkpoint.options["above"] is not None:
-        version = FROM_END_SINCE
-    own: Members = {"format_version": version, "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
-    members = to_members(provenance.present(checkpoint.result)) | {
-        f"{GROUP}/{name}": value for name, value in own.items()
-    }
+    own: Any = {"format_version": _version(checkpoint), "checksum": zlib.crc32(text.encode()), "state": text, **arrays}
+    members = to_members(provenance.present(checkpoint.result))
     with atomic_write(path) as file:
-        hdf5.write(file, members)
+        hdf5.write_members(file, members | {f"{GROUP}/{name}": value for name, value in own.items()})
+
+
+def _version(checkpoint: Checkpoint) -> int:
+    """The lowest version of the format that can hold it."""
+    if "end" in checkpoint.solver or checkpoint.options["above"] is not None:
+        return schema.FROM_END_SINCE
+    if "products" in checkpoint.solver or checkpoint.options["atol"]:
+        return schema.COSTLY_SINCE
+    plain = checkpoint.result.which == "smallest" and "slices" not in checkpoint.solver
+    return schema.COMPLEX_SINCE if checkpoint.units["is_complex"] else 1 if plain else schema.REQUESTS_SINCE
 
 
 def read_checkpoint(path: PathLike, mapped: bool = False) -> Checkpoint:
@@ -150,85 +135,72 @@ def read_checkpoint(path: PathLike, mapped: bool = False) -> Checkpoint:
 
     With `mapped`, its arrays stay on the disk until they are used.
     """
-    with _opened(path) as (group, state), _reporting_damage(path):
-        arrays: dict[str, Any] = map_rows(path, (f"{GROUP}/{name}" for name in state["arrays"])) if mapped else {}
-        arrays = {name.removeprefix(f"{GROUP}/"): array for name, array in arrays.items()}
-        arrays |= hdf5.read_group(group, state["arrays"].keys() - arrays.keys())
+    with _opened(path) as (file, state):
+        arrays: dict[str, Any] = hdf5.read(file, state["arrays"], mapped, GROUP)
         for name, description in state["arrays"].items():
             if name not in arrays or _description(arrays[name]) != description:
                 raise ValueError(f"{name} does not match its checksum")
     saved = read_result_file(path, mapped)
     with _reporting_damage(path):
         kept = arrays["kept"][:, 0] != 0 if "kept" in arrays else None
+        fingerprints = {
+            name: Fingerprint(arrays[f"probe_{name}"], None if digest is None else int(digest, 16))
+            for name, digest in state["fingerprints"].items()
+        }
         return Checkpoint(
             saved.result if kept is None else replace(saved.result, eigenvectors=saved.result.eigenvectors[kept]),
             Provenance(saved.problem, saved.labels, kept, state["command"]),
-            _with_infinities(state["options"]),
-            {
-                name: Fingerprint(arrays[f"probe_{name}"], None if digest is None else int(digest, 16))
-                for name, digest in state["fingerprints"].items()
-            },
+            state["options"],
+            fingerprints,
             state["frame"],
             arrays["basis"],
             arrays["window"],
             arrays["work"] if "work" in arrays else np.empty((len(arrays["basis"]), 0)),
-            _with_infinities(state["solver"]),
+            state["solver"],
         )
 
 
 def read_header(path: PathLike) -> Header:
     """It raises what `read_checkpoint` does, but for damage to the vectors."""
-    with _opened(path) as (_, state), _reporting_damage(path):
-        return Header(state["written"], _with_infinities(state["options"]), state["command"])
+    with _opened(path) as (_, state):
+        return Header(state["written"], state["options"], state["command"])
 
 
 def is_checkpoint(path: PathLike) -> bool:
     """Whether `path` is a result file with a checkpoint's group."""
-    if not is_result_file(path):
+    if not (is_result_file(path) and _is_hdf5(path)):
         return False
-    with open(path, "rb") as file:
-        if not hdf5.recognises(file.read(8)):
-            return False
-        import h5py
+    import h5py
 
-        with _reporting_damage(path), h5py.File(file, "r") as root:
-            return isinstance(root.get(GROUP, getlink=True), h5py.HardLink)
+    with open(path, "rb") as file, _reporting_damage(path), h5py.File(file, "r") as root:
+        return isinstance(root.get(GROUP, getlink=True), h5py.HardLink)
+
+
+def _is_hdf5(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(hdf5.MAGIC)) == hdf5.MAGIC
 
 
 @contextmanager
-def _opened(path: PathLike) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The group, and its verified state."""
-    import h5py
-
+def _opened(path: PathLike) -> Iterator[tuple[BinaryIO, dict[str, Any]]]:
+    """The open file, and its verified state. An error in the block is reported as damage."""
     if not is_checkpoint(path):
-        raise _refusal(path)
-    with open(path, "rb") as file, h5py.File(file, "r") as root:
-        with _reporting_damage(path):
-            group = root[GROUP]
-            version = int(hdf5.read_group(group, ["format_version"])["format_version"])
-        check_version(path, version, FORMAT_VERSION)
-        with _reporting_damage(path):
-            header = hdf5.read_group(group, ["state", "checksum"])
-            if zlib.crc32(str(header["state"]).encode()) != header["checksum"]:
-                raise ValueError("state does not match its checksum")
-            state = json.loads(str(header["state"]))
-            state["options"] = REQUEST_OF_VERSION_1 | LATER_OPTIONS | state["options"]
-            state["solver"] = migrated(version, state)
-        yield group, state
-
-
-def _refusal(path: PathLike) -> ValueError:
-    import h5py
-
-    if is_result_file(path):
-        return ValueError(f"{path} is a result, not a checkpoint. To start from its pairs, give it as x0.")
-    os.stat(path)
-    if os.path.isfile(path):
-        with open(path, "rb") as file:
-            if hdf5.recognises(file.read(8)):
-                with _reporting_damage(path), h5py.File(file, "r") as root:
-                    hdf5.read_group(root, ["format"])
-    return ValueError(f"{path} is not a qneig checkpoint, and was left as it is. Name another file.")
+        if is_result_file(path):
+            raise ValueError(f"{path} is a result, not a checkpoint. To start from its pairs, give it as x0.")
+        if stat.S_ISREG(os.stat(path).st_mode) and _is_hdf5(path):
+            with open(path, "rb") as file, _reporting_damage(path):
+                hdf5.read(file, ["format"])  # It may be a checkpoint that is too damaged to say so.
+        raise ValueError(f"{path} is not a qneig checkpoint, and was left as it is. Name another file.")
+    with open(path, "rb") as file, _reporting_damage(path):
+        version = int(hdf5.read(file, ["format_version"], group=GROUP)["format_version"])
+        check_version(path, version, schema.FORMAT_VERSION)
+        header = hdf5.read(file, ["state", "checksum"], group=GROUP)
+        if zlib.crc32(str(header["state"]).encode()) != header["checksum"]:
+            raise ValueError("state does not match its checksum")
+        state = json.loads(str(header["state"]))
+        state["options"] = _with_infinities(schema.LATER_OPTIONS | state["options"])
+        state["solver"] = _with_infinities(schema.migrated(version, state))
+        yield file, state
 
 
 def _description(array: np.ndarray) -> dict[str, Any]:

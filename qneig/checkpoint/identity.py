@@ -30,10 +30,8 @@ class Identity:
         self.rounding = _ROUNDING[any(is_matrix_free(B) and B.dtype in (np.float32, np.complex64) for B in (A, M))]
         self.fingerprints: dict[str, Fingerprint] = {}
         pencil, X, C = solver.pencil, probe_vectors(A.shape[0], first), solver.constraints
-        for name, given, operator, unit in (
-            ("A", A, pencil.A, solver.route.sign * transform.unit),
-            ("M", M, pencil.M, transform.mass_unit),
-        ):
+        units = solver.route.sign * transform.unit, transform.mass_unit
+        for name, given, operator, unit in zip("AM", (A, M), (pencil.A, pencil.M), units):
             if given is None:
                 continue
             if is_matrix_free(given) or self.team.ranks > 1:
@@ -71,10 +69,8 @@ class Identity:
         if all(fingerprint.digest is not None for name, fingerprint in both if name != "constraints"):
             return True
         pencil, transform, result, C = self.solver.pencil, self.transform, saved.result, self.solver.constraints
-        X, theta = (
-            transform.inward(result.eigenvectors) * transform.mass_unit**0.5,
-            self.solver.route.sign * result.eigenvalues / transform.value_unit,
-        )
+        X = transform.inward(result.eigenvectors) * transform.mass_unit**0.5
+        theta = self.solver.route.sign * result.eigenvalues / transform.value_unit
         MX = times(pencil.M, X)
         R = np.asfortranarray(times(pencil.A, X) - MX * theta)
         R -= times(pencil.M, C) @ pencil.team.sum(adjoint(C) @ R)

@@ -12,8 +12,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from qneig.io.atomic import NAME_LENGTH, PathLike
 
@@ -36,38 +37,29 @@ def sole_use(path: PathLike) -> Iterator[None]:
     if key in _held or _held.setdefault(key, token) != token:
         raise _in_use(path)
     try:
-        descriptor = _acquire(lock, path)
-        try:
-            yield
-        finally:
-            _release(lock, descriptor)
+        with _acquired(lock, path) as file:
+            try:
+                yield
+            finally:
+                # The file must not be removed under its next holder. Windows removes no file that is open.
+                if sys.platform == "win32":
+                    file.close()
+                with suppress(OSError):
+                    lock.unlink()
     finally:
         del _held[key]
 
 
-def _acquire(lock: Path, path: PathLike) -> int:
+def _acquired(lock: Path, path: PathLike) -> BinaryIO:
     while True:
-        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            _lock(descriptor, path)
+        with ExitStack() as closing:
+            file = closing.enter_context(open(lock, "a+b"))
+            _lock(file.fileno(), path)
             # The last holder may have removed the file between the opening and the locking.
             with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), lock.stat()):
-                    return descriptor
-        except BaseException:
-            os.close(descriptor)
-            raise
-        os.close(descriptor)
-
-
-def _release(lock: Path, descriptor: int) -> None:
-    """The file must not be removed under its next holder. Windows sees to that: it removes no file that is open."""
-    if sys.platform == "win32":
-        os.close(descriptor)
-    with suppress(OSError):
-        lock.unlink()
-    if sys.platform != "win32":
-        os.close(descriptor)
+                if os.path.samestat(os.fstat(file.fileno()), lock.stat()):
+                    closing.pop_all()
+                    return file
 
 
 def _lock(descriptor: int, path: PathLike) -> None:

@@ -9,6 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 # Raised only for a change that an older reader would misread. Every later release has to read every earlier version.
 # Version 2 adds the other requests and the state of spectrum slicing, version 3 complex arithmetic, and version 4 the
 # products of a basis and a result that rests on `atol`. Version 5 adds `above`, and a target or an interval that is
@@ -32,8 +34,7 @@ OPTIONS = _record(
 )
 
 # The options that older files lack, with the values that they imply.
-LATER_OPTIONS = {"atol": 0.0, "max_matvecs": None, "above": None}
-REQUEST_OF_VERSION_1 = {"which": "smallest", "sigma": None, "interval": None}
+LATER_OPTIONS = {"which": "smallest", "sigma": None, "interval": None, "atol": 0.0, "max_matvecs": None, "above": None}
 
 # state["frame"]
 UNITS = _record("is_complex", "unit", "mass_unit")
@@ -57,3 +58,23 @@ def load(record: Record, holder: Holder, saved: dict[str, Any]) -> Holder:
     """A copy of the dataclass `holder`, with the saved values."""
     values = {attribute: saved[stored] for stored, attribute in record.items() if stored in saved}
     return replace(holder, **values)  # type: ignore[type-var]
+
+
+def migrated(version: int, state: dict[str, Any]) -> dict[str, Any]:
+    """``state["solver"]``, as this release would have written it.
+
+    Before version 3 a complex problem was solved as a real one of twice the size, in which every eigenvalue was double.
+    Its Ritz vectors were saved as complex columns, two for each eigenvector, so their span carries over. Its update
+    pairs do not, since they were orthogonal only in the real sense.
+    """
+    solver = state["solver"]
+    if version >= COMPLEX_SINCE or not state["frame"]["is_complex"] or "slices" in solver:
+        return solver
+    return solver | {
+        "wanted": solver["wanted"] // 2,
+        "width": solver["width"] // 2,
+        "guards_in_doubt": True,  # The columns are no basis, so a Rayleigh-Ritz step has to come first.
+        "plan": solver["plan"] | {"passed": solver["plan"].get("passed", 0) // 2},
+        "progress": solver["progress"] | {"best_sum": np.inf},
+        "update": solver["update"] | {"slots": [], "small": []},
+    }

@@ -13,6 +13,7 @@ import numpy as np
 from qneig.checkpoint import schema
 from qneig.eigen.descent import Descent
 from qneig.eigen.kept_space import KeptSpace
+from qneig.eigen.slicing.solver import SlicingSolver
 from qneig.eigen.starts.base import Origin
 from qneig.eigen.starts.plain_lanczos import PlainLanczosStart
 from qneig.eigen.verify.verifier import RandomSearch
@@ -113,9 +114,8 @@ def _restore_products(solver: Descent, space: KeptSpace, state: State, same_shap
     """From a state that has products, of its own or as a Lanczos basis. They are not computed again if they hold."""
     record, starter, verifier, size = state.record, solver.starter, solver.verifier, state.basis.shape[1]
     if "products" in record:
-        space.resume_kept(
-            state.basis, state.work[:, :size], verifier.vectors if same_shape else space.block.count, record["products"]
-        )
+        live = verifier.vectors if same_shape else space.block.count
+        space.resume_kept(state.basis, state.work[:, :size], live, record["products"])
     elif same_shape and isinstance(starter, PlainLanczosStart):
         starter.resume(state.work, record["lanczos"])
     if not (holds := space.size and space.products_hold()) or not same_shape or record["guards_in_doubt"]:
@@ -155,3 +155,20 @@ def _restore_preconditioner(solver: Descent, state: State) -> None:
         P.refresh()
         if isinstance(P, CompactSR1):
             P.guarded = update["guarded"]
+
+
+def capture_slices(solver: SlicingSolver) -> State:
+    """Its locked vectors, the ranges that it has searched, and its counts."""
+    basis = solver.transform.inward(solver.locked.vectors(np.arange(len(solver.values))))
+    slices = {"searched": solver.shifts.coverage.searched, "counts": list(solver.shifts.coverage.counts.items())}
+    record = {"live": basis.shape[1], "draws": solver.random.draws, "slices": slices}
+    return State(basis, basis[:, :0], basis[:, :0], record)
+
+
+def restore_slices(solver: SlicingSolver, state: State) -> None:
+    """Pairs that miss this run's tolerance are sought again."""
+    coverage, slices = solver.shifts.coverage, state.record["slices"]
+    solver.random.draws = state.record["draws"]
+    coverage.searched = [(low, high) for low, high in slices["searched"]]
+    coverage.counts = dict(slices["counts"])
+    solver.reopen_around(solver.locked.add(solver.transform.outward(state.basis), None))

@@ -44,10 +44,7 @@ def check_checkpoint(path: str, outputs: Outputs) -> None:
 def record(problem: Problem, keywords: dict[str, Any], outputs: Outputs) -> dict[str, Any]:
     """What ``qneig resume`` needs besides the solver's options. Checkpoints store it, so change no name."""
     paths = {"constraints": keywords.get("constraints"), "output": outputs.output, "plot": outputs.plot}
-    if "coordinates" in keywords:
-        paths["coordinates"] = keywords["coordinates"]
-    if outputs.mesh:
-        paths["mesh"] = outputs.mesh
+    paths |= given({"coordinates": keywords.get("coordinates"), "mesh": outputs.mesh})
     can_reread = all(os.path.isfile(keywords[name]) for name in _READ_AGAIN if name in keywords)
     return {
         "folder": os.path.dirname(os.path.realpath(keywords["checkpoint"])),
@@ -87,7 +84,7 @@ def recall(
         keywords["sigma"] = None
     keywords |= {name: places.input(command[name]) for name in _READ_AGAIN if command.get(name)}
     if keywords["precond"] in set(names(mpi=True)) - set(names(mpi)):
-        console.say(f"--precond {keywords['precond']} needs --mpi, so 'auto' takes its place.", "Note: ")
+        console.note(f"--precond {keywords['precond']} needs --mpi, so 'auto' takes its place.")
         keywords["precond"] = "auto"
     return places.input(command["source"]["file"]), reading, keywords, outputs
 
@@ -118,5 +115,5 @@ class _Places:
         moved = self._moved(path)
         if moved.startswith(os.path.join(self.now, "")) and os.path.isdir(os.path.dirname(moved)):
             return moved
-        console.say(f"the checkpoint has moved, so {printable(path)} will not be written.", "Note: ")
+        console.note(f"the checkpoint has moved, so {printable(path)} will not be written.")
         return None

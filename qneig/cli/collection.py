@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import shutil
 import sys
@@ -15,7 +16,7 @@ from qneig.display import console
 from qneig.display.text import clip, printable
 
 if TYPE_CHECKING:
-    from qneig.io.catalogue import Entry
+    from qneig.io.collection import Entry
 
 _BAR_WIDTH = 24
 # Seconds between redraws of the bar.
@@ -56,12 +57,11 @@ def search(
     words: tuple[str, ...], spd: bool, rows: tuple[int | None, int | None] | None, refresh: bool, as_json: bool
 ) -> None:
     """List the matrices of the SuiteSparse collection that have every word of TEXT in their group, name or kind."""
-    from qneig.cli.json_output import show_json
-    from qneig.io import catalogue
+    from qneig.io import collection
 
-    entries = catalogue.search(" ".join(words), spd=spd, rows=rows, refresh=refresh)
+    entries = collection.search(" ".join(words), spd=spd, rows=rows, refresh=refresh)
     if as_json:
-        show_json(entries)
+        console.show(json.dumps([vars(entry) for entry in entries]))
     elif entries:
         console.show(_table(entries))
     else:
@@ -70,18 +70,14 @@ def search(
 
 def _table(entries: list[Entry]) -> str:
     rows = [("name", "rows", "entries", "structure", "kind")]
-    rows += [(e.name, f"{e.rows:,}", f"{e.entries:,}", _structure(e), e.kind) for e in entries]
+    for e in entries:
+        square = "SPD" if e.positive_definite else "symmetric" if e.symmetric else "unsymmetric"
+        rows.append((e.name, f"{e.rows:,}", f"{e.entries:,}", square if e.rows == e.columns else "rectangular", e.kind))
     name, size, count, structure, _ = (max(map(len, column)) for column in zip(*rows))
     lines = (f"{a:{name}}  {b:>{size}}  {c:>{count}}  {d:{structure}}  {e}" for a, b, c, d, e in rows)
     # A terminal would fold a long line, and only the end of the kind is lost by cutting it.
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
     return "\n".join(clip(line, width) for line in lines)
-
-
-def _structure(entry: Entry) -> str:
-    if entry.rows != entry.columns:
-        return "rectangular"
-    return "SPD" if entry.positive_definite else "symmetric" if entry.symmetric else "unsymmetric"
 
 
 def fetch_with_progress(name: str) -> Path:

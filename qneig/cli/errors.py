@@ -1,7 +1,9 @@
-"""How a command fails: an exit status, and one message in place of a traceback."""
+"""How a command fails or is stopped: an exit status, and one message in place of a traceback."""
 
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,31 +13,44 @@ import click
 
 from qneig.backend import start_mpi
 from qneig.cli.messages import advice_on_missing, in_flags
-from qneig.cli.signals import stopping_on_signals
 from qneig.display import console
 from qneig.display.text import printable
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 
+# Each of these raises KeyboardInterrupt in the main thread, and the exit status is 128 plus its number.
+STOP_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
+
+# Seconds before a swallowed interrupt is raised again: long enough to have left the callback that swallowed it.
+RETRY_DELAY = 0.02
+
 
 class GuardedGroup(click.Group):
     """A group whose commands need only raise: ValueError and OSError become one message, and exit status 2."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        def respelt(message: object) -> str:
+            return in_flags(str(message), self.get_command(ctx, ctx.invoked_subcommand or ""))
+
         console.tolerate_any_encoding()
-        with stopping_on_signals(), _plain_warnings(ctx):
+        with stopping_on_signals(), warnings.catch_warnings():
+            # A warning is shown without the file and line of the code that issued it.
+            warnings.showwarning = lambda message, *where, **more: console.say(respelt(message), "Warning: ")
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
                 console.discard(sys.stdout)
                 ctx.exit(0)
             except click.UsageError as error:
-                _report_usage(error, error.ctx or ctx)
-                ctx.exit(BAD_INPUT)
+                # Click would neither wrap the message nor keep the user's words from steering the terminal.
+                inner = error.ctx or ctx
+                console.say(" ".join(error.format_message().split()), "Error: ")
+                console.say(" ".join([inner.command_path, *inner.command.collect_usage_pieces(inner)]), "Usage: ")
+                console.say(f"`{inner.command_path} --help` says more.")
             except (ValueError, OSError, MemoryError) as error:
-                _report(error, _running(ctx))
-                ctx.exit(BAD_INPUT)
+                console.say(_in_plain_words(error) or respelt(error), "Error: ")
+            ctx.exit(BAD_INPUT)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         if ctx.resilient_parsing:  # The shell is asking for completions.
@@ -49,39 +64,50 @@ class GuardedGroup(click.Group):
         return super().resolve_command(ctx, args)
 
 
-def _running(ctx: click.Context) -> click.Command | None:
-    """The command that the group's context has started."""
-    assert isinstance(ctx.command, click.Group)
-    return ctx.command.get_command(ctx, ctx.invoked_subcommand or "")
-
-
-def _report_usage(error: click.UsageError, ctx: click.Context) -> None:
-    """Click would neither wrap the message nor keep the user's words from steering the terminal."""
-    console.say(" ".join(error.format_message().split()), "Error: ")
-    console.say(" ".join([ctx.command_path, *ctx.command.collect_usage_pieces(ctx)]), "Usage: ")
-    console.say(f"`{ctx.command_path} --help` says more.")
-
-
-def _report(error: Exception, command: click.Command | None) -> None:
-    """Print an expected failure."""
+def _in_plain_words(error: Exception) -> str:
+    """The message for an error of the system's, or nothing for one of the library's."""
     if isinstance(error, MemoryError):
-        message = f"out of memory ({str(error) or 'an allocation failed'}). Ask for less, or use a larger machine."
-    elif isinstance(error, OSError) and error.strerror and error.filename:
-        message = f"{printable(str(error.filename))}: {error.strerror}."
-        if isinstance(error, FileNotFoundError):
-            message += " " + advice_on_missing(str(error.filename))
-    else:
-        message = in_flags(str(error), command)
-    console.say(message, "Error: ")
+        return f"out of memory ({str(error) or 'an allocation failed'}). Ask for less, or use a larger machine."
+    if not (isinstance(error, OSError) and error.strerror and error.filename):
+        return ""
+    advice = f" {advice_on_missing(str(error.filename))}" if isinstance(error, FileNotFoundError) else ""
+    return f"{printable(str(error.filename))}: {error.strerror}.{advice}"
 
 
 @contextmanager
-def _plain_warnings(ctx: click.Context) -> Iterator[None]:
-    """Show a warning as a message, without the file and line of the code that issued it."""
+def stopping_on_signals() -> Iterator[None]:
+    """Turn each stop signal into KeyboardInterrupt, so that clean-up runs, and that into the signal's exit status."""
+    received: list[int] = []
 
-    def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        console.say(in_flags(str(message), _running(ctx)), "Warning: ")
+    def interrupt(number: int, frame: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt(signal.Signals(number))  # Under MPI this tells the ranks that got no signal.
 
-    with warnings.catch_warnings():
-        warnings.showwarning = show
+    def on_unraisable(event: Any) -> None:
+        # Python swallows an exception in a finaliser or a ctypes callback, and Numba's compiler runs many of those.
+        if received and isinstance(event.exc_value, KeyboardInterrupt):
+            timer = threading.Timer(RETRY_DELAY, signal.raise_signal, [received[0]])
+            timer.daemon = True
+            timer.start()
+        else:
+            old_hook(event)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    # A signal that the parent ignores stays ignored, as a shell expects of its background jobs.
+    numbers = [n for n in STOP_SIGNALS if in_main_thread and signal.getsignal(n) not in (signal.SIG_IGN, None)]
+    old_handlers = {number: signal.signal(number, interrupt) for number in numbers}
+    old_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
+    try:
         yield
+    except BaseException as error:
+        # Compiled code can pass an interrupt on as an exception of another type.
+        if not received and not isinstance(error, KeyboardInterrupt):
+            raise
+        told = [cause for cause in error.args if isinstance(cause, signal.Signals)]
+        number = signal.Signals([*received, *told, signal.SIGINT][0])
+        console.say(f"Interrupted by {number.name}.")
+        raise click.exceptions.Exit(128 + number) from None
+    finally:
+        sys.unraisablehook = old_hook
+        for number, handler in old_handlers.items():
+            signal.signal(number, handler)

@@ -1,65 +1,101 @@
-"""``qneig newton``: the paper's nonlinear problems."""
+"""Sets up and solves the problem of ``qneig newton``."""
 
+from contextlib import nullcontext
+from inspect import signature
 from typing import Any
 
 import click
 
-from qneig.cli.options import FORMAT_NAMES, Count, Number, Sectioned, limit_options, output_options, reading_options
-from qneig.cli.preconditioner_options import PRECONDITIONER_NAMES, preconditioner_options
+from qneig import gallery
+from qneig.api.nonlinear import inexact_newton
+from qneig.api.progress import Progress
+from qneig.cli.inputs import Problem, load_problem
+from qneig.cli.messages import in_file_rows
+from qneig.cli.options import FORMAT_NAMES, given
+from qneig.cli.outputs import Outputs
+from qneig.gallery.nonlinear import NonlinearProblem
+from qneig.io.result_files import SavedResult, load_result
+from qneig.linalg.intake import stored
+from qneig.linalg.machine import machine_memory
+from qneig.linalg.memory import Budget, within
+from qneig.linalg.team import Team
+from qneig.results import ConvergenceError, NewtonStep
 
-SECTIONS = {
-    "Reading --matrix (an error names the one that is needed)": set(FORMAT_NAMES),
-    "Steering the solver": {"x0", "forcing", "refresh", "max_inner", "max_outer", *PRECONDITIONER_NAMES},
-}
+# Each problem's dimensions, and its default --size.
+GRIDS = {"bratu": (2, 198), "phi2": (2, 198), "fem": (3, 30)}
 
-EXAMPLES = """\b
-Examples:
-  qneig newton bratu --size 864 -o bratu.h5
-  qneig newton fem --precond ic --drop-tol 0.1 --update sr1 --plot fem.png
-  qneig newton phi2 --matrix data/darcy.mtx --json
-"""
+# A generous count of what assembling and solving take for each unknown, in two and three dimensions.
+BYTES_PER_UNKNOWN = {2: 600, 3: 1500}
+
+# x and F at the start, the last two iterates and a trial, the step, and PCG's work space.
+_LOOP_VECTORS = 20
 
 
-def _refresh(value: str) -> int | str:
-    if value in ("auto", "memory", "never"):
-        return value
-    if not value.isdecimal() or not int(value):
-        raise click.BadParameter(f"{value!r} is not a number of steps, 'auto', 'memory' or 'never'.")
-    return int(value)
+def solve(name: str, size: int | None, matrix: str | None, lam: float, x0: str | None, **options: Any) -> None:
+    """Deliver what was found, converged or not, and exit."""
+    outputs = Outputs.take(options)
+    reading = given({option: options.pop(option) for option in FORMAT_NAMES})
+    if matrix is not None and size is not None:
+        raise click.UsageError("--matrix sets the size, so leave out --size.")
+    if matrix is None and reading:
+        raise click.UsageError(f"--{next(iter(reading)).replace('_', '-')} needs --matrix FILE.")
+    if outputs.suffix == ".vtu":
+        raise ValueError("only eigenvectors can be written to a .vtu file: use .h5, .npz, .mat, .mtx or .csv.")
+    outputs.check(inputs=[matrix])
+    progress, labels, failure = Progress(outputs.quiet), None, None
+    # A download draws a bar of its own, and standard input may be the keyboard.
+    with progress.showing("assembling") if matrix is None else nullcontext():
+        if matrix is None:
+            problem, title = _on_grid(name, size, lam)
+        else:
+            source = load_problem(matrix, **reading)
+            problem, title, labels = _on_matrix(name, source, lam), f"{name} on {source.name}", source.labels
+    start = problem.x0 if x0 is None else _read_start(x0, len(problem.x0))
+    outputs.check(vector_bytes=problem.x0.nbytes)
+    budget = _budget(problem, options.pop("max_memory"), options["memory"])
+
+    def show(step: NewtonStep) -> None:
+        progress.update(f"step {step.outer}: residual {step.residual:.1e}, needs {step.target:.0e}")
+
+    try:
+        with progress.solving(), within(budget):
+            result = inexact_newton(problem.F, start, problem.jac, callback=show, **given(options))
+    except ConvergenceError as error:
+        result, failure = error.result, in_file_rows(str(error), labels)
+    outputs.deliver(SavedResult(result, title, labels), failure)
 
 
-@click.command(
-    "newton", cls=Sectioned, sections=SECTIONS, epilog=EXAMPLES, short_help="Solve a nonlinear model problem."
-)
-@click.argument("name", metavar="bratu|phi2|fem", type=click.Choice(["bratu", "phi2", "fem"]))
-@click.option("--size", type=Count(2), help="Grid points along each side.  [default: 198, and 30 for fem]")
-@click.option("--matrix", metavar="FILE", help="Your own positive definite A, in place of the grid's.")
-@click.option("--lam", type=float, default=-1.0, metavar="NUMBER", help="The parameter lambda.  [default: -1]")
-@output_options
-@click.option("--tol", type=Number(zero=True), help="The residual to reach, relative to the first.  [default: 1e-10]")
-@click.option("--atol", type=Number(zero=True), help="A residual that is small enough in any case.  [default: 0]")
-@limit_options
-@reading_options(FORMAT_NAMES)
-@click.option("--x0", metavar="FILE", help="Start from an earlier result of this command.")
-@click.option("--forcing", type=Number("auto"), help="PCG's relative tolerance.  [default: auto, Eisenstat-Walker]")
-@preconditioner_options(memory=4)
-@click.option(
-    "--refresh",
-    type=_refresh,
-    metavar="STEPS",
-    help="Rebuild the preconditioner every STEPS steps, every 'memory' steps, or 'never'.  [default: auto]",
-)
-@click.option("--max-inner", type=Count(1), help="The most PCG iterations in one outer step.  [default: 2000]")
-def newton_command(**options: Any) -> None:
-    """Solve A u = lambda g(u) by the inexact Newton method, from u = 0.1.
+def _on_grid(name: str, size: int | None, lam: float) -> tuple[NonlinearProblem, str]:
+    dimensions, default = GRIDS[name]
+    shape = (size or default,) * dimensions
+    grid = " x ".join(map(str, shape))
+    if shape[0] ** dimensions * BYTES_PER_UNKNOWN[dimensions] > machine_memory():
+        raise ValueError(f"a grid of {grid} points does not fit in memory: --size counts the points along one side")
+    build: Any = {"bratu": gallery.bratu, "phi2": gallery.phi2, "fem": gallery.darcy_bratu}[name]
+    return build(shape, lam), f"{name} on {grid} points"
 
-    \b
-    bratu  g = exp(u), and A is the five-point Laplacian of a square grid
-    phi2   g = u^3, with the same A
-    fem    g = exp(u), and A is Darcy flow in a cube, on linear tetrahedra
 
-    The exit status is 0 if it converged, 2 for bad input, and 3 if it did not converge.
-    """
-    from qneig.cli.newton_solving import solve
+def _on_matrix(name: str, source: Problem, lam: float) -> NonlinearProblem:
+    problem = (gallery.phi2 if name == "phi2" else gallery.bratu)(source.A, lam)
+    try:
+        stored(Team(), problem.A, "A")  # A fault of the file is bad input, not a failure to converge.
+    except ValueError as error:
+        raise ValueError(in_file_rows(str(error), source.labels)) from error
+    return problem
 
-    solve(**options)
+
+def _budget(problem: NonlinearProblem, max_memory: float | None, pairs: int | None) -> Budget:
+    """Reserves two Jacobians, the loop's vectors, and each update pair twice: in use, and kept to teach a new P0."""
+    vectors = _LOOP_VECTORS + 4 * (signature(inexact_newton).parameters["memory"].default if pairs is None else pairs)
+    held = 2 * (problem.A.data.nbytes + problem.A.indices.nbytes) + vectors * problem.x0.nbytes
+    budget = Budget(Team(), max_memory, reserved=held)
+    if not budget.holds(held):
+        raise budget.error(held)
+    return budget
+
+
+def _read_start(path: str, rows: int) -> Any:
+    x = getattr(load_result(path), "x", None)
+    if x is None or len(x) != rows:
+        raise ValueError(f"{path} is not a result of `qneig newton` with {rows:,} unknowns. Give one of the same size.")
+    return x

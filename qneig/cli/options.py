@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from collections.abc import Collection
+from typing import Any
 
 import click
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+from qneig.precond.table import INCOMPLETE, names
 
 _LAPLACIANS: dict[str, bool | str] = {
     "combinatorial": True,
@@ -25,8 +25,7 @@ class Number(click.ParamType):
     name = "number"
 
     def __init__(self, *words: str, zero: bool = False) -> None:
-        self.words = words
-        self.zero = zero
+        self.words, self.zero = words, zero
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float | str:
         if value in self.words:
@@ -56,27 +55,30 @@ class Count(click.ParamType):
         return number
 
 
-class Size(click.ParamType):
+def _size(value: str) -> float:
     """A number of bytes. Its units are powers of 1024, as those of Slurm are."""
-
-    name = "size"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        match = re.fullmatch(r"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([KMGT])I?)?B?", str(value).upper())
-        if not (match and float(match[1])):
-            self.fail(f"{value!r} is not a size such as 500M or 8G.", param, ctx)
-        return float(match[1]) * 1024 ** " KMGT".index(match[2] or " ")
+    match = re.fullmatch(r"(\d+\.?\d*(?:E\+?\d+)?) ?(?:([KMGT])I?)?B?", value.upper())
+    if not (match and float(match[1])):
+        raise click.BadParameter(f"{value!r} is not a size such as 500M or 8G.")
+    return float(match[1]) * 1024 ** " KMGT".index(match[2] or " ")
 
 
-class _LaplacianForm(click.ParamType):
+def _laplacian(value: Any) -> bool | str:
     """The word after --laplacian, as the value of the keyword `laplacian`."""
+    if not isinstance(value, bool) and value not in _LAPLACIANS:
+        raise click.BadParameter(f"{value!r} is not 'combinatorial', 'normalized' or 'random-walk'.")
+    return _LAPLACIANS.get(value, value)
 
-    name = "form"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> bool | str:
-        if not isinstance(value, bool) and value not in _LAPLACIANS:
-            self.fail(f"{value!r} is not 'combinatorial', 'normalized' or 'random-walk'.", param, ctx)
-        return _LAPLACIANS.get(value, value)
+class _KindChoice(click.Choice):
+    """The names that the table of preconditioners has when the command runs."""
+
+    def __init__(self, mpi: bool) -> None:
+        self.mpi, self.case_sensitive = mpi, True
+
+    @property
+    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("auto", *names(self.mpi))
 
 
 class Sectioned(click.Command):
@@ -105,15 +107,15 @@ class Sectioned(click.Command):
                 formatter.write_dl(rows, col_max=20)
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    """One decorator that adds several options, in this order in the help."""
+def option(usage: str, help: str, type: Any = None, **settings: Any) -> click.Option:
+    """`usage` is as in the help: the flags, and then any word that stands for the value."""
+    flags = usage.split()
+    metavar = None if flags[-1].startswith("-") else flags.pop()
+    return click.Option(flags, help=help, type=type, metavar=metavar, **settings)
 
-    def decorate(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
 
-    return decorate
+def flag(flags: str, help: str) -> click.Option:
+    return click.Option(flags.split(), help=help, is_flag=True)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
@@ -124,80 +126,69 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
-_READING: dict[str, dict[str, Any]] = {
-    "--mass": {"metavar": "FILE", "help": "The mass matrix M of A u = λ M u."},
-    "--var": {"metavar": "NAME", "help": "Which matrix to read, if FILE holds several."},
-    "--mass-var": {"metavar": "NAME", "help": "Which matrix is M, in the --mass file or else in FILE."},
-    "--laplacian": {
-        "type": _LaplacianForm(),
-        "default": False,
-        "metavar": "[FORM]",
-        "help": "Take FILE as a graph, and use its Laplacian: D - W, or the FORM 'normalized' or 'random-walk'.",
-    },
-    "--weights": {"metavar": "COLUMN", "help": "An edge list's weights: a column's title or number, or 'none'."},
-    "--drop-decoupled": {"is_flag": True, "help": "Leave out the rows that have nothing off the diagonal."},
-    "--layout": {
-        "type": click.Choice(["triplets", "edges", "dense", "abaqus"]),
-        "help": "What the rows of a text table are.",
-    },
-    "--index-base": {"type": click.IntRange(0, 1), "metavar": "0|1", "help": "The index of the first row."},
-    "--mirror/--no-mirror": {"default": None, "help": "Fill in a symmetric matrix from one triangle, or do not."},
-    "--skip-lines": {"type": click.IntRange(0), "metavar": "N", "help": "The number of lines above a text table."},
-    "--decimal": {"type": click.Choice(["point", "comma"]), "help": "The decimal mark; the other groups thousands."},
-    "--sum-edges": {"is_flag": True, "help": "Add the weights of an edge that is listed several times."},
-}
-
-_READING_OPTIONS = {
-    flag.partition("/")[0][2:].replace("-", "_"): click.option(flag, **settings) for flag, settings in _READING.items()
-}
+READING = [
+    option("--mass FILE", "The mass matrix M of A u = λ M u."),
+    option("--var NAME", "Which matrix to read, if FILE holds several."),
+    option("--mass-var NAME", "Which matrix is M, in the --mass file or else in FILE."),
+    option(
+        "--laplacian [FORM]",
+        "Take FILE as a graph, and use its Laplacian: D - W, or the FORM 'normalized' or 'random-walk'.",
+        _laplacian,
+        default=False,
+    ),
+    option("--weights COLUMN", "An edge list's weights: a column's title or number, or 'none'."),
+    flag("--drop-decoupled", "Leave out the rows that have nothing off the diagonal."),
+    option("--layout", "What the rows of a text table are.", click.Choice(["triplets", "edges", "dense", "abaqus"])),
+    option("--index-base 0|1", "The index of the first row.", click.IntRange(0, 1)),
+    option("--mirror/--no-mirror", "Fill in a symmetric matrix from one triangle, or do not.", default=None),
+    option("--skip-lines N", "The number of lines above a text table.", click.IntRange(0)),
+    option("--decimal", "The decimal mark; the other groups thousands.", click.Choice(["point", "comma"])),
+    flag("--sum-edges", "Add the weights of an edge that is listed several times."),
+]
 
 # The keywords of inputs.load_problem, and those of them that only say how to read one matrix.
-READING_NAMES = tuple(_READING_OPTIONS)
+READING_NAMES = tuple(str(each.name) for each in READING)
 FORMAT_NAMES = ("var", "layout", "index_base", "mirror", "skip_lines", "decimal")
 
-# The options that name a file with a row for each unknown or node.
-INPUT_FILES = ("x0", "constraints", "coordinates")
+JSON = flag("--json as_json", "Print one JSON object in place of the table.")
+QUIET = flag("-q --quiet", "Show no progress.")
+HZ = flag("--hz", "Also show each eigenvalue as a frequency, sqrt(λ)/2π.")
+ATOL = option("--atol", "A residual that is small enough in any case.  [default: 0]", Number(zero=True))
 
-
-def reading_options(names: Collection[str] = READING_NAMES) -> Callable[[Command], Command]:
-    return together(*(_READING_OPTIONS[name] for name in names))
-
-
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the table.")
-
-hz_option = click.option("--hz", is_flag=True, help="Also show each eigenvalue as a frequency, sqrt(λ)/2π.")
-
-mesh_option = click.option(
-    "--mesh", metavar="FILE", help="The model's mesh, such as job.inp: for -o FILE.vtu, and for modal masses."
-)
-
-certify_option = click.option("--certify", is_flag=True, help="Establish that no wanted eigenvalue was missed.")
-
-mpi_option = click.option("--mpi", is_flag=True, help="Share the work among the ranks that mpiexec started.")
-
-checkpoint_every_option = click.option(
-    "--checkpoint-every",
-    type=Number(zero=True),
-    metavar="SECONDS",
-    help="The time between saves; 0 saves every step.  [default: 60]",
-)
-
-# The fields of outputs.Outputs.
-output_options = together(
-    click.option(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help="Save the result: .h5, .npz, .mat or .mtx. Or the vectors alone: .csv, or with --mesh .vtu.",
+OUTPUTS = [
+    option(
+        "-o --output FILE", "Save the result: .h5, .npz, .mat or .mtx. Or the vectors alone: .csv, or with --mesh .vtu."
     ),
-    click.option("--plot", metavar="FILE", help="Draw the convergence: .png, .pdf or .svg."),
-    json_option,
-    click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
-)
+    option("--plot FILE", "Draw the convergence: .png, .pdf or .svg."),
+    JSON,
+    QUIET,
+]
 
-limit_options = together(
-    click.option("--max-time", type=Number(zero=True), metavar="SECONDS", help="Stop solving after this long."),
-    click.option("--max-outer", type=Count(0), help="Stop after this many outer steps."),
-    click.option("--max-memory", type=Size(), help="The most memory that the solve may add, such as 8G."),
-    click.option("--threads", type=Count(1), help="Threads to use.  [default: the available cores]"),
-)
+LIMITS = [
+    option("--max-time SECONDS", "Stop solving after this long.", Number(zero=True)),
+    option("--max-outer", "Stop after this many outer steps.", Count(0)),
+    option("--max-memory SIZE", "The most memory that the solve may add, such as 8G.", _size),
+    option("--threads", "Threads to use.  [default: the available cores]", Count(1)),
+]
+
+# The options that go under "Steering the solver" in the help of each command that has them.
+STEERING = ("x0", "max_inner", "max_outer", "precond", "drop_tol", "update", "memory", "scale")
+
+
+def reading_options(*wanted: str) -> list[click.Option]:
+    return [READING[READING_NAMES.index(name)] for name in wanted]
+
+
+def preconditioner_options(memory: int, mpi: bool = False) -> list[click.Option]:
+    """`memory` is the command's default, and `mpi` whether it has ``--mpi``."""
+    only_mpi = "".join(f"; {name} needs --mpi" for name in names(mpi) if name not in names())
+    drop_tol = f"The drop tolerance of --precond {INCOMPLETE}, which it implies; 'none' is IC(0)."
+    update = "The quasi-Newton update that improves it at each step."
+    scale = "Scales the preconditioner's Cholesky factor so that --update sr1 stays positive definite"
+    return [
+        option("--precond", f"The preconditioner to start from{only_mpi}.  [default: auto]", _KindChoice(mpi)),
+        option("--drop-tol", f"{drop_tol}  [default: auto]", Number("auto", "none", zero=True)),
+        option("--update", f"{update}  [default: auto]", click.Choice(["auto", "bfgs", "sr1", "none"])),
+        option("--memory", f"How many past steps the update keeps.  [default: {memory}]", Count(0)),
+        option("--scale", f"{scale}; 1 turns that off.  [default: auto]", Number("auto")),
+    ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
@@ -13,23 +14,24 @@ import click
 
 from qneig.cli import errors
 from qneig.cli.messages import in_flags
-from qneig.cli.report import show_result
 from qneig.display import console
-from qneig.display.text import printable
-from qneig.io import csv_vectors, result_files
+from qneig.display.reports import eigen_report, largest_at, newton_report
+from qneig.display.tables import as_text
+from qneig.display.text import count, printable
+from qneig.io import containers, exports, result_files
 from qneig.io.atomic import check_writable
-from qneig.io.meshes import mode_shapes
+from qneig.io.exports import CSV, VTU, ModeShapes
 from qneig.io.meshes.mesh import require_meshio
-from qneig.io.meshes.mode_shapes import ModeShapes
-from qneig.io.result_files import SavedResult
+from qneig.io.result_files import SavedResult, to_plain
+from qneig.results import NewtonResult
 
-# The two exports, which hold the vectors alone.
-_CSV, _VTU = ".csv", ".vtu"
+# The fields of a result that have an entry for each unknown, which JSON leaves out.
+_LONG = ("eigenvectors", "x", "labels")
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """The values of `options.output_options`, and of ``--hz`` and ``--mesh`` where a command has them."""
+    """The values of `options.OUTPUTS`, and of ``--hz`` and ``--mesh`` where a command has them."""
 
     output: str | None = None
     plot: str | None = None
@@ -57,20 +59,19 @@ class Outputs:
                 _check_figure_path(self.plot)
         except OSError as error:
             raise ValueError(f"cannot write {error.filename}: {error.strerror}. Choose another path.") from error
-        existing = [path for path in (self.output, self.plot) if path and os.path.exists(path)]
-        for source in inputs:
-            for path in existing:
-                if isinstance(source, str) and os.path.exists(source) and os.path.samefile(source, path):
-                    raise ValueError(f"writing {path} would replace an input of this run. Choose another name.")
+        sources = [source for source in inputs if isinstance(source, str) and os.path.exists(source)]
+        for path in (self.output, self.plot):
+            if path and os.path.exists(path) and any(os.path.samefile(source, path) for source in sources):
+                raise ValueError(f"writing {path} would replace an input of this run. Choose another name.")
 
     def _check_output(self, path: str, vector_bytes: int) -> None:
-        if self.suffix in result_files.CONTAINERS:
+        if self.suffix in containers.BY_SUFFIX:
             return result_files.check_result_path(path, vector_bytes)
-        if self.suffix == _VTU:
+        if self.suffix == VTU:
             require_meshio(f"writing {path}")
             if self.mesh is None:
                 raise ValueError(f"{path} needs the mesh to draw the modes on: add --mesh FILE.")
-        elif self.suffix != _CSV:
+        elif self.suffix != CSV:
             raise ValueError(
                 f"cannot tell what to write to {path}: end its name in .h5, .npz, .mat or .mtx for the whole result, "
                 "or in .csv or .vtu for the vectors alone."
@@ -85,7 +86,7 @@ class Outputs:
         context = click.get_current_context()
         if self.inherited and self.output and self._holds_better(self.output, saved.result):
             name = printable(self.output)
-            console.say(f"{name} holds a better result, and was kept. Name it with -o to replace it.", "Note: ")
+            console.note(f"{name} holds a better result, and was kept. Name it with -o to replace it.")
             return replace(self, output=None).deliver(saved, failure)
         written = [
             self._attempt(None, partial(show_result, saved, self.as_json, self.hz)),
@@ -98,23 +99,22 @@ class Outputs:
         context.exit(0 if all(written) else errors.BAD_INPUT)
 
     def _write(self, path: str, saved: SavedResult, shapes: ModeShapes | None) -> None:
-        if self.suffix == _VTU:
+        if self.suffix == VTU:
             assert shapes is not None
             shapes.write(path, saved.result, self.hz)
-        elif self.suffix != _CSV:
+        elif self.suffix != CSV:
             result_files.write_result_file(path, saved)
-        elif respelt := csv_vectors.write_csv(path, saved):
-            console.say(
+        elif respelt := exports.write_csv(path, saved):
+            console.note(
                 f"{respelt:,} of the names in {path} were respelt, so that no program obeys them: a name that looks "
-                "like a formula has an apostrophe before it, and a control character is an escape.",
-                "Note: ",
+                "like a formula has an apostrophe before it, and a control character is an escape."
             )
 
     def _holds_better(self, path: str, result: Any) -> bool:
         """Whether the file has converged eigenvectors that this result lacks."""
-        kind = {_CSV: csv_vectors, _VTU: mode_shapes}.get(self.suffix, result_files)
+        counter = exports.count_converged if self.suffix in (CSV, VTU) else result_files.count_converged
         try:
-            return kind.count_converged(path) > (len(result.eigenvalues) if result.converged else 0)
+            return counter(path) > (len(result.eigenvalues) if result.converged else 0)
         except (OSError, ValueError):
             return False
 
@@ -128,6 +128,31 @@ class Outputs:
         if path and not self.quiet:
             console.say(f"Wrote {printable(path)}")
         return True
+
+
+def show_result(saved: SavedResult, as_json: bool = False, hz: bool = False) -> None:
+    result = saved.result
+    document = {field.name: getattr(result, field.name) for field in fields(result) if field.name not in _LONG}
+    document["problem"] = saved.problem
+    if isinstance(result, NewtonResult):
+        if as_json:
+            return show_json(document | {"rows": result.x.size, "min": result.x.min(), "max": result.x.max()})
+        subject = f"{saved.problem or 'A system'} ({count(result.x.size, 'unknown')})"
+        return console.show(as_text(newton_report(result, subject)))
+    if not as_json:
+        subject = f"{saved.problem or 'A matrix'} ({count(len(result.eigenvectors), 'row')})"
+        return console.show(as_text(eigen_report(result, subject, saved.labels, hz=hz)))
+    document["rows"] = len(result.eigenvectors)
+    if hz:
+        document["frequencies_hz"] = result.frequencies
+    if saved.labels is not None:
+        document["largest_at"] = largest_at(result, saved.labels)
+    show_json(document)
+
+
+def show_json(value: Any) -> None:
+    """Print strict JSON, in which null stands for a number that is not finite."""
+    console.show(json.dumps(to_plain(value, non_finite=lambda _: None), allow_nan=False))
 
 
 def _check_figure_path(path: str) -> None:

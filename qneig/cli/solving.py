@@ -15,15 +15,14 @@ from qneig.api.progress import Progress, describe_step
 from qneig.backend.serial import Backend
 from qneig.checkpoint.files import Provenance, is_checkpoint
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
-from qneig.cli.coordinates import near_null_space, read_table
-from qneig.cli.inputs import Problem, read_vectors
-from qneig.cli.json_output import show_json
-from qneig.cli.loading import load_onto
+from qneig.cli.inputs import Problem, load_onto, read_vectors
 from qneig.cli.messages import in_file_rows
-from qneig.cli.outputs import Outputs
-from qneig.cli.structure import Structure, describe_structure
+from qneig.cli.outputs import Outputs, show_json
+from qneig.cli.structure import Structure, describe_structure, near_null_space
 from qneig.display import console
 from qneig.eigen.route import Route
+from qneig.io.formats.stored import Hints
+from qneig.io.matrices import MatrixFile
 from qneig.io.result_files import is_result_file
 from qneig.linalg.intake import is_complex
 from qneig.linalg.memory import PLANNED, in_units
@@ -33,7 +32,7 @@ from qneig.results import ConvergenceError
 def solve(backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], outputs: Outputs) -> None:
     """Read the problem, run the eigensolver, deliver what it found, converged or not, and exit.
 
-    `reading` has the `reading_options`, and `keywords` the solver's, with paths for the `INPUT_FILES`.
+    `reading` has the reading options, and `keywords` the solver's, with paths for x0, constraints and coordinates.
     """
     checkpoint, progress = keywords.get("checkpoint"), Progress(outputs.quiet)
     backend.once(lambda: _check_paths(file, reading, keywords, outputs))
@@ -93,15 +92,18 @@ def _check_paths(file: str, reading: dict[str, Any], keywords: dict[str, Any], o
     outputs.check(inputs=[file, reading.get("mass"), outputs.mesh, *map(keywords.get, ("constraints", "coordinates"))])
     if keywords.get("checkpoint") is not None:
         check_checkpoint(keywords["checkpoint"], outputs)
-    _refuse_result_as_matrix(file)
+    if is_checkpoint(file):
+        raise ValueError(f"{file} is a checkpoint, not a matrix. `qneig resume` carries on from it.")
+    if is_result_file(file):
+        raise ValueError(f"{file} is a result, not a matrix. `qneig info` shows it, and --x0 starts a run from it.")
 
 
 def _read_inputs(
     backend: Backend, file: str, reading: dict[str, Any], keywords: dict[str, Any], mesh: str | None
 ) -> tuple[Problem, Structure | None, dict[str, Any]]:
-    """What `load_onto` returns, and the solver's keywords that take the place of the `INPUT_FILES`."""
+    """What `load_onto` returns, and the solver's keywords that take the place of those with paths."""
     path = keywords.get("coordinates")
-    table = backend.on_first(partial(read_table, path)) if path else None
+    table = backend.on_first(lambda: MatrixFile(path).read(Hints(layout="dense")).matrix.toarray()) if path else None
     vibrates = keywords.get("which") != "buckling" and not reading.get("laplacian")
     describe = partial(describe_structure, mesh=mesh, table=table, vibrates=vibrates)
     problem, structure = load_onto(backend, file, reading, describe)
@@ -122,10 +124,3 @@ def _check_room(outputs: Outputs, problem: Problem, k: int, in_pieces: bool) -> 
         raise ValueError("with --mpi no rank holds the whole matrix to match with the mesh: leave out --mesh.")
     entry_bytes = 16 if is_complex(problem.A) or is_complex(problem.M) else 8
     outputs.check(vector_bytes=problem.file_rows * min(k, problem.rows) * entry_bytes)
-
-
-def _refuse_result_as_matrix(file: str) -> None:
-    if is_checkpoint(file):
-        raise ValueError(f"{file} is a checkpoint, not a matrix. `qneig resume` carries on from it.")
-    if is_result_file(file):
-        raise ValueError(f"{file} is a result, not a matrix. `qneig info` shows it, and --x0 starts a run from it.")

@@ -1,12 +1,17 @@
-"""What labels, ``--coordinates`` and ``--mesh`` say about a structure: for its modal masses and its mode shapes."""
+"""What labels, ``--coordinates`` and ``--mesh`` say about a structure: its rigid modes, masses and mode shapes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qneig.cli.inputs import Problem
 from qneig.display import console
+from qneig.io.exports import ModeShapes
+from qneig.io.formats.stored import naming
 from qneig.io.meshes import read_mesh
-from qneig.io.meshes.mode_shapes import ModeShapes
+from qneig.linalg.rigid_modes import modes_from_coordinates, rigid_modes
 from qneig.modal.masses import Inertia
 from qneig.modal.unknowns import MisfitError, Unknowns, by_label, by_position, numbered_positions
 
@@ -32,29 +37,26 @@ def describe_structure(problem: Problem, mesh: str | None, table: Any, vibrates:
     if A.shape[0] != A.shape[1]:
         return Structure()  # The solver says what is wrong with it.
     has_mass = vibrates and M is not None and "c" not in (A.dtype.kind, M.dtype.kind)
-    unknowns, shapes = _on_mesh(problem, mesh) if mesh else (None, None)
+    labels = problem.kept_labels if problem.format in _STRUCTURAL else None
+    unknowns, shapes = _on_mesh(problem, labels, mesh) if mesh else (None, None)
     try:
-        if has_mass and not mesh:
-            unknowns = _without_mesh(problem, table)
-        for note in unknowns.notes if unknowns else ():
-            console.say(note, "Note: ")
+        if has_mass and not mesh and labels is not None:
+            is_numbered = table is not None and table.shape[1] == 4
+            unknowns = by_label(A, labels, *numbered_positions(table)) if is_numbered else by_label(A, labels)
+        elif has_mass and not mesh and table is not None:
+            unknowns = by_position(A, table, problem.kept)
+        console.note(*unknowns.notes if unknowns else ())
         return Structure(Inertia.of(M, unknowns) if has_mass and unknowns else None, shapes)
     except MisfitError as error:
         advice = " Give the model's input file as --mesh." if problem.format == "CalculiX" and not mesh else ""
-        console.say(f"there are no effective modal masses: {str(error).rstrip('?')}.{advice}", "Note: ")
+        console.note(f"there are no effective modal masses: {str(error).rstrip('?')}.{advice}")
         return Structure(None, shapes)
 
 
-def _labels(problem: Problem) -> Any:
-    """The node and direction of each row of A, if the files give those."""
-    return problem.kept_labels if problem.format in _STRUCTURAL else None
-
-
-def _on_mesh(problem: Problem, path: str) -> tuple[Unknowns | None, ModeShapes]:
-    mesh, labels = read_mesh(path), _labels(problem)
-    for note in mesh.notes:
-        console.say(f"{path}: {note}", "Note: ")
-    try:
+def _on_mesh(problem: Problem, labels: Any, path: str) -> tuple[Unknowns | None, ModeShapes]:
+    mesh = read_mesh(path)
+    console.note(*(f"{path}: {note}" for note in mesh.notes))
+    with naming(path):
         if labels is not None:
             unknowns = by_label(problem.A, labels, mesh.numbers, mesh.points)
             if not any(0 <= direction < 3 for direction in unknowns.directions):
@@ -65,15 +67,30 @@ def _on_mesh(problem: Problem, path: str) -> tuple[Unknowns | None, ModeShapes]:
             return None, ModeShapes.of_scalars(mesh)
         else:
             unknowns = by_position(problem.A, mesh.points, problem.kept)
-    except MisfitError as error:
-        raise ValueError(f"{path}: {error}") from None
     return unknowns, ModeShapes.of_displacements(mesh, unknowns, problem.kept)
 
 
-def _without_mesh(problem: Problem, table: Any) -> Unknowns | None:
-    labels = _labels(problem)
-    if labels is None:
-        return None if table is None else by_position(problem.A, table, problem.kept)
-    if table is None or table.shape[1] != 4:
-        return by_label(problem.A, labels)
-    return by_label(problem.A, labels, *numbered_positions(table))
+def near_null_space(path: str, table: Any, problem: Problem) -> Any:
+    """The rigid-body modes as columns, with the rows that the solver is given. `table` was read from `path`."""
+    kept = problem.kept
+    if table.shape[1] == 4 and problem.labels:
+        modes = _modes_by_label(path, table, problem.labels)
+    elif kept is None:
+        modes = modes_from_coordinates(table, problem.rows, problem.A)
+    else:
+        modes = modes_from_coordinates(table, len(kept))
+    return modes if kept is None else modes[kept]
+
+
+def _modes_by_label(path: str, table: Any, labels: Sequence[str]) -> Any:
+    """Each row of the table is a node's number and its position. A label such as "12.3" is a node and a direction."""
+    places, rows, directions = {f"{node:.0f}": row for row, node in enumerate(table[:, 0])}, [], []
+    for label in labels:
+        node, _, direction = label.partition(".")
+        if node not in places or direction not in list("123456"):
+            raise ValueError(
+                f"{path} has no position for the unknown {label!r}. It needs a line for each node: its number, x, y, z."
+            )
+        rows.append(places[node])
+        directions.append(int(direction) - 1)
+    return rigid_modes(table[rows, 1:], np.array(directions))

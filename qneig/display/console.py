@@ -47,6 +47,12 @@ def say(message: str, head: str = "") -> None:
         _write(sys.stderr, "\n".join(lines) + "\n")
 
 
+def note(*messages: str) -> None:
+    """Say what had to be assumed or left out."""
+    for message in messages:
+        say(message, "Note: ")
+
+
 def status(line: str) -> None:
     """Redraw the last line of a terminal or of a notebook's cell. An empty `line` removes it."""
     global _status_is_showing

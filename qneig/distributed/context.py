@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from qneig.distributed import mumps
-from qneig.distributed.layout import Layout
-from qneig.distributed.operators import DistributedPencil, on_diagonal
+from qneig.distributed.pencil import DistributedPencil, on_diagonal
+from qneig.distributed.team import Layout
 from qneig.linalg.intake import SCATTERED
 from qneig.linalg.nodal import unknowns_per_node
 from qneig.linalg.operators import Preconditioner

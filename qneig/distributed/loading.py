@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.distributed.layout import Layout
+from qneig.distributed.team import Layout
 
 _MATRIX, _VECTOR, _INDEX_SET = 1211216, 1211214, 1211218
 _SCALAR = np.dtype(">f8")

@@ -12,10 +12,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.distributed.layout import Layout
-from qneig.distributed.operators import on_diagonal
-from qneig.distributed.slab import Slab
-from qneig.distributed.split import Split
+from qneig.distributed.pencil import on_diagonal
+from qneig.distributed.slab import Slab, Split
+from qneig.distributed.team import Layout
 from qneig.linalg import blocks
 from qneig.linalg.operators import Preconditioner
 from qneig.linalg.sparse import Array, Csr

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from qneig.distributed.intake import as_operator, by_columns, to_petsc
-from qneig.distributed.layout import Layout
+from qneig.distributed.pencil import as_operator, by_columns, symmetric_pc, to_petsc
+from qneig.distributed.team import Layout
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.sparse import Array
 
@@ -39,13 +39,10 @@ class MumpsFactor:
 def factor(layout: Layout, rows: sp.csr_array, singular: bool = False) -> MumpsFactor | None:
     """None if the matrix with these rows is singular, unless it may be. The factor lasts until the team destroys it."""
     team, matrix = layout.team, to_petsc(layout, rows)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     before = team.owned
     for extra in _EXTRA_SPACE:
         team.destroy_since(before)
-        pc = team.own(PETSc.PC().create(team.comm))
-        pc.setType(PETSc.PC.Type.CHOLESKY)
-        pc.setOperators(matrix)
+        pc = symmetric_pc(layout, PETSc.PC.Type.CHOLESKY, matrix)
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         made = pc.getFactorMatrix()
@@ -64,6 +61,5 @@ def factor(layout: Layout, rows: sp.csr_array, singular: bool = False) -> MumpsF
         raise ValueError(f"MUMPS failed with error {status}, most likely for lack of memory: use another precond")
     entries = made.getMumpsInfog(29)  # A negative figure is in millions.
     inverse = MatrixFree(layout.team, layout.rows, by_columns(as_operator(layout, pc.apply), 1.0))
-    return MumpsFactor(
-        inverse, made.getMumpsInfog(12), singular * made.getMumpsInfog(28), max(entries, -1_000_000 * entries)
-    )
+    negative, zero = made.getMumpsInfog(12), singular * made.getMumpsInfog(28)
+    return MumpsFactor(inverse, negative, zero, max(entries, -1_000_000 * entries))

@@ -12,11 +12,10 @@ from petsc4py import PETSc
 
 from qneig.distributed import mumps
 from qneig.distributed.context import DistributedContext
-from qneig.distributed.intake import as_operator, by_columns, to_petsc
-from qneig.distributed.layout import Layout
 from qneig.distributed.multigrid import DistributedMultigrid
-from qneig.distributed.operators import on_diagonal
+from qneig.distributed.pencil import as_operator, by_columns, on_diagonal, symmetric_pc, to_petsc
 from qneig.distributed.slab import Slab
+from qneig.distributed.team import Layout
 from qneig.linalg.dense import NotDefiniteError, orthonormalise
 from qneig.linalg.operators import MatrixFree, Preconditioner
 from qneig.linalg.sparse import Array, Csr
@@ -83,14 +82,6 @@ class _Collective(Kind):
         diagonal = self.context.diagonal(plan.shift)
         return self.context.pencil.slab(plan.shift), diagonal
 
-    def _pc(self, kind: str, rows: sp.csr_array, block_size: int = 1) -> Any:
-        layout = self.context.layout
-        matrix, pc = to_petsc(layout, rows, block_size), layout.team.own(PETSc.PC().create(layout.team.comm))
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        pc.setType(kind)
-        pc.setOperators(matrix)
-        return pc
-
 
 class DistributedMultigridKind(_Collective, MultigridKind):
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
@@ -136,9 +127,10 @@ class GamgKind(_Collective):
     def build(self, plan: Plan) -> tuple[Preconditioner, Plan]:
         (K, diagonal), given = self._rows(plan), self.context.given
         rows = K.to_scipy() + on_diagonal(K, (1 + _REGULARISATION) * diagonal - K.matrix.diagonal())
-        pc = self._pc(PETSc.PC.Type.GAMG, rows, max(given.getBlockSize(), self.context.unknowns))
+        matrix = to_petsc(K.layout, rows, max(given.getBlockSize(), self.context.unknowns))
+        pc = symmetric_pc(K.layout, PETSc.PC.Type.GAMG, matrix)
         if modes := given.getNearNullSpace() if self.context.near_null_space is None else self._null_space():
-            pc.getOperators()[1].setNearNullSpace(modes)
+            matrix.setNearNullSpace(modes)
         pc.setOptionsPrefix(_PREFIX)
         pc.setFromOptions()
         pc.setUp()

@@ -54,7 +54,11 @@ def laplacian_eigenvalues(shape: int | Sequence[int], boundary: str = "dirichlet
     ndarray
         Ascending, and repeated as often as they occur.
     """
-    spectra = [_chain_eigenvalues(n, boundary) for n in _sides(shape, boundary)]
+    spectra = []
+    for n in _sides(shape, boundary):
+        j = np.arange(n)
+        angles = {"dirichlet": (j + 1) / (2 * n + 2), "neumann": j / (2 * n), "periodic": j / n}[boundary]
+        spectra.append(4 * np.sin(np.pi * angles) ** 2)
     return np.sort(reduce(np.add.outer, spectra), axis=None)
 
 
@@ -103,9 +107,3 @@ def _chain(n: int, boundary: str) -> sp.csr_array:
         points = sp.eye_array(n, format="csr")
         D = points[np.arange(1, links + 1) % n] - points[:links]
     return sp.csr_array(D.T @ D)
-
-
-def _chain_eigenvalues(n: int, boundary: str) -> np.ndarray:
-    j = np.arange(n)
-    angles = {"dirichlet": (j + 1) / (2 * n + 2), "neumann": j / (2 * n), "periodic": j / n}[boundary]
-    return 4 * np.sin(np.pi * angles) ** 2

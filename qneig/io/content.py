@@ -1,6 +1,9 @@
 """The bytes of a file, a pipe or an archive's member, with any compression undone."""
 
+import bz2
+import gzip
 import io
+import lzma
 import mmap
 import os
 import re
@@ -23,47 +26,25 @@ _COMPRESSED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh[1-9])|(?P<xz>\xfd7z
 
 @dataclass(frozen=True)
 class Content:
-    """Bytes that can be read any number of times. A plain file stays on disk; anything else is held in `data`.
+    """Bytes that can be read any number of times. A plain file stays on disk; anything else is held in `data`."""
 
-    Attributes
-    ----------
-    path : Path or None
-        The regular file that the bytes came from, to find its neighbours by.
-    head : bytes
-        The first bytes.
-    packed : int
-        The size of the outermost file, before anything was unpacked.
-    """
-
-    path: Path | None
-    head: bytes
+    path: Path | None  # the regular file that the bytes came from, to find its neighbours by
+    head: bytes  # the first bytes
     size: int
-    packed: int
+    packed: int  # the size of the outermost file, before anything was unpacked
     data: bytes | None = None
 
     @classmethod
-    def of_file(cls, path: Path) -> "Content":
-        """Open a file or a named pipe."""
-        with path.open("rb") as stream:
+    def of(cls, file: str | os.PathLike[str] | IO[bytes], packed: int = 0) -> "Content":
+        """Open a file, or read a pipe or a stream to its end. `packed` is the size of any archive that it is in."""
+        if not isinstance(file, str | os.PathLike):
+            data = _read_all(file, partial(check_unpacked, packed) if packed else None)
+            return cls(None, data[:_HEAD_BYTES], len(data), packed or len(data), data)._unpacked()
+        with (path := Path(file)).open("rb") as stream:
             if not path.is_file():
-                return cls.of_stream(stream)
+                return cls.of(stream)
             size = os.fstat(stream.fileno()).st_size
             return cls(path, stream.read(_HEAD_BYTES), size, size)._unpacked()
-
-    @classmethod
-    def of_stream(cls, stream: IO[bytes]) -> "Content":
-        """Read a stream to its end."""
-        data = _read_all(stream)
-        return cls._of_bytes(data, None, len(data))._unpacked()
-
-    @classmethod
-    def of_member(cls, stream: IO[bytes], packed: int) -> "Content":
-        """Read a member of an archive that takes `packed` bytes."""
-        return cls._of_bytes(_read_all(stream, partial(check_unpacked, packed)), None, packed)._unpacked()
-
-    @classmethod
-    def _of_bytes(cls, data: bytes, path: Path | None, packed: int) -> "Content":
-        return cls(path, data[:_HEAD_BYTES], len(data), packed, data)
 
     def open(self) -> BinaryIO:
         """Return a new stream over the bytes."""
@@ -72,7 +53,6 @@ class Content:
         return io.BytesIO(self.data or b"")
 
     def read(self) -> bytes:
-        """Return all the bytes."""
         check_memory(2 * self.size, "reading the file")
         with self.open() as stream:
             return stream.read()
@@ -92,7 +72,7 @@ class Content:
                 return content
             with content.open() as stream:
                 data = _decompress(stream, str(compression.lastgroup), self.packed)
-            content = self._of_bytes(data, self.path, self.packed)
+            content = Content(self.path, data[:_HEAD_BYTES], len(data), self.packed, data)
         raise ValueError(f"the file is compressed more than {_MAX_LAYERS} times over")
 
 
@@ -106,10 +86,6 @@ def view_of(file: BinaryIO) -> bytes | mmap.mmap:
 
 
 def _decompress(stream: BinaryIO, method: str, packed: int) -> bytes:
-    import bz2
-    import gzip
-    import lzma
-
     def check(size: int, lines: int) -> None:
         check_unpacked(min(packed, stream.tell()), size, lines, gzip=method == "gzip")
 

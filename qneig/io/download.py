@@ -66,9 +66,8 @@ def _attempt(url: str, partial: Path, progress: Progress | None, *, first: bool)
             partial.unlink()
             return _attempt(url, partial, progress, first=first)
         kind = _Setback if error.code in _WORTH_RETRYING else DownloadError
-        raise kind(
-            f"the server answered {error.code} {http.client.responses.get(error.code, '')}", error.code
-        ) from None
+        answer = f"{error.code} {http.client.responses.get(error.code, '')}"
+        raise kind(f"the server answered {answer}", error.code) from None
     except (OSError, http.client.HTTPException) as error:
         # With no network, or a silent server, another attempt would only make the user wait.
         hopeless = first and isinstance(error, urllib.error.URLError | TimeoutError)
@@ -85,22 +84,19 @@ def _attempt(url: str, partial: Path, progress: Progress | None, *, first: bool)
         else:
             partial.unlink(missing_ok=True)
             raise _Setback("the server sent another part of the file than was asked for")
-        _receive(response, partial, done, total, progress)
-
-
-def _receive(
-    response: http.client.HTTPResponse, partial: Path, done: int, total: int | None, progress: Progress | None
-) -> None:
-    with partial.open("ab" if done else "wb") as file:
-        while True:
-            if progress:
-                progress(done, total)
-            try:
-                block = response.read1(_BLOCK_BYTES)
-            except (OSError, http.client.HTTPException) as error:
-                raise _Setback(f"the connection was lost ({error})") from None
-            if not block:
-                break
-            done += file.write(block)
+        with partial.open("ab" if done else "wb") as file:
+            while True:
+                if progress:
+                    progress(done, total)
+                if not (block := _next_block(response)):
+                    break
+                done += file.write(block)
     if total is not None and done < total:
         raise _Setback(f"the connection was cut at {done:,} of {total:,} bytes")
+
+
+def _next_block(response: http.client.HTTPResponse) -> bytes:
+    try:
+        return response.read1(_BLOCK_BYTES)
+    except (OSError, http.client.HTTPException) as error:
+        raise _Setback(f"the connection was lost ({error})") from None

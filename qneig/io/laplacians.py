@@ -22,7 +22,11 @@ def laplacian(stored: Stored, hints: Hints) -> Stored:
     weights = sp.csr_array(sp.tril(weights, -1) + sp.triu(weights, 1))
     weights.eliminate_zeros()
     if (weights != weights.T).nnz:
-        weights, notes = _undirected(weights, stored, hints), [*notes, "the directed graph was taken as undirected"]
+        notes = [*notes, "the directed graph was taken as undirected"]
+        try:
+            weights = sp.csr_array(weights + weights.T) if hints.sum_edges else completed(weights, labels=stored.labels)
+        except ValueError as error:
+            raise ValueError(f"for a Laplacian {error} ({hints.flag('sum_edges')} adds the two directions)") from None
     if negative := np.count_nonzero(weights.data < 0):
         remark = "; is the file a Laplacian already?" if negative == weights.nnz else ""
         notes = [*notes, f"{negative // 2:,} edges have negative weights{remark}"]
@@ -58,12 +62,3 @@ def _check_degrees(degrees: np.ndarray, weights: sp.csr_array, stored: Stored, h
         )
     alone = np.count_nonzero(~has_edges)
     return [f"{alone:,} of the nodes have no edges, and each adds an eigenvalue 0"] if alone else []
-
-
-def _undirected(weights: sp.csr_array, stored: Stored, hints: Hints) -> sp.csr_array:
-    if hints.sum_edges:
-        return sp.csr_array(weights + weights.T)
-    try:
-        return completed(weights, labels=stored.labels)
-    except ValueError as error:
-        raise ValueError(f"for a Laplacian {error} ({hints.flag('sum_edges')} adds the two directions)") from None

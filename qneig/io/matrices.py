@@ -2,31 +2,18 @@
 
 import os
 import warnings
+import zipfile
 from dataclasses import replace
-from pathlib import Path
 from typing import IO
 
 import scipy.sparse as sp
 
-from qneig.io import bundles, laplacians
-from qneig.io.containers import hdf5
+from qneig.io import bundles, hdf5, laplacians
 from qneig.io.content import Content
-from qneig.io.formats import (
-    harwell_boeing,
-    matlab,
-    matrix_market,
-    nastran,
-    numpy_files,
-    output4_binary,
-    output4_text,
-    petsc,
-    petsc_text,
-    tables,
-    text,
-    unread,
-)
+from qneig.io.formats import harwell_boeing, matlab, matrix_market, nastran, numpy_files, output4, petsc, tables, text
 from qneig.io.formats.assembly import completed, sides
 from qneig.io.formats.stored import RANDOM_WALK, Hints, Stored, refuse_name
+from qneig.io.formats.unread import refuse_known, refuse_known_text
 
 # HDF5 data may follow a block of the writer's own, such as MATLAB's header. Its size is a power of two from 512 up.
 _HDF5_OFFSETS = (0, *(512 << doublings for doublings in range(7)))
@@ -118,10 +105,8 @@ class MatrixFile:
         self.name = name if name.isprintable() else repr(name)
 
     def read(self, hints: Hints) -> Stored:
-        """Read the matrix that `hints` describes."""
         try:
-            if self._content is None:
-                self._content = self._open()
+            self._content = self._content or Content.of(self._file)
             stored = _mirrored(_read(self._content, hints), hints)
             if hints.weights is not None and stored.format not in ("edge list", "triplets"):
                 raise ValueError(
@@ -135,11 +120,6 @@ class MatrixFile:
         except MemoryError:
             raise ValueError(f"{self.name}: there is not enough free memory to read the matrix") from None
         return replace(stored, notes=[f"{self.name}: {note}" for note in stored.notes])
-
-    def _open(self) -> Content:
-        if isinstance(self._file, str | os.PathLike):
-            return Content.of_file(Path(self._file))
-        return Content.of_stream(self._file)
 
 
 def _mirrored(stored: Stored, hints: Hints) -> Stored:
@@ -160,11 +140,11 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
     head = content.head
     if bundles.is_archive(head):
         with bundles.opened(content) as archive:
-            if archive.npz:
-                return numpy_files.read_npz(archive.npz, hints)
+            if isinstance(archive, zipfile.ZipFile) and bundles.is_npz(archive):
+                return numpy_files.read_npz(archive, hints)
             if in_archive:
                 raise ValueError("the archive holds another archive; unpack it first")
-            member, hints = archive.member(hints)
+            member, hints = bundles.member(archive, content.packed, hints)
         return _read(member, hints, in_archive=True)
     if any(head.startswith(hdf5.MAGIC, offset) for offset in _HDF5_OFFSETS):
         from qneig.io.formats import matlab_hdf5
@@ -174,14 +154,14 @@ def _read(content: Content, hints: Hints, *, in_archive: bool = False) -> Stored
     if head[matlab.HEADER_BYTES - 4 : matlab.HEADER_BYTES] in matlab.BYTE_ORDERS:
         return matlab.read(content.read(), hints)
     if head.startswith(petsc.MAGIC):
-        return petsc.read(content.read(), hints)
+        return petsc.read_binary(content.read(), hints)
     if head.startswith(numpy_files.MAGIC):
         refuse_name(hints)
         with content.open() as stream:
             return numpy_files.read_npy(stream, content.size)
-    if output4_binary.recognises(head):
-        return output4_binary.read(content.read(), hints)
-    unread.refuse_known(head)
+    if word := output4.binary_word(head):
+        return output4.read_binary(content.read(), word, hints)
+    refuse_known(head)
     stored = _read_text(content, hints)
     if content.size > _LARGEST_TYPED_FILE and content.view()[-1:] in b"0123456789.":
         return replace(stored, notes=[*stored.notes, "the last line has no line break; is the file truncated?"])
@@ -192,20 +172,20 @@ def _read_text(content: Content, hints: Hints) -> Stored:
     head = text.decode(content.head)
     if not content.size:
         raise ValueError("the file is empty")
-    unread.refuse_known_text(head, content.path)
+    refuse_known_text(head, content.path)
     if matrix_market.BANNER.search(head):
         if companion := bundles.companion(content.path, hints.var):
-            return _read(Content.of_file(companion), replace(hints, var=None))
+            return _read(Content.of(companion), replace(hints, var=None))
         refuse_name(hints)
         return matrix_market.read(content, hints)
     source = text.decode(content.read())
     if harwell_boeing.HEADER.search(head) and (header := harwell_boeing.HEADER.search(source)):
         refuse_name(hints)
         return harwell_boeing.read(source, header)
-    if output4_text.recognises(head):
-        return output4_text.read(source, hints)
-    if hints.layout is None and hints.skip_lines is None and petsc_text.START.search(head):
-        return petsc_text.read(source, hints)
+    if output4.is_text(head):
+        return output4.read_text(source, hints)
+    if hints.layout is None and hints.skip_lines is None and petsc.TEXT_START.search(head):
+        return petsc.read_text(source, hints)
     if nastran.CARD.search(source):
         return nastran.read(source, hints)
     refuse_name(hints)

@@ -1,25 +1,30 @@
 """Results on disk. docs/results.md describes the format.
 
-A result becomes a flat set of members, one for each field, which any of the `containers` can hold.
+A result becomes a flat set of members, one for each field, which any of the `containers` can hold. Dataclasses become
+plain JSON values and come back by their annotations, so that a new field needs no code here.
 """
 
+import io
 import json
+import math
 import os
+import types
+import typing
 import zlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from qneig import __version__
+from qneig.io import hdf5
 from qneig.io.atomic import PathLike, atomic_write, check_writable
-from qneig.io.containers import Members, hdf5, matlab, matrix_market, npz
-from qneig.io.containers.rows import map_rows
-from qneig.io.records import field_types, from_plain, to_plain
+from qneig.io.containers import BY_SUFFIX, HDF5, Container
+from qneig.io.hdf5 import Members
 from qneig.results import EigenResult, NewtonResult
 
 FORMAT = "qneig result"
@@ -31,10 +36,12 @@ FORMAT_VERSION = 3
 
 KINDS: dict[str, type] = {"eigen": EigenResult, "newton": NewtonResult}
 
-CONTAINERS: dict[str, ModuleType] = {".h5": hdf5, ".hdf5": hdf5, ".npz": npz, ".mat": matlab, ".mtx": matrix_market}
-
 # Rows that go into the checksum at a time, so that it never copies a whole array.
 CHECKSUM_ROWS = 1 << 14
+
+
+class Refusal(ValueError):
+    """A file is sound, but is not one that can be read."""
 
 
 @dataclass(frozen=True)
@@ -93,29 +100,22 @@ def read_result_file(path: PathLike, mapped: bool = False) -> SavedResult:
 
     With `mapped`, the vectors of an HDF5 file stay on the disk until they are used.
     """
-    with open(path, "rb") as file:
-        container = _container_for_reading(file)
-
-        def read(names: Collection[str]) -> Members:
-            file.seek(0)
-            return container.read(file, names) if container else {}
-
-        with reporting_damage(path):
-            is_ours = _is_ours(read(["format"]))
-        if not is_ours:
-            raise ValueError(f"{path} is not a qneig result. `qneig leftmost MATRIX -o result.h5` makes one.")
-        with reporting_damage(path):
-            version = _integer(read(["format_version"])["format_version"])
-        check_version(path, version, FORMAT_VERSION)
-        with reporting_damage(path):
-            header = read(["contents", "checksum"])
-            names = json.loads(str(header["contents"]))
-            views = map_rows(path, names) if mapped and container is hdf5 else {}
-            members = _verified({**read([name for name in names if name not in views]), **views}, header)
+    with open(path, "rb") as file, reporting_damage(path):
+        if not _is_ours(file):
+            raise Refusal(f"{path} is not a qneig result. `qneig leftmost MATRIX -o result.h5` makes one.")
+        check_version(path, _read(file, ["format_version"])["format_version"], FORMAT_VERSION)
+        header = _read(file, ["contents", "checksum"])
+        shapes = json.loads(str(header["contents"]))
+        stored = _read(file, list(shapes), mapped)
+        members: Members = {
+            name: str(stored[name]) if shape is None else np.reshape(stored[name], shape)
+            for name, shape in shapes.items()
+        }
+        if _checksum(members) != _integer(header["checksum"]):
+            raise ValueError("its checksum does not match")
         if members.get("kind") not in KINDS:
-            raise ValueError(f"{path} holds a kind of result that needs a newer qneig than {__version__}.")
-        with reporting_damage(path):
-            return _from_members(members)
+            raise Refusal(f"{path} holds a kind of result that needs a newer qneig than {__version__}.")
+        return _from_members(members)
 
 
 def count_converged(path: PathLike) -> int:
@@ -130,8 +130,7 @@ def is_result_file(path: PathLike) -> bool:
         return False
     try:
         with open(path, "rb") as file, reporting_damage(path):
-            container = _container_for_reading(file)
-            return container is not None and _is_ours(container.read(file, ["format"]))
+            return _is_ours(file)
     except (OSError, ValueError):
         return False
 
@@ -139,11 +138,11 @@ def is_result_file(path: PathLike) -> bool:
 def to_members(saved: SavedResult) -> Members:
     """Arrays stay arrays, a flag is 0 or 1, and every other field is JSON text."""
     kind = next(name for name, record in KINDS.items() if isinstance(saved.result, record))
-    fields = {name: getattr(saved.result, name) for name in field_types(KINDS[kind])}
+    values = {name: getattr(saved.result, name) for name in _field_types(KINDS[kind])}
     members: Members = {"kind": kind, "qneig_version": __version__}
     if saved.labels is not None:
-        fields["labels"] = list(saved.labels)
-    for name, value in {"problem": saved.problem, **fields}.items():
+        values["labels"] = list(saved.labels)
+    for name, value in {"problem": saved.problem, **values}.items():
         if isinstance(value, bool | np.bool_):
             members[name] = int(value)
         elif hasattr(value, "ndim") and not isinstance(value, np.generic):
@@ -151,25 +150,15 @@ def to_members(saved: SavedResult) -> Members:
         else:
             members[name] = json.dumps(to_plain(value), allow_nan=False)
     contents = {name: None if isinstance(value, str) else np.shape(value) for name, value in members.items()}
-    version = 1 if fields.get("which", "smallest") == "smallest" else 2 if fields["above"] is None else FORMAT_VERSION
+    version = 1 if values.get("which", "smallest") == "smallest" else 2 if values["above"] is None else FORMAT_VERSION
     header: Members = {"format": FORMAT, "format_version": version, "contents": json.dumps(contents)}
     return {**header, "checksum": _checksum(members), **members}
-
-
-def _verified(stored: Members, header: Members) -> Members:
-    """The members that the header lists, in their own shapes, once the checksum has confirmed them."""
-    members: Members = {}
-    for name, shape in json.loads(str(header["contents"])).items():
-        members[name] = str(stored[name]) if shape is None else np.reshape(stored[name], shape)
-    if _checksum(members) != _integer(header["checksum"]):
-        raise ValueError("its checksum does not match")
-    return members
 
 
 def _from_members(members: Members) -> SavedResult:
     plain: dict[str, Any] = {}
     record = KINDS[str(members["kind"])]
-    for name in members.keys() & {*field_types(record), "problem", "labels"}:
+    for name in members.keys() & {*_field_types(record), "problem", "labels"}:
         value = members[name]
         plain[name] = json.loads(value) if isinstance(value, str) else value if np.ndim(value) else _integer(value)
     labels = from_plain(tuple[str, ...] | None, plain.pop("labels"))
@@ -185,43 +174,44 @@ def _checksum(members: Members) -> int:
             crc = zlib.crc32(value.encode(), crc)
             continue
         array: Any = value if np.ndim(value) else np.atleast_1d(value)
+        dtype = "<c16" if np.iscomplexobj(array) else "<f8"
         for start in range(0, len(array), CHECKSUM_ROWS):
-            rows = np.array(
-                array[start : start + CHECKSUM_ROWS], "<c16" if np.iscomplexobj(array) else "<f8", order="C"
-            )
-            numbers = rows.view("<f8")
+            numbers = np.array(array[start : start + CHECKSUM_ROWS], dtype, order="C").view("<f8")
             # Text loses the sign of a NaN.
             numbers[np.isnan(numbers)] = np.nan
             crc = zlib.crc32(numbers.tobytes(), crc)
     return crc
 
 
-def _container_for_writing(path: PathLike, array_bytes: int) -> ModuleType:
+def _container_for_writing(path: PathLike, array_bytes: int) -> Container:
     suffix = Path(path).suffix.lower()
-    if suffix not in CONTAINERS:
+    if suffix not in BY_SUFFIX:
         raise ValueError(f"cannot tell what to write to {path}: end its name in .h5, .npz, .mat or .mtx")
-    if array_bytes > CONTAINERS[suffix].MAX_ARRAY_BYTES:
+    if array_bytes > BY_SUFFIX[suffix].max_array_bytes:
         raise ValueError(f"a {suffix} file cannot hold vectors of {array_bytes / 1e9:.1f} GB: use .h5")
-    return CONTAINERS[suffix]
+    return BY_SUFFIX[suffix]
 
 
-def _container_for_reading(file: BinaryIO) -> ModuleType | None:
+def _read(file: BinaryIO, names: list[str], mapped: bool = False) -> Members:
+    """The named members, from whichever container the file is. There are none if it is no container."""
+    file.seek(0)
     head = file.read(64)
     file.seek(0)
-    return next((container for container in CONTAINERS.values() if container.recognises(head)), None)
+    container = next((each for each in BY_SUFFIX.values() if head.startswith(each.magic)), None)
+    return hdf5.read(file, names, mapped) if container is HDF5 else container.read(file, names) if container else {}
 
 
-def _is_ours(members: Members) -> bool:
-    return isinstance(members.get("format"), str) and members["format"] == FORMAT
+def _is_ours(file: BinaryIO) -> bool:
+    return isinstance(name := _read(file, ["format"]).get("format"), str) and name == FORMAT
 
 
 def _integer(value: Any) -> int:
     return int(np.asarray(value).item())
 
 
-def check_version(path: PathLike, version: int, newest: int) -> None:
-    if version > newest:
-        raise ValueError(f"{path} has format version {version}, which needs a newer qneig than {__version__}.")
+def check_version(path: PathLike, version: Any, newest: int) -> None:
+    if (version := _integer(version)) > newest:
+        raise Refusal(f"{path} has format version {version}, which needs a newer qneig than {__version__}.")
 
 
 @contextmanager
@@ -229,8 +219,63 @@ def reporting_damage(path: PathLike, advice: str = "Copy it again, or repeat the
     """Turn whatever goes wrong in reading `path` into a ValueError."""
     try:
         yield
-    except (MemoryError, ImportError):
+    except (MemoryError, ImportError, io.UnsupportedOperation, Refusal):
         raise
     except Exception as error:  # Each container's library has exceptions of its own for a broken file.
         cause = f"{error} is missing" if isinstance(error, KeyError) and len(str(error)) < 30 else error
         raise ValueError(f"{path} is damaged ({cause}). {advice}.") from error
+
+
+def to_plain(value: Any, non_finite: Callable[[float], Any] = str) -> Any:
+    """`value` as dicts, lists and scalars that strict JSON can hold.
+
+    JSON has no infinity and no NaN, so `non_finite` gives what stands for one. By default that is its name.
+    """
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else non_finite(value)
+    if isinstance(value, list | tuple):
+        return [to_plain(item, non_finite) for item in value]
+    if isinstance(value, dict):
+        return {name: to_plain(item, non_finite) for name, item in value.items()}
+    if is_dataclass(value):
+        return {field.name: to_plain(getattr(value, field.name), non_finite) for field in fields(value)}
+    return value
+
+
+def from_plain(annotation: Any, value: Any) -> Any:
+    """Undo `to_plain` for a value of the type `annotation`, or raise `TypeError`.
+
+    A dataclass ignores names that it does not know, and uses its defaults for those that are absent.
+    """
+    if annotation is float and (type(value) in (float, int) or value in ("inf", "-inf", "nan")):
+        return float(value)
+    if annotation is bool and value in (0, 1):
+        return bool(value)
+    if annotation is np.ndarray and isinstance(value, list):
+        return np.array(value, float)
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (types.UnionType, typing.Union):
+        for choice in arguments:
+            try:
+                return from_plain(choice, value)
+            except TypeError:
+                continue
+    elif origin is tuple:
+        if isinstance(value, list):
+            items = arguments[:1] * len(value) if arguments[-1] is ... else arguments
+            return tuple(from_plain(*pair) for pair in zip(items, value, strict=True))
+    elif hasattr(annotation, "__dataclass_fields__"):
+        if isinstance(value, dict):
+            known = _field_types(annotation)
+            return annotation(**{name: from_plain(known[name], item) for name, item in value.items() if name in known})
+    elif annotation is Any or isinstance(value, origin or annotation):
+        return value
+    raise TypeError(f"found {type(value).__name__} in place of {getattr(annotation, '__name__', annotation)}")
+
+
+@cache
+def _field_types(record: Any) -> dict[str, Any]:
+    hints = typing.get_type_hints(record)
+    return {field.name: hints[field.name] for field in fields(record)}

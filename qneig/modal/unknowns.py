@@ -41,29 +41,14 @@ class MisfitError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """The place and the direction of each row of a matrix.
+    """The place and the direction of each row of a matrix."""
 
-    Attributes
-    ----------
-    directions : ndarray of int
-        An index into `DIRECTIONS`, or −1 for a row that no rigid motion moves, such as a pressure.
-    nodes : ndarray of int, or None
-        An index into `positions`. It means nothing where the direction is −1.
-    positions : ndarray, shape (nodes, 3), or None
-    can_turn : bool
-        Whether the positions give the rigid rotations.
-    notes : tuple of str
-        What had to be assumed.
-    off_surface : ndarray, shape (rows, 3), or None
-        What each rotation adds on rows that do not lie at their node's position: see `_off_surface`.
-    """
-
-    directions: Array
-    nodes: Array | None = None
-    positions: Array | None = None
-    can_turn: bool = False
-    notes: tuple[str, ...] = ()
-    off_surface: Array | None = None
+    directions: Array  # an index into `DIRECTIONS`, or −1 for a row that no rigid motion moves, such as a pressure
+    nodes: Array | None = None  # an index into `positions`, which means nothing where the direction is −1
+    positions: Array | None = None  # of the shape (nodes, 3)
+    can_turn: bool = False  # whether the positions give the rigid rotations
+    notes: tuple[str, ...] = ()  # what had to be assumed
+    off_surface: Array | None = None  # what each rotation adds on rows off their node's position: see `_off_surface`
 
     def rigid_motions(self) -> tuple[tuple[str, ...], Array]:
         """The names of the directions that the model has, and a column for a unit motion in each.

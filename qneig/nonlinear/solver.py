@@ -11,8 +11,7 @@ from qneig.krylov.plain import PlainPCG, Solution
 from qneig.linalg.dense import NotDefiniteError
 from qneig.linalg.operators import Operator
 from qneig.nonlinear.preconditioner import AdaptivePreconditioner
-from qneig.nonlinear.search import backtrack
-from qneig.nonlinear.system import Array, Breakdown, System
+from qneig.nonlinear.system import Array, Breakdown, System, backtrack
 from qneig.results import ConvergenceError, NewtonResult, NewtonStep, Stats, UnsuitableProblemError
 
 _EPSILON = float(np.finfo(float).eps)

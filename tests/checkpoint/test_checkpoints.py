@@ -18,7 +18,7 @@ from checkpoints import Counted, assert_right, grid, stopped
 from qneig import ConvergenceError, load_result, newton_grassmann
 from qneig.checkpoint.files import read_checkpoint
 from qneig.eigen import interrupts
-from qneig.io.containers import rows
+from qneig.io import hdf5
 
 pytestmark = pytest.mark.usefixtures("compiled_route")
 
@@ -337,7 +337,7 @@ def test_a_full_disk_warns_once_and_costs_nothing(path, monkeypatch):
 
     stopped(A, checkpoint=path)
     before = path.read_bytes()
-    monkeypatch.setattr(rows, "write_rows", full)
+    monkeypatch.setattr(hdf5, "write_rows", full)
     with pytest.warns(RuntimeWarning, match="could not write the checkpoint.*No space") as caught:
         assert_right(newton_grassmann(A, checkpoint=path, checkpoint_every=0), A, VALUES, 1)
     assert len(caught) == 1 and path.read_bytes() == before and os.listdir(path.parent) == [path.name]

@@ -12,7 +12,7 @@ from made_up_results import made_up_result
 from scipy.sparse import csgraph
 
 import qneig
-from qneig.io.csv_vectors import write_csv
+from qneig.io.exports import write_csv
 from qneig.io.result_files import SavedResult
 
 TRADE = DATA / "trade.csv"

@@ -8,7 +8,7 @@ import pytest
 from collection_site import site_fixture  # noqa: F401
 from command_line import DATA, run
 
-from qneig.io.containers import matlab
+from qneig.io.containers import MATLAB
 
 HEADER = "%%MatrixMarket matrix coordinate real general\n"
 USUAL_FORM = "qneig leftmost [-k K] [--mass FILE]"
@@ -103,5 +103,5 @@ def test_vectors_too_large_for_the_output_are_refused_before_the_solve(monkeypat
     """They are complex because M is, and they have a row for the decoupled unknown."""
     np.save("A.npy", [[2, 1, 0], [1, 2, 0], [0, 0, 1]])
     np.save("M.npy", [[2, 1j, 0], [-1j, 2, 0], [0, 0, 1]])
-    monkeypatch.setattr(matlab, "MAX_ARRAY_BYTES", 3 * 16 - 1)
+    monkeypatch.setattr(MATLAB, "max_array_bytes", 3 * 16 - 1)
     assert "use .h5" in refusal("leftmost", "A.npy", "--mass", "M.npy", "--drop-decoupled", "-o", "r.mat")

@@ -140,7 +140,7 @@ def test_decoupled_rows_are_left_out_and_stay_out():
 def test_kills_at_seeded_moments_cost_only_the_last_step():
     # A save makes four calls of write_rows and two of fsync: before its rename, and after.
     rng, steps, leftovers = np.random.default_rng(4), [], set()
-    for function in ("qneig.io.containers.rows:write_rows", "os:fsync", PRODUCT, "os:replace") * 2:
+    for function in ("qneig.io.hdf5:write_rows", "os:fsync", PRODUCT, "os:replace") * 2:
         call = rng.integers(5, 12) if "qneig" in function else rng.integers(2, 4)
         process = sabotaged(function, call, signal.SIGKILL, *START, "--max-inner", "3", "--checkpoint-every", "0")
         process.communicate()

@@ -13,9 +13,8 @@ from spreading import WORLD, share, solved, spread, whole
 from two_loop import TwoLoopBFGS
 
 import qneig
-from qneig.distributed.layout import Layout
 from qneig.distributed.slab import Slab
-from qneig.distributed.team import Ranks
+from qneig.distributed.team import Layout, Ranks
 from qneig.krylov.projected import ProjectedPCG
 from qneig.precond.base import Identity
 from qneig.precond.table import KINDS, Entry
@@ -278,7 +277,7 @@ def test_a_failed_save_is_one_warning(checkpoint, monkeypatch, recwarn):
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("qneig.io.containers.rows.write_rows", full)
+    monkeypatch.setattr("qneig.io.hdf5.write_rows", full)
     solved(A, VALUES[:1], checkpoint=checkpoint, checkpoint_every=0)
     assert sum(WORLD.allgather(sum("No space" in str(warning.message) for warning in recwarn))) == 1
     assert not checkpoint.exists()

@@ -12,7 +12,7 @@ from matrix_writers import bundle, matrix_market, symmetric
 
 from qneig import fetch, read_matrix
 from qneig.io import download
-from qneig.io.catalogue import search
+from qneig.io.collection import search
 
 NAME = "Beams/beam1"
 ARCHIVE = archive_path(NAME)
@@ -205,7 +205,7 @@ def test_ssgetpy_accepts_an_index_that_grew_old_offline(site):
     with closing(sqlite3.connect(site.cache / "index.db")) as database, database:
         database.execute("UPDATE update_table SET update_date = '2001-01-01 00:00:00'")
     script = DISARM + (
-        "from qneig.io.catalogue import search; print(len(search())); "
+        "from qneig.io.collection import search; print(len(search())); "
         "import ssgetpy; print(ssgetpy.search(1)[0].localpath(extract=True)[0])"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import qneig
+from qneig.io.exports import ModeShapes
 from qneig.io.meshes.mesh import Mesh
-from qneig.io.meshes.mode_shapes import ModeShapes
 
 meshio = pytest.importorskip("meshio")
 

@@ -11,8 +11,15 @@ from made_up_results import assert_same_result, made_up_result
 
 import qneig
 from qneig.io import result_files
-from qneig.io.records import from_plain, to_plain
-from qneig.io.result_files import SavedResult, check_result_path, is_result_file, read_result_file, write_result_file
+from qneig.io.result_files import (
+    SavedResult,
+    check_result_path,
+    from_plain,
+    is_result_file,
+    read_result_file,
+    to_plain,
+    write_result_file,
+)
 from qneig.results import EigenResult, Stats, Step
 
 

@@ -21,7 +21,6 @@ def as_double(values: NDArray) -> NDArray:
 
 
 def as_complex(real: NDArray, imaginary: NDArray) -> NDArray:
-    """Join real and imaginary parts."""
     if real.shape != imaginary.shape:
         raise ValueError(f"there are {real.size:,} real parts but {imaginary.size:,} imaginary parts")
     values = real.astype(np.complex128)

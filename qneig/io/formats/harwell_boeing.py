@@ -1,17 +1,22 @@
 """Harwell-Boeing and Rutherford-Boeing, assembled or elemental."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from qneig.io.formats import text
 from qneig.io.formats.assembly import as_complex, check_pointers, from_compressed, from_entries
-from qneig.io.formats.fortran import Format
-from qneig.io.formats.stored import Stored, quoted
+from qneig.io.formats.stored import Stored, naming, quoted
 from qneig.io.limits import check_size
+
+_FORMAT = re.compile(
+    r"\((?:(?P<scale>[+-]?\d{1,3})P,?)?(?P<repeat>\d{0,9})\(?(?:(?P<inner_scale>[+-]?\d{1,3})P,?)?"
+    r"(?:(?P<gap>\d{1,9})X,)?(?P<kind>I|E[SN]|[EDFG])(?P<width>\d{1,9})(?:\.(?P<decimals>\d{1,3})(?:E\d)?)?\)?\)",
+    re.I,
+)
+_MANTISSA_AND_EXPONENT = re.compile(r"([+-]?[\d.]+)[edq]?([+-]?\d{1,9})?", re.I | re.A)
 
 # Lines 2 to 4: the numbers of lines, the type and size, and the Fortran formats.
 HEADER = re.compile(
@@ -19,6 +24,46 @@ HEADER = re.compile(
 )
 
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
+
+
+@dataclass(frozen=True)
+class _Format:
+    """A Fortran format that repeats one field. For (kP,nFw.d) the attributes are F, n, w, d and k."""
+
+    kind: str
+    per_line: int
+    width: int
+    decimals: int
+    scale: int
+
+    @classmethod
+    def parse(cls, word: str, line: int) -> "_Format":
+        """Read a format, which stands in brackets and without blanks on the given line."""
+        match = _FORMAT.fullmatch(word)
+        if not match or not int(match["repeat"] or 1) or not int(match["width"]):
+            raise ValueError(f"line {line}: {quoted(word)} is not a Fortran format of the kind (16I5) or (1P,4E20.12)")
+        kind, per_line = match["kind"].upper(), int(match["repeat"] or 1)
+        width = int(match["gap"] or 0) + int(match["width"])
+        return cls(kind, per_line, width, int(match["decimals"] or 0), int(match["inner_scale"] or match["scale"] or 0))
+
+    def cut(self, line: str, count: int) -> list[str]:
+        """Return the first `count` fields of a line, without their padding."""
+        fields = (line[at * self.width : (at + 1) * self.width].strip() for at in range(count))
+        # Old compilers print a blank for the plus sign of an exponent.
+        return [re.sub(r"(?<=[EeDd]) ", "+", field) if " " in field else field for field in fields]
+
+    def value(self, field: str) -> float:
+        """Return the value of a field that is known to hold a number.
+
+        If the field has no decimal point, its last `decimals` digits are the fraction.
+        If it has no exponent, it is divided by ten to the power `scale`.
+        """
+        match = _MANTISSA_AND_EXPONENT.fullmatch(field)
+        if not match:
+            return float(field)
+        mantissa, exponent = match.groups()
+        power = int(exponent) if exponent else -self.scale
+        return float(f"{mantissa}e{power if '.' in mantissa else power - self.decimals}")
 
 
 class _Sections:
@@ -31,7 +76,7 @@ class _Sections:
         self._unended = self._end == len(lines)
         self.notes: list[str] = []
 
-    def take(self, count: int, declared_lines: int, layout: Format, what: str) -> NDArray:
+    def take(self, count: int, declared_lines: int, layout: _Format, what: str) -> NDArray:
         """Read `count` numbers. Writers get the number of lines or the format wrong, so either one may serve."""
         size, words = declared_lines, " ".join(self._lines[:declared_lines]).split()
         if len(words) != count:
@@ -55,7 +100,7 @@ class _Sections:
             raise ValueError(f"lines {rows.numbers[0]} to {rows.numbers[-1]}: the {what} are not all whole numbers")
         return numbers.astype(np.int64)
 
-    def _scaled(self, numbers: NDArray, words: list[str], rows: text.Rows, layout: Format) -> NDArray:
+    def _scaled(self, numbers: NDArray, words: list[str], rows: text.Rows, layout: _Format) -> NDArray:
         """Apply the scale factor and the implied decimal point to `numbers`, which are the `words` as written."""
         if not layout.scale and all("." in word for word in words):
             return numbers
@@ -64,7 +109,8 @@ class _Sections:
         if not changed.size:
             return numbers
         word = words[changed[0]]
-        if _keeps_to_columns(rows, words, layout):
+        cuts = (layout.cut(line, min(layout.per_line, len(line) // layout.width + 1)) for line in rows.lines)
+        if [field for fields in cuts for field in fields if field] == words:
             self.notes.append(
                 f"{changed.size:,} values lack a decimal point or an exponent, so the Fortran format scales them: "
                 f"{quoted(word)} is {values[changed[0]]:.10g}"
@@ -79,13 +125,7 @@ class _Sections:
         return np.array([free.value(word) for word in words])
 
 
-def _keeps_to_columns(rows: text.Rows, words: list[str], layout: Format) -> bool:
-    """Tell whether cutting the lines at the format's columns gives these words."""
-    fields = (layout.cut(line, min(layout.per_line, len(line) // layout.width + 1)) for line in rows.lines)
-    return [field for line in fields for field in line if field] == words
-
-
-def _by_columns(rows: text.Rows, count: int, layout: Format, what: str) -> tuple[list[str], NDArray]:
+def _by_columns(rows: text.Rows, count: int, layout: _Format, what: str) -> tuple[list[str], NDArray]:
     """Cut lines at the format's columns, for numbers that touch. Return the fields, and their numbers as written."""
     fields: list[str] = []
     numbers: list[float] = []
@@ -114,20 +154,17 @@ def read(source: str, header: re.Match[str]) -> Stored:
     value_type, symmetry, storage = tuple(header[2].lower())
     rows, columns, entries, *_ = map(int, header[3].split())
     elemental, has_values = storage == "e", value_type not in "pq"
-    try:
+    with naming(f"line {size_line}"):
         check_size((rows, rows if elemental else columns), entries)
-    except ValueError as error:
-        raise ValueError(f"line {size_line}: {error}") from None
 
     words = re.findall(r"\((?:[^()]|\([^()]*\))*\)", header[4].replace(" ", ""))
     if len(words) < 2 + has_values:
         raise ValueError(f"line {format_line}: expected {2 + has_values} Fortran formats: {quoted(header[4].strip())}")
-    formats = [Format.parse(word, format_line) for word in words[: 2 + has_values]]
+    formats = [_Format.parse(word, format_line) for word in words[: 2 + has_values]]
     if not formats[0].kind == formats[1].kind == "I" or columns < 0:
         raise ValueError(f"line {format_line}: the pointers and indices need integer formats, such as (16I5)")
-    lines = source.split("\n")
     has_right_hand_sides = len(declared) == 4 and declared[3] > 0
-    sections = _Sections(lines, skip=format_line + has_right_hand_sides)
+    sections = _Sections(source.split("\n"), skip=format_line + has_right_hand_sides)
 
     pointers = sections.take(columns + 1, declared[0], formats[0], "pointers") - 1
     if check_pointers(pointers, columns, entries) != entries:
@@ -143,7 +180,10 @@ def read(source: str, header: re.Match[str]) -> Stored:
         values = sections.take(entries, declared[2], formats[2], "values") if has_values else np.ones(entries)
 
     if elemental:
-        matrix = _assemble_elements(i, j, values, rows, symmetry)
+        if symmetry in _SYMMETRIES:  # An element's lower triangle can land above the diagonal of the whole matrix.
+            image = {"s": values, "h": values.conj(), "z": -values}[symmetry]
+            i, j, values = np.maximum(i, j), np.minimum(i, j), np.where(i < j, image, values)
+        matrix = from_entries(i, j, values, (rows, rows))
         if not has_values:
             matrix.data[:] = 1
     else:
@@ -163,11 +203,3 @@ def _element_positions(pointers: NDArray, variables: NDArray, size: int, symmetr
         rows.append(element[i])
         columns.append(element[j])
     return np.concatenate(rows), np.concatenate(columns)
-
-
-def _assemble_elements(i: NDArray, j: NDArray, values: NDArray, size: int, symmetry: str) -> sp.csr_array:
-    if symmetry not in _SYMMETRIES:
-        return from_entries(i, j, values, (size, size))
-    # An element's lower triangle can land above the diagonal of the whole matrix.
-    image = {"s": values, "h": values.conj(), "z": -values}[symmetry]
-    return from_entries(np.maximum(i, j), np.minimum(i, j), np.where(i < j, image, values), (size, size))

@@ -6,13 +6,14 @@
 import math
 import struct
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from qneig.io.content import view_of
 from qneig.io.formats.assembly import as_complex, from_compressed, from_dense
 from qneig.io.formats.stored import Hints, Stored, choose
 from qneig.io.limits import check_memory
@@ -24,15 +25,14 @@ BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}
 MAX_DEPTH = 8
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-ARRAY, _COMPRESSED = 14, 15
+_ARRAY, _COMPRESSED, _UTF8 = 14, 15, 16
 _STRUCT_CLASS, _SPARSE_CLASS, _DENSE_CLASSES = 2, 5, range(6, 16)
-COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 
 Element = tuple[int, memoryview]
 
 
-@dataclass(frozen=True)
-class _Variable:
+class _Variable(NamedTuple):
     shape: tuple[int, int]
     flags: int
     parts: list[Element]
@@ -42,16 +42,35 @@ def read(data: bytes, hints: Hints) -> Stored:
     """Read one variable, or one field of a structure."""
     order = BYTE_ORDERS[data[HEADER_BYTES - 4 : HEADER_BYTES]]
     variables: dict[str, _Variable] = {}
-    for element in elements(memoryview(data)[HEADER_BYTES:], order):
-        for kind, body in elements(_inflate(element[1], order), order) if element[0] == _COMPRESSED else [element]:
-            if kind != ARRAY:
+    for element in _elements(memoryview(data)[HEADER_BYTES:], order):
+        for kind, body in _elements(_inflate(element[1], order), order) if element[0] == _COMPRESSED else [element]:
+            if kind != _ARRAY:
                 raise ValueError(f"the file is damaged: an element of type {kind} stands in place of a variable")
             variables.update(_variables(body, order))
     name = choose({name: variable.shape for name, variable in variables.items()}, hints)
     return Stored(_matrix(variables[name], order), "MATLAB v5")
 
 
-def elements(data: memoryview, order: str) -> Iterator[Element]:
+def read_uncompressed(file: BinaryIO, names: Collection[str]) -> dict[str, Any]:
+    """Those of the named dense arrays and texts that a result file holds. Nothing else in it is read."""
+    data, found = memoryview(view_of(file)), dict[str, Any]()
+    order = "<" if data[:HEADER_BYTES][-2:] == b"IM" else ">"
+    for kind, body in _elements(data[HEADER_BYTES:], order):
+        parts = list(_elements(body, order)) if kind == _ARRAY else []
+        if len(parts) > 3 and (name := _name(parts[2][1])) in names:
+            found[name] = bytes(parts[3][1]).decode() if parts[3][0] == _UTF8 else _array(parts, order)
+        if len(found) == len(names):
+            break
+    return found
+
+
+def _array(parts: list[Element], order: str) -> NDArray:
+    arrays, is_complex = [_numbers(part, order) for part in parts[3:]], _integers(parts[0], order, 1)[0] & _COMPLEX_FLAG
+    array = as_complex(*arrays) if is_complex else arrays[0].copy()  # The result must not keep the file mapped.
+    return array.reshape(_integers(parts[1], order, 2), order="F")
+
+
+def _elements(data: memoryview, order: str) -> Iterator[Element]:
     """Split data into tagged elements. A short one shares eight bytes with its tag."""
     offset = 0
     while offset < len(data):
@@ -82,56 +101,54 @@ def _inflate(packed: memoryview, order: str) -> memoryview:
     return memoryview(data)
 
 
-def numbers_of(element: Element, order: str) -> NDArray:
+def _numbers(element: Element, order: str) -> NDArray:
     kind, body = element
     if kind not in _NUMBER_TYPES or len(body) % int(_NUMBER_TYPES[kind][1]):
         raise ValueError(f"the file is damaged: {len(body):,} bytes of type {kind} stand in place of numbers")
     return np.frombuffer(body, order + _NUMBER_TYPES[kind])
 
 
-def integers_of(element: Element, order: str, fewest: int) -> list[int]:
-    numbers = numbers_of(element, order)
+def _integers(element: Element, order: str, fewest: int) -> list[int]:
+    numbers = _numbers(element, order)
     if numbers.dtype.kind == "f" or numbers.size < fewest:
         raise ValueError("the file is damaged: a variable's class or size cannot be read")
     return numbers.tolist()
 
 
-def name_of(body: memoryview) -> str:
+def _name(body: memoryview) -> str:
     return bytes(body).partition(b"\0")[0].decode("latin-1")
 
 
 def _variables(body: memoryview, order: str, path: tuple[str, ...] = ()) -> Iterator[tuple[str, _Variable]]:
     """Find the numeric matrices in an array, which is a variable or the field at `path`."""
-    parts = list(elements(body, order))
+    parts = list(_elements(body, order))
     if len(parts) < 4 or len(path) > MAX_DEPTH:
         return
-    flags = integers_of(parts[0], order, 1)[0]
+    flags = _integers(parts[0], order, 1)[0]
     if flags & 0xFF not in (_STRUCT_CLASS, _SPARSE_CLASS, *_DENSE_CLASSES):
         return
-    shape, path = integers_of(parts[1], order, 2), path or (name_of(parts[2][1]),)
+    shape, path = _integers(parts[1], order, 2), path or (_name(parts[2][1]),)
     if flags & 0xFF != _STRUCT_CLASS:
         # MATLAB keeps the insides of objects in a variable with no name.
         if len(shape) == 2 and path[0]:
             yield ".".join(path), _Variable((shape[0], shape[1]), flags, parts[3:])
     elif math.prod(shape) == 1:
-        length = integers_of(parts[3], order, 1)[0]
+        length = _integers(parts[3], order, 1)[0]
         for place, (_, field) in enumerate(parts[5:]):
-            yield from _variables(field, order, (*path, name_of(parts[4][1][place * length : (place + 1) * length])))
+            yield from _variables(field, order, (*path, _name(parts[4][1][place * length : (place + 1) * length])))
 
 
 def _matrix(variable: _Variable, order: str) -> sp.csr_array:
-    sparse, is_complex = variable.flags & 0xFF == _SPARSE_CLASS, bool(variable.flags & COMPLEX_FLAG)
-    if len(variable.parts) != 2 * sparse + 1 + is_complex:
-        raise ValueError(f"the file is damaged: the matrix is stored in {len(variable.parts)} parts")
-    if sparse and variable.flags & _LOGICAL_FLAG:
-        # MATLAB tags these values as doubles but writes a byte for each. They can only be ones.
-        indices, pointers = (numbers_of(part, order) for part in variable.parts[:2])
-        return from_compressed(pointers, indices, np.ones(indices.size), variable.shape, by_columns=True)
-    arrays = [numbers_of(part, order) for part in variable.parts]
-    values = as_complex(*arrays[-2:]) if is_complex else arrays[-1]
+    (rows, columns), flags, parts = variable
+    sparse, is_complex = flags & 0xFF == _SPARSE_CLASS, bool(flags & _COMPLEX_FLAG)
+    if len(parts) != 2 * sparse + 1 + is_complex:
+        raise ValueError(f"the file is damaged: the matrix is stored in {len(parts)} parts")
+    # MATLAB tags logical values as doubles but writes a byte for each. They can only be ones.
+    is_logical = sparse and flags & _LOGICAL_FLAG
+    arrays = [_numbers(part, order) for part in (parts[:2] if is_logical else parts)]
+    values = np.ones(arrays[0].size) if is_logical else as_complex(*arrays[-2:]) if is_complex else arrays[-1]
     if sparse:
-        return from_compressed(arrays[1], arrays[0], values, variable.shape, by_columns=True)
-    rows, columns = variable.shape
+        return from_compressed(arrays[1], arrays[0], values, (rows, columns), by_columns=True)
     if values.size != rows * columns or min(rows, columns) < 0:
         raise ValueError(f"the matrix is declared as {rows:,} × {columns:,}, but has {values.size:,} values")
     return from_dense(values.reshape(columns, rows).T)

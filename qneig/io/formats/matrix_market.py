@@ -20,11 +20,12 @@ from qneig.io.content import Content
 from qneig.io.formats import text
 from qneig.io.formats.assembly import as_complex, from_dense, from_entries
 from qneig.io.formats.plain_lines import are_plain
-from qneig.io.formats.stored import Hints, Stored, quoted
+from qneig.io.formats.stored import Hints, Stored, naming, quoted
 from qneig.io.limits import check_size
 
 BANNER = re.compile(r'^[ \t"]*%+[ \t]*Matrix ?Market[ \t,;]+(?=matrix|vector)(.*)', re.I | re.M)
 
+_FORMAT = "Matrix Market"
 # The numbers that make up a value, as `are_plain` names them.
 _FIELDS = {"real": "f", "double": "f", "integer": "i", "unsigned-integer": "u", "complex": "ff", "pattern": ""}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
@@ -36,8 +37,6 @@ _BLOCK_BYTES = 1 << 21
 _MOST_THREADS = 8
 _PLAIN_HEAD = re.compile(rb"%%MatrixMarket matrix [ a-zA-Z-]+\r?\n(?:%[^\r\n]*\r?\n|\r?\n)*[ \t]*\d[ \t\d]*\r?\n")
 
-Positions = tuple[NDArray, NDArray]
-
 
 @dataclass(frozen=True)
 class _Header:
@@ -45,22 +44,14 @@ class _Header:
     entries: int
     indices: int  # on each line: 2, or 1 in a vector, or 0 in an array
     fields: str  # a letter for each number on a line
+    values: int  # on each line: 1, or 2 if complex, or 0 in a pattern
     symmetry: str
     size_line: int
 
-    @property
-    def values(self) -> int:
-        return len(self.fields) - self.indices
-
 
 def read(content: Content, hints: Hints) -> Stored:
-    """Read a Matrix Market file."""
     matrix = _read_plain(content, hints)
-    if matrix is not None:
-        return Stored(matrix, "Matrix Market")
-    header, positions, values = _read_any(content, hints)
-    part = _from_array(header, values) if positions is None else from_entries(*positions, values, header.shape)
-    return Stored(part, "Matrix Market", symmetry=None if header.symmetry == "general" else header.symmetry)
+    return _read_any(content, hints) if matrix is None else Stored(matrix, _FORMAT)
 
 
 def _parse_header(lines: list[str]) -> _Header:
@@ -97,23 +88,13 @@ def _parse_header(lines: list[str]) -> _Header:
         entries = shape[0] * shape[1]
     else:
         entries = shape[0] * (shape[0] + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    try:
+    with naming(f"line {size_line}"):
         check_size(shape, entries)
-    except ValueError as error:
-        raise ValueError(f"line {size_line}: {error}") from None
     indices = dimensions if layout == "coordinate" else 0
-    return _Header(shape, entries, indices, "u" * indices + _FIELDS[field], symmetry, size_line)
+    return _Header(shape, entries, indices, "u" * indices + _FIELDS[field], len(_FIELDS[field]), symmetry, size_line)
 
 
-def _from_array(header: _Header, values: NDArray) -> sp.csr_array:
-    rows, columns = header.shape
-    if values.size == rows * columns:
-        return from_dense(values.reshape(columns, rows).T)
-    j, i = np.triu_indices(rows, 1 if header.symmetry == "skew-symmetric" else 0)
-    return from_entries(i, j, values, header.shape)
-
-
-def _read_any(content: Content, hints: Hints) -> tuple[_Header, Positions | None, NDArray]:
+def _read_any(content: Content, hints: Hints) -> Stored:
     lines = text.decode(content.read()).split("\n")
     header = _parse_header(lines)
     rows = text.Rows.of(lines, skip=header.size_line)
@@ -127,15 +108,22 @@ def _read_any(content: Content, hints: Hints) -> tuple[_Header, Positions | None
     text.check_last_number(lines)
 
     width = len(header.fields)
-    table = text.to_real(text.to_table(rows, rows.separator() if width > 1 else None, hints, width), rows)
+    table = text.to_real(text.to_table(rows.separated() if width > 1 else rows, hints, width), rows)
     if header.values == 2:
         values = as_complex(table[:, -2], table[:, -1])
     else:
         values = table[:, -1].copy() if header.values else np.ones(len(table))
-    return header, _positions(header, table, rows, hints) if header.indices else None, values
+    if header.indices:
+        part = from_entries(*_positions(header, table, rows, hints), values, header.shape)
+    elif whole_array:
+        part = from_dense(values.reshape(header.shape[::-1]).T)
+    else:
+        j, i = np.triu_indices(header.shape[0], 1 if header.symmetry == "skew-symmetric" else 0)
+        part = from_entries(i, j, values, header.shape)
+    return Stored(part, _FORMAT, symmetry=None if header.symmetry == "general" else header.symmetry)
 
 
-def _positions(header: _Header, table: NDArray, rows: text.Rows, hints: Hints) -> Positions:
+def _positions(header: _Header, table: NDArray, rows: text.Rows, hints: Hints) -> tuple[NDArray, NDArray]:
     indices = text.to_indices(table[:, : header.indices], rows)
     # The hint may be meant for the other file of a pair, so it counts only if a zero occurs.
     base = 0 if hints.index_base == 0 and (indices == 0).any() else 1

@@ -62,7 +62,6 @@ class Card:
 
 
 def read(source: str, hints: Hints) -> Stored:
-    """Read one DMIG matrix."""
     lines = source.split("\n")
     text.check_last_number(lines)
     headers: dict[str, Card] = {}

@@ -1,6 +1,7 @@
 """What a reader is told, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import scipy.sparse as sp
@@ -27,10 +28,8 @@ class Hints:
     decimal: str | None = None
     sum_edges: bool = False
     weights: str | int | None = None
-    # The flag that set `var`, if the hints came from the command line.
-    var_flag: str | None = None
-    # The keyword that set it, if they came from Python.
-    var_name: str = "var"
+    var_flag: str | None = None  # the flag that set `var`, if the hints came from the command line
+    var_name: str = "var"  # the keyword that set it, if they came from Python
 
     def __post_init__(self) -> None:
         for name, allowed in [("layout", LAYOUTS), ("index_base", (0, 1)), ("decimal", DECIMAL_MARKS)]:
@@ -66,30 +65,14 @@ class Hints:
 
 @dataclass(frozen=True)
 class Stored:
-    """A matrix as a file gave it.
+    """A matrix as a file gave it."""
 
-    Attributes
-    ----------
-    matrix : csr_array
-        Real or complex, in double precision.
-    format : str
-        The format's name, to show.
-    labels : list of str or None
-        What the file calls each row.
-    notes : list of str
-        What the reader had to assume.
-    symmetry : str or None
-        "symmetric", "hermitian" or "skew-symmetric", if `matrix` is only the stored part of such a matrix.
-    index_base : int or None
-        The first index, for a file that states neither that nor its size.
-    """
-
-    matrix: sp.csr_array
-    format: str
-    labels: list[str] | None = None
-    notes: list[str] = field(default_factory=list)
-    symmetry: str | None = None
-    index_base: int | None = None
+    matrix: sp.csr_array  # real or complex, in double precision
+    format: str  # its name, to show
+    labels: list[str] | None = None  # what the file calls each row
+    notes: list[str] = field(default_factory=list)  # what the reader had to assume
+    symmetry: str | None = None  # "symmetric", "hermitian" or "skew-symmetric", if only the stored part is here
+    index_base: int | None = None  # the first index, for a file that states neither that nor its size
 
     def with_notes(self, earlier: list[str]) -> "Stored":
         """Put more notes before the ones that it has."""
@@ -105,6 +88,15 @@ def listed(items: list[str]) -> str:
     """Join the first few items for a message."""
     rest = len(items) - _MOST_LISTED
     return ", ".join(items[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put the line or the file that is being read before the message of a ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def refuse_name(hints: Hints) -> None:
@@ -141,3 +133,8 @@ def choose(shapes: Mapping[str, tuple[int, int]], hints: Hints) -> str:
     raise ValueError(
         f"the file holds several matrices: {inventory(candidates)}. Choose one with {hints.flag('var', 'NAME')}{mass}"
     )
+
+
+def choose_by_place(shapes: list[tuple[int, int]], hints: Hints) -> int:
+    """The same for matrices that are named by their place: 1, 2 and so on. Returns an index into `shapes`."""
+    return int(choose({str(place): shape for place, shape in enumerate(shapes, 1)}, hints)) - 1

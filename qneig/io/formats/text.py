@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -14,12 +14,8 @@ from numpy.typing import NDArray
 from qneig.io.formats.stored import Hints, quoted
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_MARKS = dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32")
+_MARKS |= dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16")
 # Fortran writes D or Q for E, and leaves the letter out of a three-digit exponent. Nastran leaves it out at will.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d+))?", re.I | re.A)
 # NumPy and Python write (1+2j), and old NumPy (1+-2j). MATLAB writes 1+2i. Julia writes 1 + 2im, or 1f0 + 2f0im.
@@ -54,15 +50,14 @@ _LARGEST_INDEX = 2**53
 
 def decode(data: bytes) -> str:
     """Decode text, with every kind of line end turned into a line feed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data[:64])
-    if encoding:
-        text = data.decode(encoding, errors="replace")
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            # Numbers are the same in every 8-bit code page, and Latin-1 keeps different names different.
-            text = data.decode("utf-8", errors="surrogateescape").translate(_LATIN_1)
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None) or _unmarked_utf16(
+        data[:64]
+    )
+    try:
+        text = data.decode(encoding, errors="replace") if encoding else data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers are the same in every 8-bit code page, and Latin-1 keeps different names different.
+        text = data.decode("utf-8", errors="surrogateescape").translate(_LATIN_1)
     if not text.isascii():
         text = text.replace("\ufeff", "").replace("\N{MINUS SIGN}", "-")
     if "\r" in text:
@@ -115,10 +110,11 @@ def check_last_number(lines: list[str]) -> None:
 
 @dataclass(frozen=True)
 class Rows:
-    """The lines of a file that hold data, each with its line number."""
+    """The lines of a file that hold data, each with its line number, and what stands between their fields."""
 
     lines: list[str]
     numbers: list[int]
+    separator: str | None = None  # None means blanks
 
     @classmethod
     def of(cls, lines: list[str], skip: int = 0, *, names: bool = False, first: int = 1) -> "Rows":
@@ -149,10 +145,15 @@ class Rows:
         return len(self.lines)
 
     def __getitem__(self, part: slice) -> "Rows":
-        return Rows(self.lines[part], self.numbers[part])
+        return Rows(self.lines[part], self.numbers[part], self.separator)
+
+    def words(self, row: int) -> list[str]:
+        return split(self.lines[row], self.separator)
+
+    def fields(self) -> list[list[str]]:
+        return [split(line, self.separator) for line in self.lines]
 
     def error(self, row: int, cause: str) -> ValueError:
-        """Make the error for a fault in one row."""
         return ValueError(f"line {self.numbers[row]}: {cause}: {quoted(self.lines[row].strip())}")
 
     def with_complex_numbers_joined(self) -> "Rows":
@@ -160,26 +161,24 @@ class Rows:
         lines = [_SPACED_SIGN.sub(r"\1", line) if "+ " in line or "- " in line else line for line in self.lines]
         return Rows(lines, self.numbers)
 
-    def separator(self) -> str | None:
-        """Tell what stands between the fields; None means blanks."""
+    def separated(self) -> "Rows":
+        """The same rows, with the separator that most of the last ones have."""
         sample = [_QUOTED_TEXT.sub("0", line) for line in self.lines[-SAMPLE_LINES:]]
 
         def mostly(test: Callable[[str], object]) -> bool:
             return 2 * sum(bool(test(line)) for line in sample) > len(sample)
 
         if mostly(lambda line: ";" in line.rstrip("; \t") or line.rstrip().endswith(";;")):
-            return ";"
-        if mostly(lambda line: "|" in line):
-            return "|"
-        if mostly(lambda line: "\t" in line.strip() and not re.search(r",\s", line)):
-            return "\t" if not mostly(lambda line: re.search(r"\d +[-+.\d]", line)) else None
-        if mostly(lambda line: "," in line) and not mostly(_is_blank_separated):
-            return ","
-        return None
-
-
-def _is_blank_separated(line: str) -> bool:
-    return bool(_BLANK_BETWEEN_FIELDS.search(line)) and all(map(is_numeric, line.split()))
+            separator: str | None = ";"
+        elif mostly(lambda line: "|" in line):
+            separator = "|"
+        elif mostly(lambda line: "\t" in line.strip() and not re.search(r",\s", line)):
+            separator = None if mostly(lambda line: re.search(r"\d +[-+.\d]", line)) else "\t"
+        elif mostly(lambda line: _BLANK_BETWEEN_FIELDS.search(line) and all(map(is_numeric, line.split()))):
+            separator = None
+        else:
+            separator = "," if mostly(lambda line: "," in line) else None
+        return replace(self, separator=separator)
 
 
 def is_numeric(field: str, *, real: bool = False) -> bool:
@@ -205,55 +204,41 @@ def split(line: str, separator: str | None) -> list[str]:
     return fields
 
 
-def to_table(
-    rows: Rows,
-    separator: str | None,
-    hints: Hints,
-    width: int | None = None,
-    columns: list[int] | None = None,
-    *,
-    ragged: bool = False,
-) -> NDArray:
+def to_table(rows: Rows, hints: Hints, width: int = 0, columns: Sequence[int] = (), *, ragged: bool = False) -> NDArray:
     """Read rows of equally many numbers, `width` if that is given. Or read only `columns` of them.
 
     With `ragged`, rows may differ in the columns that are not read. The table is complex if any number is written so.
     """
     if not rows:
-        return np.empty((0, width or 0))
-    width = width or _usual_width([split(line, separator) for line in rows.lines[:SAMPLE_LINES]])
-    may_hold_comma = '"' if separator == "," else ","
+        return np.empty((0, width))
+    width = width or Counter(map(len, rows[:SAMPLE_LINES].fields())).most_common(1)[0][0]
+    may_hold_comma = '"' if rows.separator == "," else ","
     if hints.decimal is None and any(may_hold_comma in line for line in rows.lines):
-        fields = (pick(split(line, separator), columns) for line in rows.lines)
+        fields = (pick(rows.words(row), columns) for row in range(len(rows)))
         hints = replace(hints, decimal=_decimal_mark(rows, fields, hints))
     batches = (rows[start : start + _BATCH_LINES] for start in range(0, len(rows), _BATCH_LINES))
-    return np.concatenate([_read_batch(batch, separator, hints, width, columns, ragged=ragged) for batch in batches])
+    return np.concatenate([_read_batch(batch, hints, width, columns, ragged=ragged) for batch in batches])
 
 
-def _read_batch(
-    rows: Rows, separator: str | None, hints: Hints, width: int, columns: list[int] | None, *, ragged: bool
-) -> NDArray:
+def _read_batch(rows: Rows, hints: Hints, width: int, columns: Sequence[int], *, ragged: bool) -> NDArray:
     """Try NumPy's parser, which is strict and fast, before going through the fields one by one."""
     source = "\n".join(rows.lines).replace("D", "e").replace("d", "e")
-    if hints.decimal != "comma" or (separator != "," and "." not in source):
+    if hints.decimal != "comma" or (rows.separator != "," and "." not in source):
         lines = (source.replace(",", ".") if hints.decimal == "comma" else source).split("\n")
         with suppress(ValueError):
-            table = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+            table = np.loadtxt(lines, delimiter=rows.separator, comments=None, ndmin=2)
             if table.shape == (len(rows), width) and max(columns or [0]) < width:
                 return table[:, columns] if columns else table
-    fields = [split(line, separator) for line in rows.lines]
+    fields = rows.fields()
     # Where blanks separate the fields, one too many may be half of a number.
-    if not ragged or separator is None:
+    if not ragged or rows.separator is None:
         check_width(rows, fields, width)
     return fields_to_table(rows, [pick(words, columns) for words in fields], hints)
 
 
-def pick(words: list[str], columns: list[int] | None) -> list[str]:
+def pick(words: list[str], columns: Sequence[int]) -> list[str]:
     """Return the fields at `columns`, empty where the row is too short; or all of them."""
     return [words[place] if place < len(words) else "" for place in columns] if columns else words
-
-
-def _usual_width(fields: list[list[str]]) -> int:
-    return Counter(map(len, fields)).most_common(1)[0][0]
 
 
 def check_width(rows: Rows, fields: list[list[str]], width: int) -> None:
@@ -271,11 +256,8 @@ def fields_to_table(rows: Rows, fields: list[list[str]], hints: Hints) -> NDArra
     table: NDArray = np.empty((len(rows), len(fields[0])))
     for row, words in enumerate(fields):
         for column, word in enumerate(words):
-            if grouping in word:
-                plain = word.replace(grouping, "") if _GROUPED[grouping].fullmatch(word) else "?"
-            else:
-                plain = word
-            value = to_value(plain.replace(mark, "."))
+            is_sound = grouping not in word or _GROUPED[grouping].fullmatch(word)
+            value = to_value(word.replace(grouping, "").replace(mark, ".")) if is_sound else None
             if value is None:
                 remark = f" with a decimal {decimal}" if is_numeric(word) else ""
                 raise rows.error(row, f"{quoted(word)} is not a number{remark}" if word else "a field is empty")
@@ -314,7 +296,6 @@ def are_whole(columns: NDArray) -> NDArray[np.bool_]:
 
 
 def to_indices(columns: NDArray, rows: Rows) -> NDArray[np.int64]:
-    """Convert columns of a table to integers."""
     whole = are_whole(columns)
     if not whole.all():
         raise rows.error(int(np.argmin(whole)), "an index is not a whole number, or is absurdly large")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from qneig.io.atomic import PathLike
+from qneig.io.formats.stored import naming
 from qneig.io.meshes import input_deck, nastran_deck
 from qneig.io.meshes.mesh import Mesh, require_meshio
 
@@ -15,15 +16,13 @@ from qneig.io.meshes.mesh import Mesh, require_meshio
 def read_mesh(path: PathLike) -> Mesh:
     """Read an .inp file, a Nastran deck, or through meshio any other mesh. The suffix tells the format."""
     Path(path).open("rb").close()  # A file that cannot be opened is an OSError, in every format.
-    try:
+    with naming(os.fspath(path)):
         if Path(path).suffix.lower() == ".inp":
             mesh = input_deck.read(Path(path))
         else:
             mesh = nastran_deck.read(Path(path)) if nastran_deck.recognises(Path(path)) else _through_meshio(Path(path))
         if not len(mesh.points):
             raise ValueError("it has no nodes")
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
     return mesh
 
 

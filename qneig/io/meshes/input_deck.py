@@ -13,8 +13,7 @@ import numpy as np
 
 from qneig.io.formats import text
 from qneig.io.formats.stored import quoted
-from qneig.io.meshes import decks
-from qneig.io.meshes.mesh import Mesh
+from qneig.io.meshes.mesh import Mesh, find_included, mesh_of, open_last
 
 _FLAT = r"(?:S|M3D|CPS|CPE|CAX|DC2D|AC2D)"
 
@@ -51,7 +50,13 @@ def read(path: Path) -> Mesh:
     """Elements that have no shape to draw, such as springs and point masses, are passed over."""
     positions: dict[int, list[float]] = {}
     blocks, skipped, notes = [], set(), []
-    for card in _cards(path):
+    cards = [_Card("", {})]
+    for where, line in _lines((path,)):
+        if line.startswith("*"):
+            cards.append(_keyword(line))
+        elif cards[-1].keyword in ("NODE", "ELEMENT", *_MOVING):
+            cards[-1].lines.append((where, [word.strip() for word in line.split(",")]))
+    for card in cards:
         if card.lines and (card.keyword in _MOVING or card.parameters.get("SYSTEM", "R").upper() != "R"):
             raise ValueError(f"{card.lines[0][0]}: *{card.keyword} moves nodes to other coordinates. {_FLATTEN}")
         if card.keyword == "NODE":
@@ -66,7 +71,7 @@ def read(path: Path) -> Mesh:
                 blocks.append((shape[1], nodes[:, shape[3]]))
                 if surplus and not kind.startswith("B"):  # A beam's further node gives its orientation.
                     notes.append(f"{surplus}: {quoted(kind)} has {shape[2]} nodes, and any more were passed over")
-    return decks.mesh_of(positions, blocks, skipped, notes[:1])
+    return mesh_of(positions, blocks, skipped, notes[:1])
 
 
 def _add_nodes(card: _Card, positions: dict[int, list[float]]) -> None:
@@ -105,16 +110,6 @@ def _is_number(word: str) -> bool:
     return word.isdecimal() and len(word) < 19
 
 
-def _cards(path: Path) -> list[_Card]:
-    cards = [_Card("", {})]
-    for where, line in _lines((path,)):
-        if line.startswith("*"):
-            cards.append(_keyword(line))
-        elif cards[-1].keyword in ("NODE", "ELEMENT", *_MOVING):
-            cards[-1].lines.append((where, [word.strip() for word in line.split(",")]))
-    return cards
-
-
 def _keyword(line: str) -> _Card:
     keyword, *parameters = line[1:].split(",")
     pairs = (parameter.partition("=") for parameter in parameters)
@@ -123,7 +118,7 @@ def _keyword(line: str) -> _Card:
 
 def _lines(files: tuple[Path, ...]) -> Iterator[tuple[str, str]]:
     """The lines that are no comments, with those of included files in their place, and where each one is."""
-    source, file = decks.open_last(files)
+    source, file = open_last(files)
     lines: list[tuple[str, str]] = []
     for number, line in enumerate(map(str.strip, source), 1):
         # A comma at the end of a keyword's line may also be idle, but the data of nodes and elements are numbers.
@@ -136,6 +131,6 @@ def _lines(files: tuple[Path, ...]) -> Iterator[tuple[str, str]]:
         if card is None or card.keyword != "INCLUDE":
             yield where, line
         if card and card.keyword in ("INCLUDE", "NODE", "ELEMENT") and (name := card.parameters.get("INPUT")):
-            if not (found := decks.find_included(name, files)):
+            if not (found := find_included(name, files)):
                 raise ValueError(f"{where}: the included file {quoted(name)} is missing")
             yield from _lines((*files, found[0]))

@@ -11,7 +11,7 @@ from matrix_writers import abaqus, assembled, dmig, harwell_boeing, read, symmet
 
 from qneig.io.formats.stored import Hints
 from qneig.io.matrices import MatrixFile
-from qneig.io.pencils import read_pencil
+from qneig.io.models import read_pencil
 
 A, H = symmetric(), symmetric(dtype=complex)
 LABELS = ["10.1", "10.2", "11.1", "11.2", "12.1", "12.2"]

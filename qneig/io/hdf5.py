@@ -6,13 +6,14 @@ lays the file out, in memory, with a gap for each tall array. Plain writes fill 
 
 import io
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from qneig.io.atomic import PathLike
-from qneig.io.containers import Members
+MAGIC = b"\x89HDF\r\n\x1a\n"
+
+Members = dict[str, np.ndarray | int | str]
 
 # Rows are put in C order about this many bytes at a time.
 _BLOCK_BYTES = 1 << 20
@@ -82,26 +83,6 @@ def lay_out(file: BinaryIO, small: Members, tall: dict[str, tuple[tuple[int, ...
     return offsets
 
 
-def map_rows(path: PathLike, names: Iterable[str]) -> dict[str, np.ndarray]:
-    """Those of the named members that are tall arrays of numbers in one piece, as views of the file.
-
-    On Windows there are none. A mapped file cannot be replaced there, and a run may save to the one it began from.
-    """
-    import h5py
-
-    if sys.platform == "win32":
-        return {}
-    arrays: dict[str, np.ndarray] = {}
-    with open(path, "rb") as file, h5py.File(file, "r") as root:
-        for name in names:
-            dataset = root[name] if isinstance(root.get(name, getlink=True), h5py.HardLink) else None
-            if isinstance(dataset, h5py.Dataset) and dataset.ndim == 2 and dataset.dtype.kind in "fc":
-                offset = dataset.id.get_offset()
-                if offset is not None and dataset.size:
-                    arrays[name] = np.asarray(np.memmap(file, dataset.dtype, "r", offset, dataset.shape))
-    return arrays
-
-
 def write_rows(file: BinaryIO, offset: int, first_row: int, rows: np.ndarray) -> None:
     """Fill the gap at `offset`, from `first_row` on."""
     row_bytes = rows.shape[1] * rows.dtype.itemsize
@@ -109,3 +90,31 @@ def write_rows(file: BinaryIO, offset: int, first_row: int, rows: np.ndarray) ->
     file.seek(offset + first_row * row_bytes)
     for lo in range(0, len(rows), step):
         file.write(np.ascontiguousarray(rows[lo : lo + step]).data)
+
+
+def read(file: BinaryIO, names: Collection[str], mapped: bool = False, group: str = "/") -> Members:
+    """Read the named datasets that exist, and refuse any whose data lie outside the file.
+
+    With `mapped`, tall arrays are views of the file. On Windows they are not: a mapped file cannot be replaced there,
+    and a run may save to the one it began from.
+    """
+    import h5py
+
+    members: Members = {}
+    with h5py.File(file, "r") as root:
+        for name in names:
+            if (link := root[group].get(name, getlink=True)) is None:
+                continue
+            dataset = root[group][name] if isinstance(link, h5py.HardLink) else None
+            if not isinstance(dataset, h5py.Dataset) or dataset.is_virtual or dataset.external:
+                raise ValueError(f"{name} is not stored in the file itself")
+            if dataset.dtype.kind not in "Sbiufc":
+                raise ValueError(f"{name} holds neither numbers nor text of fixed length")
+            if not dataset.compression and dataset.nbytes > root.id.get_filesize():
+                raise ValueError(f"{name} claims to be larger than the file")
+            is_tall = dataset.ndim == 2 and dataset.dtype.kind in "fc" and dataset.size
+            if mapped and is_tall and sys.platform != "win32" and (offset := dataset.id.get_offset()) is not None:
+                members[name] = np.asarray(np.memmap(file, dataset.dtype, "r", offset, dataset.shape))
+            else:
+                members[name] = value.decode("ascii") if isinstance(value := dataset[()], bytes) else value
+    return members

@@ -5,7 +5,7 @@ import tracemalloc
 import h5py
 import numpy as np
 
-from qneig.io.containers.rows import lay_out, write_members, write_rows
+from qneig.io.hdf5 import lay_out, write_members, write_rows
 
 
 def test_row_ranges_may_come_in_any_order(tmp_path):

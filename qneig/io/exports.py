@@ -1,7 +1,10 @@
-"""Eigenvectors on a mesh, as a .vtu file for ParaView."""
+"""The vectors of a result alone: as CSV for data frames and spreadsheets, and on a mesh as .vtu for ParaView."""
 
 from __future__ import annotations
 
+import csv
+import io
+import os
 import re
 import shutil
 import tempfile
@@ -13,8 +16,55 @@ import scipy.sparse as sp
 
 from qneig.io.atomic import PathLike, atomic_write
 from qneig.io.meshes.mesh import Mesh
+from qneig.io.result_files import SavedResult
 from qneig.modal.unknowns import Unknowns
 from qneig.results import EigenResult
+
+CSV, VTU = ".csv", ".vtu"
+
+# A spreadsheet takes a cell that starts like this for a formula, and an apostrophe before it for the mark of text.
+_FORMULA = re.compile(r"'*\s*[=+\-@＝＋－＠]")
+_PLAIN_NUMBER = re.compile(r"-\d+(\.\d+)?", re.ASCII)
+# Control characters, line and paragraph separators, and undecodable bytes.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_TITLES = re.compile(rb'(\xef\xbb\xbf)?"(name|row)","(vector|unconverged)_1')
+
+# Rows that are formatted at a time, which bounds the memory that their text takes.
+_ROWS = 1 << 12
+
+
+def write_csv(path: PathLike, saved: SavedResult) -> int:
+    """Save a line for each row of the matrix. Returns how many of the rows' names had to be respelt to stay text."""
+    result = saved.result
+    vectors = result.eigenvectors if hasattr(result, "eigenvectors") else result.x.reshape(-1, 1)
+    names = range(1, len(vectors) + 1) if saved.labels is None else [_as_text(label) for label in saved.labels]
+    noun = "vector" if result.converged else "unconverged"
+    parts = ("_real", "_imag") if vectors.dtype.kind == "c" else ("",)
+    titles = [f"{noun}_{column + 1}{part}" for column in range(vectors.shape[1]) for part in parts]
+    # Excel takes a file for UTF-8 only if it starts with a byte order mark.
+    encoding = "utf-8" if all(str(name).isascii() for name in names) else "utf-8-sig"
+    with atomic_write(path) as file:
+        text = io.TextIOWrapper(file, encoding, newline="")
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerow(["row" if saved.labels is None else "name", *titles])
+        for start in range(0, len(vectors), _ROWS):
+            numbers = np.ascontiguousarray(vectors[start : start + _ROWS]).view(float).tolist()
+            writer.writerows([name, *row] for name, row in zip(names[start : start + _ROWS], numbers))
+        text.detach()
+    return sum(name != label for name, label in zip(names, saved.labels or ()))
+
+
+def is_written_csv(path: PathLike) -> bool:
+    """Whether `write_csv` wrote this file. A pipe is not opened."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return bool(_TITLES.match(file.read(64)))
+
+
+def _as_text(label: str) -> str:
+    name = _CONTROL.sub(lambda character: ascii(character[0])[1:-1], label)
+    return f"'{name}" if _FORMULA.match(name) and not _PLAIN_NUMBER.fullmatch(name) else name
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +122,16 @@ def _wedges(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.where(points_inward[:, None], nodes[:, [0, 2, 1, 3, 5, 4]], nodes)
 
 
-def count_converged(path: PathLike) -> int:
-    """How many converged modes a file from `ModeShapes.write` has."""
-    with open(path, "rb") as file:
-        return len({number for line in file for number in re.findall(rb'Name="mode (\d+) ', line)})
-
-
 def _names(result: EigenResult, hz: bool) -> list[str]:
     """As in "mode 03 (761.19 Hz)". The zeros keep the modes in order in ParaView's menu."""
     values = [f"{value:.6g} Hz" for value in result.frequencies] if hz else [f"{v:.6g}" for v in result.eigenvalues]
     noun, digits = "mode" if result.converged else "NOT CONVERGED", len(str(len(values)))
     return [f"{noun} {number:0{digits}} ({value})" for number, value in enumerate(values, 1)]
+
+
+def count_converged(path: PathLike) -> int:
+    """How many converged vectors an export has."""
+    with open(path, "rb") as file:
+        if Path(path).suffix.lower() == CSV:
+            return len(set(re.findall(rb'"vector_(\d+)', file.readline())))
+        return len({number for line in file for number in re.findall(rb'Name="mode (\d+) ', line)})
