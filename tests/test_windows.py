@@ -10,7 +10,7 @@ from command_line import DARCY, run
 
 import qneig
 from qneig.checkpoint import lock
-from qneig.io import hdf5
+from qneig.io import atomic, hdf5
 
 
 @pytest.fixture
@@ -30,8 +30,9 @@ def windows(monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "replace", unless_among(process.memory_maps, os.replace))
+    monkeypatch.setattr(os, "unlink", unless_among(process.open_files, os.unlink))
     monkeypatch.setattr(lock.Path, "unlink", unless_among(process.open_files, lock.Path.unlink))
-    for module in (lock, hdf5):
+    for module in (lock, hdf5, atomic):
         monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
     msvcrt = SimpleNamespace(LK_NBLCK=2, locking=lambda *_: None)
     monkeypatch.setattr(lock, "msvcrt", msvcrt, raising=False)
@@ -44,6 +45,15 @@ def test_a_run_saves_to_the_file_that_it_began_from_and_leaves_no_other(windows,
     again = run("leftmost", DARCY, "-k", 2, "--x0", name, flag, name)
     assert again.status == 0 and "Warning" not in again.err
     assert len(qneig.load_result(name).eigenvalues) == 2 and os.listdir() == [name]
+
+
+def test_what_a_killed_writer_left_is_cleared_and_a_living_writer_is_spared(windows, tmp_path):
+    with atomic.atomic_write("out") as living:
+        (tmp_path / ".out.qneig-0123456789ab.tmp").write_bytes(b"half")
+        with atomic.atomic_write("out"):
+            pass
+        assert set(os.listdir()) == {"out", os.path.basename(living.name)}
+    assert os.listdir() == ["out"]
 
 
 def test_a_checkpoint_that_another_process_has_locked_is_refused(windows):

@@ -99,14 +99,16 @@ def _temporary(target: Path) -> Iterator[BinaryIO]:
 
 
 def clear_stale(path: PathLike) -> None:
-    """Remove the temporary files of `path` that no living writer has locked."""
+    """Remove the temporary files of `path` that no living writer holds."""
     target = Path(os.path.realpath(path))
     ours = re.compile(re.escape(_prefix(target)) + r"[0-9a-f]{12}\.tmp")
     with suppress(OSError), os.scandir(target.parent) as entries:
         for entry in entries:
             if ours.fullmatch(entry.name) and entry.is_file(follow_symlinks=False):
                 with suppress(OSError), open(entry.path, "r+b") as file:
-                    if lock(file, wait=False):
+                    if sys.platform == "win32":  # It has no such lock, but removes no file that a writer has open.
+                        file.close()
+                    if file.closed or lock(file, wait=False):
                         os.unlink(entry.path)
 
 
