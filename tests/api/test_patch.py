@@ -147,6 +147,11 @@ with qneig.patch_scipy() as patch:
         sla.eigsh(A, 2, which="SM"), sla.eigsh(A, 2, sigma=1.1), sla.svds(A[:, 1:], 2)
         sla.lobpcg(A, start, Y=start**2, largest=False)
         qneig.newton_grassmann(A, interval=(0.5, 0.6)), qneig.buckling(A, M, 2)
+        first, ties = 1.0 * (np.arange(n) == 0), sp.eye_array(2, n)
+        bordered, mass = sp.block_array([[A, ties.T], [ties, None]]), sp.block_diag([M, sp.csr_array((2, 2))])
+        held, light = A + sp.diags_array(1e30 * first), sp.diags_array(1.0 * (np.arange(n) % 2))
+        for K, B in (held, M), (bordered, mass), (A, light), (1e-200 * A, None), (0 * A, None):
+            sla.eigsh(K, 3, B, which="SA"), sla.eigsh(K, 3, B, sigma=0)
     weak = sp.diags_array([[1, 1, 1e-11, 1, 1.0]] * 2, offsets=[1, -1]).toarray()  # A graph that is all but cut
     sla.eigsh(np.diag(weak.sum(axis=1)) - weak, 2, sigma=-1e-5)
     sla.lobpcg(lambda X: np.arange(50.0)[:, None] * X, start[:50], M=lambda X: X)

@@ -79,6 +79,18 @@ def over_a_factor(width):
     return small_problem.Method(StartKind.BLOCK_LANCZOS, width, 0.0)
 
 
+def test_a_call_of_scipys_counts_the_eigenvalues_though_nothing_is_in_doubt(monkeypatch):
+    A, values = union(grid(22, 19), shifted(grid(20, 17), -0.02))
+    draw = RandomVectors.draw
+
+    def blind_at_first(random, X):  # to the second grid
+        draw(random, X)[418:] *= random.pencil.team.compiled or X.shape[1] > 2
+        return X
+
+    monkeypatch.setattr(RandomVectors, "draw", blind_at_first)
+    np.testing.assert_allclose(qneig.eigsh(A, 3, sigma=0)[0], values[:3])
+
+
 def test_a_copy_that_lanczos_misses_is_never_passed_over(monkeypatch):
     A, values = union(*[grid(12, 11)] * 2)
     draw = RandomVectors.draw
@@ -98,12 +110,10 @@ def doubtful():
     A, n = BY_LAPACK[0], 42
     first = 1.0 * (np.arange(n) == 0)
     link = sp.csr_array(np.outer(*[np.roll(first, 17) - np.roll(first, 24)] * 2))
-    yield pytest.param(A - sp.diags_array(4 * first), sp.diags_array(1 - first), id="a multiplier")
+    ties, mass = sp.csr_array([first, 2 * first]), sp.diags_array(1.0 * (np.arange(n + 2) < n))
+    yield pytest.param(sp.block_array([[A, ties.T], [ties, None]]), mass, id="a repeated constraint")
     yield pytest.param(A, path(n)[0] + 1e-9 * sp.eye_array(n), id="nearly singular M")
-    yield pytest.param(A + sp.diags_array(1e30 * first), None, id="penalty")
     yield pytest.param(A + 2e12 * link, None, id="stiff link")
-    yield pytest.param(1e-200 * A, None, id="extreme units")
-    yield pytest.param(0 * A, None, id="zero")
     yield pytest.param(aslinearoperator(grid(20, 19)[0]), None, id="a larger operator")
 
 
@@ -111,6 +121,50 @@ def doubtful():
 @pytest.mark.parametrize(("A", "M"), list(doubtful()))
 def test_a_doubtful_problem_goes_to_the_compiled_solver(A, M):
     assert not is_small(qneig.newton_grassmann(A, 1, M=M))
+
+
+def awkward(kind, sides):
+    """A, M, the finite eigenvalues but those of penalties, and their unit."""
+    A, rng = grid(*sides)[0].toarray(), np.random.default_rng(0)
+    M, some = np.diag(rng.uniform(1, 3, len(A))) - A / 10, np.arange(len(A)) % 4 == 1
+    one, unit = np.eye(len(A)), 1e-160 if kind == "extreme units" else 1.0
+    Z, C = one[:, ~some], one[some] - 0.4 * one[np.roll(some, 1)]
+    if kind == "massless rows":
+        M[some], M[:, some], Z[some] = 0, 0, -np.linalg.solve(A[some][:, some], A[some][:, ~some])
+    elif kind != "penalties":
+        Z = scipy.linalg.null_space(C) if "multipliers" in kind else one
+    values, D = scipy.linalg.eigvalsh(Z.T @ A @ Z, Z.T @ M @ Z), np.eye(len(C))
+    A = {
+        "penalties": A + np.diag(1e30 * some),
+        "multipliers": np.block([[A, 1e-8 * C.T], [1e-8 * C, 0 * D]]),
+        "doubled multipliers": np.block([[A, C.T, C.T], [C, -D, D], [C, D, -D]]),
+    }.get(kind, A)
+    return sp.csr_array(A * unit**0.5), sp.csr_array(np.pad(M, (0, len(A) - len(M))) / unit**0.5), values, unit
+
+
+@pytest.mark.parametrize("sides", [(4, 3), (25, 24)], ids=["LAPACK", "Lanczos"])
+@pytest.mark.parametrize("kind", ["massless rows", "penalties", "multipliers", "doubled multipliers", "extreme units"])
+def test_awkward_matrices_are_solved_and_proved_without_kernels(kind, sides):
+    A, M, values, unit = awkward(kind, sides)
+    low, high = values[[1, 2]] @ [0.4, 0.6], values[5:7].mean()
+    for options, expected in [
+        ({"k": 8}, values[:8]),
+        ({"k": 3, "sigma": low * unit}, nearest(values, low, 3)),
+        ({"k": 2, "above": high * unit}, values[6:8]),
+        ({"interval": (low * unit, high * unit)}, values[2:6]),
+        *[({"k": 2, "which": "largest"}, values[-2:])] * (kind != "penalties"),
+    ]:
+        result = qneig.newton_grassmann(A, M=M, certify=True, **options)
+        assert is_small(result)
+        assert result.certificate.proof
+        np.testing.assert_allclose(result.eigenvalues / unit, expected, rtol=1e-10)
+
+
+def test_an_interval_without_an_end_has_every_finite_eigenvalue_beside_massless_rows():
+    A = scipy.linalg.block_diag(np.diag([1.0, 2.0, 3.0]), [[1.0, 2.0], [2.0, 1.0]])  # indefinite on those rows
+    result = qneig.newton_grassmann(sp.csr_array(A), M=np.diag([1.0, 1, 1, 0, 0]), interval=(1.5, np.inf))
+    assert is_small(result)
+    np.testing.assert_allclose(result.eigenvalues, [2, 3])
 
 
 @pytest.mark.parametrize(
@@ -211,7 +265,7 @@ def test_products_alone_find_every_copy(name, form, monkeypatch):
 
 
 def test_a_start_that_is_another_eigenvector_does_not_hide_the_lowest():
-    A, values = diagonal(np.r_[1, 1 + 1e-5, np.linspace(2, 9, 998)])
+    A, values = diagonal(np.r_[1, 1 + 1e-10, np.linspace(2, 9, 998)])
     found = qneig.eigsh(aslinearoperator(A), 1, which="SA", v0=np.eye(1000)[1])[0]
     np.testing.assert_allclose(found, values[:1], rtol=1e-13)
 

@@ -1,4 +1,4 @@
-"""A small eigenproblem as NumPy and SciPy hold it: real or complex, in the user's units and numbering."""
+"""A small eigenproblem as NumPy and SciPy hold it: real or complex, and in the user's numbering."""
 
 from __future__ import annotations
 
@@ -14,32 +14,53 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from qneig.factor.small import DenseCholesky, DenseInertia, SmallFactor
-from qneig.linalg.intake import ASYMMETRY, is_complex, repaired
-from qneig.linalg.operators import Operator, least_size
-from qneig.linalg.pencil import Names, Pencil
-from qneig.linalg.scalars import Array
+from qneig.linalg.intake import ASYMMETRY, is_complex, nearest_unit, repaired
+from qneig.linalg.operators import Operator, least_size, times
+from qneig.linalg.pencil import Negated, Pencil, Transform
+from qneig.linalg.scalars import EPS, Array, adjoint
 from qneig.linalg.team import Team, blas_threads
 
 Solve = Callable[[Array], Array]
 
-# Rows whose sizes differ by more than this factor are penalties or outliers, which need the compiled solver.
-_MOST_GRADED = 1e12
+# A matrix is rescaled unless a typical row is within the first factor of 1. All rows then have to be within the second,
+# so that their fourth powers are in range.
+_MODERATE, _MOST_EXTREME = 1e15, 1e70
 
-# Nothing is rescaled here, so the size of a row has to be within this factor of 1. Its fourth power is then in range.
-_MOST_EXTREME = 1e50
-
-# Where they differ by more than this factor, the errors of a factor could hide an eigenvalue.
-_EVEN = 1e6
+# Rows whose sizes differ by more than the first factor are penalties or outliers, beside which only a factor resolves
+# the other eigenvalues. From the second factor on, its errors could hide one.
+_GRADED, _EVEN = 1e12, 1e6
 
 # With its diagonal scaled to 1, M has to have no eigenvalue below this. Below the second figure, which a mass matrix of
 # finite elements is far above, random vectors may hold too little of a mode.
 _LEAST_MASS, _LIGHT = 1e-8, 1e-4
+
+# Constraints of length 1 are dependent if a unit combination of them is shorter than this.
+_DEPENDENT = 1e-5
+
+# The block of A on the massless rows is singular if it has an eigenvalue below this share of the norm of A.
+_SINGULAR = 1e-12
+
+# A sparse matrix is held as a dense one up to the first number of rows, where that is the faster. Up to the second, a
+# dense factorisation takes well under the time of loading the kernels.
+_DENSE_ROWS, _AFFORDABLE_ROWS = 150, 1000
+
+# A multiplier takes on this share of its constraint. A larger one would no longer make its diagonal entry negative.
+_MIXED = 0.5
 
 # SuperLU keeps a pivot on the diagonal unless it is below this share of the largest in its column.
 _PIVOT = 0.1
 
 # Idle threads of a BLAS spin for about a tenth of a second. A factor of fewer rows than this is done sooner than that.
 _FEW_ROWS = 2500
+
+
+def dense(B: Any) -> Array:
+    return B.toarray() if sp.issparse(B) else B
+
+
+def orthonormal(pencil: Pencil, X: Array) -> Array:
+    """Gram-Schmidt in the inner product of M, for columns that are far from dependent."""
+    return X @ adjoint(np.linalg.inv(np.linalg.cholesky(adjoint(X) @ times(pencil.M, X))))
 
 
 def _is_finite_and_hermitian(B: Any) -> bool:
@@ -73,25 +94,27 @@ def _averaged(given: Array) -> Array | None:
     return B
 
 
-class _Matrix(Operator):
-    """A checked matrix, whose `entries` are a dense array or a sparse one. Raises ValueError for a bad matrix."""
+class SmallMatrix(Operator):
+    """A checked matrix over its `unit`. Its `entries` are a dense array or a sparse one."""
 
-    def __init__(self, team: Team, given: Any, name: str, dense: bool) -> None:
+    def __init__(self, team: Team, given: Any, name: str, as_dense: bool) -> None:
         super().__init__(team, given.shape[0])
-        entries = given.toarray() if dense and sp.issparse(given) else given
+        as_dense = as_dense or self.rows <= _DENSE_ROWS
+        entries = dense(given) if as_dense else (given := sp.csr_array(given) if type(given) is np.ndarray else given)
         if not (entries.dtype.char in "dD" and _is_finite_and_hermitian(entries)):
             entries = None if sp.issparse(given) else _averaged(given)
         if entries is None:
             entries = repaired(sp.csr_array(given), name)
-            entries = entries.toarray() if dense else entries
-        self.entries, self.absolute, self.dtype = entries, abs(entries), entries.dtype
+        self._hold(dense(entries) if as_dense else entries, 1.0)
+        if not 1 / _MODERATE < self.typical_size < _MODERATE:
+            self._hold(self.entries / (unit := nearest_unit(min(self.typical_size, 1e300))), unit)
+
+    def _hold(self, entries: Any, unit: float) -> None:
+        self.entries, self.absolute, self.dtype, self.unit = entries, abs(entries), entries.dtype, unit
         self.diagonal: Array = entries.diagonal().real
         self.sizes: Array = self.absolute @ np.ones(self.rows)  # of the rows
-
-    @cached_property
-    def typical_size(self) -> float:
         sizes = np.sort(self.sizes[self.sizes > 0])
-        return float(sizes[(len(sizes) - 1) // 2])
+        self.typical_size = float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 0.0
 
     @cached_property
     def _radius(self) -> Array:
@@ -109,8 +132,11 @@ class _Matrix(Operator):
 
     def apply_and_size(self, X: Array, Y: Array, active: Array) -> Array:
         self.apply(X, Y)
-        sizes = np.abs(X)
-        return np.linalg.norm(self.absolute @ sizes + least_size(self.diagonal) * sizes, axis=0)
+        sizes, least = np.abs(X), min(least_size(self.diagonal), self.typical_size)
+        return np.linalg.norm(self.absolute @ sizes + least * sizes, axis=0)
+
+    def squares_times(self, x: Array) -> Array:
+        return self.absolute**2 @ x
 
     def magnitudes(self, X: Array) -> Array:
         return np.einsum("ij,ij->j", sizes := np.abs(X), self.absolute @ sizes)
@@ -118,24 +144,24 @@ class _Matrix(Operator):
 
 @dataclass(frozen=True, eq=False)
 class SmallPencil(Pencil):
-    A: _Matrix
-    M: _Matrix | None
+    A: SmallMatrix
+    M: SmallMatrix | None
+    given_constraints: Any = None  # an array, or a sparse one
     is_dense: bool = False  # A was given so
 
-    @classmethod
-    def of(cls, A: Any, M: Any, names: Names, dense: bool, threads: int) -> SmallPencil:
-        team, is_dense = Team(threads, compiled=False), isinstance(A, np.ndarray)
-        dense = dense or is_dense
-        M = sp.csr_array(M) if isinstance(M, np.ndarray) and not dense else M
-        A, M = _Matrix(team, A, names.A, dense), None if M is None else _Matrix(team, M, names.M, dense)
-        return cls(A, M, A.rows, is_complex(A) or is_complex(M), names, is_dense=is_dense)
+    @property
+    def transform(self) -> Transform:
+        return Transform(self.is_complex, self.A.unit, self.M.unit if self.M else 1.0)
 
     @cached_property
     def massless(self) -> Array:
-        """Marks the rows of zeros in M that have stiffness, as the rotations of a beam with lumped masses do."""
-        if self.M is None or self.names.M != "M":
-            return np.zeros(self.rows, bool)
-        return (self.M.sizes == 0) & (self.A.diagonal > 0)
+        """Marks the rows of zeros in M. In the K of buckling they are a fault, which the compiled solver names."""
+        return self.M.sizes == 0 if self.M and self.names.M == "M" else np.zeros(self.rows, bool)
+
+    @cached_property
+    def multipliers(self) -> Array:
+        """Marks the massless rows on which A need not be positive, unlike on the rotations of a beam."""
+        return self.massless & ((self.A.diagonal <= 0) | isinstance(self.names.A, Negated))
 
     @cached_property
     def mass(self) -> Array:
@@ -150,12 +176,27 @@ class SmallPencil(Pencil):
         """As opposed to a positive diagonal M."""
         return bool(self.M and (self.M.discs()[1].any() or self.massless.any()))
 
+    @cached_property
+    def constraints(self) -> tuple[Array, Array]:
+        """An M-orthonormal basis of their span, and M times that."""
+        if not (C := dense(self.given_constraints)).shape[1]:
+            return C, C
+        root = np.sqrt(self.mass)[:, None]
+        C = C / np.abs(C).max(axis=0).clip(1e-300) * root * ~self.massless[:, None]
+        C = scipy.linalg.orth(C / np.linalg.norm(C, axis=0).clip(1e-300), _DEPENDENT) / root
+        return (C := orthonormal(self, C.astype(self.dtype))), times(self.M, C)
+
     def is_plain(self) -> bool:
-        """Whether the rows are of moderate and similar sizes, and M is safely definite on those with mass."""
+        """Whether all numbers are in range, M is safely definite on the rows with mass, and counts are possible."""
         sizes = np.concatenate([self.A.sizes[self.A.sizes > 0], self.mass])
-        if not (self.A.sizes.any() and sizes.min() > 1 / _MOST_EXTREME and sizes.max() < _MOST_EXTREME):
+        if not (sizes.min() > 1 / _MOST_EXTREME and sizes.max() < _MOST_EXTREME):
             return False
-        return bool(self.ratios.max() <= _MOST_GRADED * self.ratios.min() and self._mass_exceeds(_LEAST_MASS))
+        in_range = 1e-300 < self.transform.value_unit < 1e300
+        return in_range and self._mass_exceeds(_LEAST_MASS) and not np.isnan(self.count(-np.inf))
+
+    @property
+    def is_graded(self) -> bool:
+        return bool(self.ratios.max() > _GRADED * self.ratios.min())
 
     def is_even(self) -> bool:
         """Whether Lanczos from random vectors can be trusted to miss nothing but copies."""
@@ -169,19 +210,35 @@ class SmallPencil(Pencil):
 
     @cached_property
     def _scaled_sizes(self) -> Array:
-        """The row sums of |A|, once the unknowns are scaled to give M a unit diagonal."""
-        return self.A.sizes if self.M is None else self.mass**-0.5 * (self.A.absolute @ self.mass**-0.5)
+        """The row sums of |A| without the multipliers, once the unknowns are scaled to give M a unit diagonal."""
+        scales = ~self.multipliers / np.sqrt(self.mass)
+        return self.A.sizes if self.M is None else scales * (self.A.absolute @ scales)
 
     @cached_property
     def ratios(self) -> Array:
         """The sizes of the nonzero rows of A, in the units of an eigenvalue. With a lumped M the largest bounds all."""
-        return self._scaled_sizes[self._scaled_sizes > 0]
+        return self._scaled_sizes[self._scaled_sizes > 0] if self._scaled_sizes.any() else np.ones(1)
 
     @cached_property
+    def norm(self) -> float:
+        """The largest of those that are no penalties."""
+        ratios = np.sort(self.ratios)
+        return float(ratios[ratios <= _GRADED * ratios[len(ratios) // 8]][-1])
+
+    @cached_property
+    def scales(self) -> Array:
+        """Of the unknowns. They give M a unit diagonal, but give the rows of penalties and multipliers the `norm`."""
+        roots = np.sqrt(np.maximum(self.mass * ~self.multipliers, np.abs(self.A.diagonal) / self.norm))
+        if self.multipliers.any():
+            coupling = self.A.absolute @ np.where(self.multipliers, 0, 1 / roots) / self.norm
+            roots = np.maximum(roots, coupling * self.multipliers)
+        return 1 / np.where(roots > 0, roots, np.sqrt(self.mass))
+
+    @property
     def lower_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues. With a consistent M it is a guess."""
-        centres = self.A.diagonal / self.mass
-        return float((centres + np.abs(centres) - self._scaled_sizes).min())
+        centres = np.maximum(self.A.diagonal / self.mass, 0)
+        return float((2 * centres - self._scaled_sizes).min())
 
     @property
     def like_a_graph(self) -> bool:
@@ -190,22 +247,75 @@ class SmallPencil(Pencil):
         return bool(np.allclose(2 * A.diagonal - (A.entries @ np.ones(self.rows)).real, A.sizes, rtol=1e-9, atol=0))
 
     def inverse(self, shift: float, definite: bool) -> Solve | None:
-        """Of ``A − shift · M``. None if that is singular, or has to be positive `definite` and is not."""
-        K = self._shifted(shift)
-        if definite:
-            return self._if_definite(K)
+        """Of ``A − shift · M``, on the vectors that are M-orthogonal to the constraints.
+
+        None if that is singular, or has to be `definite` and has an eigenvalue below the shift.
+        """
+        if definite and not self.multipliers.any():
+            solve = self._if_definite(self._shifted(shift))
+        else:
+            solve = None if definite and self.count(shift) != self.count(-np.inf) else self._with_pivoting(shift)
+        if not (solve and (border := self.constraints[1]).size):
+            return solve
+        solved, rows = solve(border), adjoint(border)
+        solved = solved @ np.linalg.inv(rows @ solved)
+
+        def projected(X: Array) -> Array:
+            return X - solved @ (rows @ X)
+
+        return lambda B: projected(projected(solve(B)))
+
+    def count(self, shift: float, X: Array | None = None, room: Array | float = np.inf) -> float:
+        """The negative eigenvalues of ``K = A − shift · M`` under the constraints. Only a difference of two counts is a
+        number of eigenvalues. NaN without a factor whose rounding changes each ``xᴴKx`` by less than its `room`.
+        """
+        border = self.constraints[1]
+        if np.isinf(shift):
+            negative, zero = self._massless_inertia if shift > 0 or self.multipliers.any() else (0, 0)
+            return negative + (zero if shift < 0 else self.rows - self.massless.sum() - border.shape[1])
+        for factor, Y in self._factors(self._shifted(shift), np.empty((self.rows, 0)) if X is None else X):
+            if factor and (EPS * factor.rounding(Y) < room).all():
+                if not border.size:
+                    return factor.negative
+                if solve := self._with_pivoting(shift):
+                    return factor.negative - np.count_nonzero(np.linalg.eigvalsh(adjoint(border) @ solve(border)) <= 0)
+        return np.nan
+
+    @cached_property
+    def _massless_inertia(self) -> tuple[float, float]:
+        """The negative and zero eigenvalues of A on the massless rows. NaN if the constraints are dependent."""
+        if not 0 < len(rows := np.flatnonzero(self.massless)) <= _AFFORDABLE_ROWS:
+            return (np.nan, np.nan) if len(rows) else (0, 0)
+        columns = self.scales[:, None] * np.hstack([dense(self.A.entries[:, rows]), self.constraints[1]])
+        values = np.linalg.eigvalsh(columns[rows, : len(rows)] * self.scales[rows]) / self.norm
+        columns /= np.linalg.norm(columns, axis=0).clip(1e-300)
+        if (zero := np.count_nonzero(np.abs(values) <= _SINGULAR)) and (
+            np.linalg.eigvalsh(adjoint(columns) @ columns)[0] < _DEPENDENT**2
+        ):
+            return np.nan, np.nan
+        return np.count_nonzero(values < -_SINGULAR), zero
+
+    def _factors(self, K: Any, X: Array) -> Iterator[tuple[SmallFactor | DenseInertia | None, Array]]:
+        """Those of K or of a congruent matrix, cheapest first, each with the vectors X in its unknowns."""
+        if not (self.is_dense or self.multipliers.any()):
+            yield SmallFactor.of(K), X
+        S, one = sp.diags_array(self.scales), sp.eye_array(self.rows)
+        K, X = S @ K @ S, X / self.scales[:, None]
+        if not self.is_dense and self.multipliers.any():  # SuperLU needs a diagonal with no zeros.
+            P = sp.csr_array(K).multiply(~self.multipliers[:, None]).multiply(self.multipliers * _MIXED / self.norm)
+            yield SmallFactor.of(adjoint(one - P) @ K @ (one - P)), X + P @ X
+        if self.is_dense or self.rows <= _AFFORDABLE_ROWS:
+            with self.threaded():
+                factor = DenseInertia(dense(K))
+            yield factor, X
+
+    def _with_pivoting(self, shift: float) -> Solve | None:
         with self.threaded(), suppress(RuntimeError):
-            if sp.issparse(K):
+            if sp.issparse(K := self._shifted(shift)):
                 return splu(sp.csc_array(K), "MMD_AT_PLUS_A", _PIVOT, relax=1, panel_size=1).solve
             *factor, singular = scipy.linalg.get_lapack_funcs("getrf", [K])(K)
             return None if singular else partial(scipy.linalg.lu_solve, factor, check_finite=False)
         return None
-
-    def inertia(self, shift: float, inside: bool = False) -> SmallFactor | DenseInertia | None:
-        """Of ``A − shift · M``. Far `inside` the spectrum it pivots if it can."""
-        K = self._shifted(shift)
-        with self.threaded():
-            return DenseInertia(K) if self.is_dense or (inside and not sp.issparse(K)) else SmallFactor.of(K)
 
     def threaded(self) -> AbstractContextManager[None]:
         """For a call of SciPy's LAPACK. NumPy has a BLAS of its own, whose idle threads must not spin meanwhile."""

@@ -6,20 +6,19 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qneig.eigen.carryover import Carryover
 from qneig.eigen.options import Options
 from qneig.eigen.route import Block, Cause, Check, Loop, Route, Setback, StartKind
-from qneig.eigen.small.pencil import SmallPencil, Solve
+from qneig.eigen.small.pencil import SmallMatrix, SmallPencil, Solve
 from qneig.factor.analysis import Size
 from qneig.linalg import memory
 from qneig.linalg.intake import assembled, check_structure, is_complex, is_matrix_free, matrix_free, user_function
-from qneig.linalg.operators import MatrixFree, times
+from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Pencil, Transform
-from qneig.linalg.scalars import Array, adjoint
+from qneig.linalg.scalars import Array
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
 from qneig.precond.plan import Plan
@@ -56,9 +55,6 @@ _TRIAL, _LONG_TRIAL, _LEAST_STEPS = 0.5, 2, 6
 
 # An interval is taken to hold this many eigenvalues until they have been counted.
 _IN_INTERVAL = 12
-
-# Constraints of length 1 are dependent if a unit combination of them is shorter than this.
-_DEPENDENT = 1e-5
 
 
 class Method(NamedTuple):
@@ -98,7 +94,7 @@ class SmallProblem:
         for method in self.methods:
             factors = method.start is StartKind.BLOCK_LANCZOS
             if method[:2] not in tried and method.cost <= self.allowance and not (factors and hopeless):
-                counts = self.options.certify or self.options.interval or (factors and _counts(self.options))
+                counts = self.options.certify or self.options.interval or (factors and not self.options.interior)
                 plan = Plan(STRONGEST if factors else IDENTITY, why, cost=method.cost)
                 check = Check.COUNT if counts else Check.CURVATURE if method.steps else Check.IN_DOUBT
                 return Route(Loop.SMALL, plan, method.start, Block(method.width), check, patience=method.steps)
@@ -117,42 +113,20 @@ class SmallProblem:
     @cached_property
     def pencil(self) -> SmallPencil:
         """With the entries of the matrices, which those of an operator take a product for each row to find."""
-        names, first = self.options.names, next((each for each in self.methods if not each.steps), None)
+        names, C, team = self.options.names, self.given_constraints, Team(self.team.threads, compiled=False)
         probed = {name: self._checked(B, name)[0] for B, name in zip((self.A, self.M), names) if is_matrix_free(B)}
+        self._noisy, is_dense = any(B.noise for B in probed.values()), isinstance(self.A, np.ndarray)
         A, M = assembled(self.A, names.A), assembled(self.M, names.M)
-        A = A.astype(complex) if is_complex(self.given_constraints) else A
-        with np.errstate(all="ignore"):
-            pencil = SmallPencil.of(A, M, names, bool(first and first.start is StartKind.LAPACK), self.team.threads)
-        pencil.A.products = probed[names.A].products + pencil.rows if names.A in probed else 0
-        self._noisy = any(B.noise for B in probed.values())
-        return pencil
+        A = SmallMatrix(team, A.astype(complex) if is_complex(C) or is_complex(M) else A, names.A, is_dense)
+        M = None if M is None else SmallMatrix(team, M, names.M, is_dense)
+        A.products = probed[names.A].products + A.rows if names.A in probed else 0
+        return SmallPencil(A, M, A.rows, is_complex(A), names, C, is_dense)
 
     @cached_property
     def is_plain(self) -> bool:
         """The entries of a noisy operator would give false error bounds, but SciPy's calls return none."""
         with np.errstate(all="ignore"):
             return self.pencil.is_plain() and bool(self.options.drop_in or not self._noisy)
-
-    @cached_property
-    def constraints(self) -> tuple[Array, Array]:
-        """An M-orthonormal basis of their span, and M times that."""
-        C = self.given_constraints.toarray() if sp.issparse(self.given_constraints) else self.given_constraints
-        if not C.shape[1]:
-            return C, C
-        root = np.sqrt(self.pencil.mass)[:, None]
-        C = C / np.abs(C).max(axis=0).clip(1e-300) * root * ~self.pencil.massless[:, None]
-        C = scipy.linalg.orth(C / np.linalg.norm(C, axis=0).clip(1e-300), _DEPENDENT) / root
-        return (C := orthonormal(self.pencil, C.astype(self.pencil.dtype))), times(self.pencil.M, C)
-
-
-def orthonormal(pencil: Pencil, X: Array) -> Array:
-    """Gram-Schmidt in the inner product of M, for columns that are far from dependent."""
-    return X @ adjoint(np.linalg.inv(np.linalg.cholesky(adjoint(X) @ times(pencil.M, X))))
-
-
-def _counts(options: Options) -> bool:
-    """Whether a count follows every run over a factor. Otherwise a second random vector shows when one is needed."""
-    return not (options.interior or options.drop_in)
 
 
 def usual_steps(k: int, width: int) -> int:
@@ -184,7 +158,7 @@ def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
         sparse = cost > _CALLS and all(map(sp.issparse, given)) and A.nnz
         size = _factor_size(A, M) if sparse else Size(rows, rows**2 / 2, rows**3 / 3)
         k = _IN_INTERVAL if options.interval else k
-        for width in sorted({min(k, each) for each in (*_WIDTHS[dense or not _counts(options) :], k)}):
+        for width in sorted({min(k, each) for each in (*_WIDTHS[dense or options.interior :], k)}):
             cost = _lanczos_cost(size, k, width, dense) + extra + 4 * constraints * size.entries
             found.append(Method(StartKind.BLOCK_LANCZOS, width, factor * cost))
     found.sort(key=lambda method: method.cost)
@@ -192,10 +166,10 @@ def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
     if M is None and rows > 4 * k + 60 and not (constraints or options.interior or options.certify):
         step = 2e4 + factor * (rows * (10 + k) + (0 if operator else A.size / (4 if dense else 1)))
         affordable = min(found[0].cost if found else BUDGET, BUDGET) / step
-        if options.drop_in == "products" or operator:  # Every other solver would take at least as many products.
-            steps = max(_LONG_TRIAL * affordable, _LEAST_STEPS * usual_steps(k, 1), operator * rows)
+        if operator:  # Every other method would take a product for each row.
+            steps = max(_LONG_TRIAL * affordable, _LEAST_STEPS * usual_steps(k, 1), rows)
         else:
-            steps = _TRIAL * affordable
+            steps = (_LONG_TRIAL if options.drop_in == "products" else _TRIAL) * affordable
         if steps >= _LEAST_STEPS * usual_steps(k, 1):
             found.insert(0, Method(StartKind.LANCZOS, 1, 0.0, int(steps)))
     return found

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from qneig.eigen.bounds import LOOSE, eigenvalue_scale
 from qneig.eigen.lanczos import crowded
@@ -20,16 +19,16 @@ from qneig.eigen.mirror import INFINITE_LOAD
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
 from qneig.eigen.route import Check, Route, StartKind
-from qneig.eigen.small.problem import BUDGET, FEW_ROWS, SmallProblem, orthonormal, usual_steps
+from qneig.eigen.small.pencil import Solve, dense, orthonormal
+from qneig.eigen.small.problem import BUDGET, FEW_ROWS, SmallProblem, usual_steps
 from qneig.eigen.small.products import Products
 from qneig.eigen.solver import Evidence, News, Observer, Solver
-from qneig.eigen.targets import Around, Leftmost, Target, target_of
+from qneig.eigen.targets import Around, Leftmost, Loads, Target, target_of
 from qneig.eigen.verify.inertia import MARGINS
 from qneig.jit.clock import Stopwatch
 from qneig.krylov.block_lanczos import BlockLanczos
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.operators import MatrixFree, times
-from qneig.linalg.pencil import Transform
 from qneig.linalg.scalars import EPS, Array, adjoint
 from qneig.results import Step
 
@@ -53,9 +52,6 @@ _BESIDE = 1e-6
 
 # Lanczos takes on an interval with at most this many eigenvalues.
 _MOST_IN_INTERVAL = 100
-
-# A guess gets this share of noise. With residuals at rounding, it then hides no eigenvalue that is 1e-7 ‖A‖ lower.
-_NOISE_IN_GUESS = 1e-5
 
 # A zero eigenvalue is rounded by less than these shares of the largest: in float64, and if A was made in float32.
 _ROUNDINGS = 10 * EPS, 1e-6
@@ -83,7 +79,9 @@ class SmallSolver(Solver):
     def __init__(self, problem: SmallProblem, route: Route) -> None:
         self.problem, self.route, self.options = problem, route, (options := problem.options)
         self._matrix_free = problem.is_operator and route.start is StartKind.LANCZOS
-        self.pencil, self.transform = problem.operator if self._matrix_free else (problem.pencil, Transform())
+        self.pencil, self.transform = (
+            problem.operator if self._matrix_free else (problem.pencil, problem.pencil.transform)
+        )
         self.random = RandomVectors(self.pencil, options.seed)
         noise = NOISE_FLOOR * self.pencil.noise * bool(options.drop_in or not options.tol)
         self._criterion = Criterion(options.k, min(options.tol, _LOOSEST_TOL), noise)  # It does not use `atol`.
@@ -91,12 +89,17 @@ class SmallSolver(Solver):
 
     def start(self, guess: Array | None, stop: Callable[[], object]) -> None:
         problem, options, start = self.problem, self.options, self.route.start
+        # A trial of Lanczos on an operator comes before its entries are known.
         if not (self._matrix_free or problem.is_plain) or not self._may_try(stop):
             return
-        self._target = target_of(options, 1.0, self.pencil.typical_ratio) if options.interior else Leftmost(options.k)
+        unit, typical = self.transform.value_unit, self.pencil.typical_ratio
+        self._target = target_of(options, unit, typical) if options.interior else Leftmost(options.k)
         # Whatever overflows here fails the tests on the answer.
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            {StartKind.LAPACK: self._by_lapack, StartKind.LANCZOS: self._by_products}.get(start, self._by_factor)(stop)
+            if start is StartKind.LANCZOS:
+                self._by_products(stop)
+            elif start is StartKind.BLOCK_LANCZOS or not self._by_lapack():
+                self._by_factor(stop)
 
     def iterate(self, observer: Observer) -> bool:
         return self._converged
@@ -138,7 +141,8 @@ class SmallSolver(Solver):
 
     def _accept(self, U: Array, norm: float = 0.0) -> bool:
         """Measure these M-normalised vectors, and keep them if they have converged. The `norm` is an operator's."""
-        pencil, k, (C, MC) = self.pencil, U.shape[1], self.problem.constraints
+        pencil, k = self.pencil, U.shape[1]
+        C, MC = (U[:, :0],) * 2 if self._matrix_free else self.problem.pencil.constraints
         if not k:
             self._pairs, self._vectors, self._converged = Measures.joined([]), U, True
             return True
@@ -173,7 +177,7 @@ class SmallSolver(Solver):
         """Whether their error bounds leave no doubt of that. The compiled solver has the diagnosis if they are not."""
         options, theta, bounds = self.options, pairs.theta, pairs.bounds
         if options.above is not None:
-            return bool((theta - bounds).min() > options.above)
+            return bool((theta - bounds).min() > options.above / self.transform.value_unit)
         lowest_loads = options.which == "buckling" and not options.interior
         return not lowest_loads or (theta + bounds).max() < -INFINITE_LOAD * self.pencil.typical_ratio
 
@@ -196,30 +200,21 @@ class SmallSolver(Solver):
         return None
 
     def _count(self, shift: float, theta: Array | None = None) -> float:
-        """The eigenvalues below a shift. NaN if there is no factor, or if rounding may carry one of these θ across."""
-        pencil, border, inside = self.problem.pencil, self.problem.constraints[1], self.options.interior
-        if np.isinf(shift):
-            return 0 if shift < 0 else np.nan if pencil.massless.any() else pencil.rows - border.shape[1]
-        if (factor := pencil.inertia(shift, inside)) is None:
-            return np.nan
-        if theta is not None and len(theta):
-            errors = EPS * factor.rounding(self._vectors) + np.minimum(self._pairs.resolution, self._pairs.bounds)
-            if not (errors < np.abs(theta - shift) / 2).all():
-                return np.nan
-        # Small pivots may have spoilt rows on which those vectors vanish.
-        if inside and not EPS * factor.rounding(pencil.mass[:, None] ** -0.5)[0] < _WIDEST * pencil.typical_ratio:
-            return np.nan
-        if not border.size:
-            return factor.negative
-        if (solve := pencil.inverse(shift, definite=False)) is None:
-            return np.nan
-        return factor.negative - int(np.count_nonzero(np.linalg.eigvalsh(adjoint(border) @ solve(border)) <= 0))
+        """NaN if there is no factor, or if rounding may carry one of these θ across the shift."""
+        pencil = self.problem.pencil
+        X, room = np.empty((pencil.rows, 0)), np.empty(0)
+        if theta is not None:
+            X, room = self._vectors, np.abs(theta - shift) / 2 - np.minimum(self._pairs.resolution, self._pairs.bounds)
+        if self.options.interior:  # Small pivots may have spoilt rows on which those vectors vanish.
+            X, room = np.c_[X, pencil.scales], np.append(room, _WIDEST * min(pencil.typical_ratio, pencil.norm))
+        return pencil.count(shift, X, room)
 
-    def _by_lapack(self, stop: Callable[[], object]) -> None:
-        pencil, border, target = self.problem.pencil, self.problem.constraints[1], self._target
-        A, M = (B and (B.entries.toarray() if sp.issparse(B.entries) else B.entries) for B in (pencil.A, pencil.M))
-        if (target.count or 1) > pencil.rows - border.shape[1]:
-            return
+    def _by_lapack(self) -> bool:
+        """False where only the inverse of ``A − σM`` will do, which LAPACK then gets whole."""
+        pencil, border, target = self.problem.pencil, self.problem.pencil.constraints[1], self._target
+        if pencil.massless.any() or (target.count or 1) > pencil.rows - border.shape[1]:
+            return not pencil.massless.any()
+        A, M = (B and dense(B.entries) for B in (pencil.A, pencil.M))
         if border.size:
             Z = np.linalg.qr(border, mode="complete")[0][:, border.shape[1] :]
             A, M = (B if B is None else adjoint(Z) @ B @ Z for B in (A, M))
@@ -229,106 +224,124 @@ class SmallSolver(Solver):
             values, U = scipy.linalg.eigh(A, M, subset_by_index=subset, driver=driver, check_finite=False)
         error = _LAPACK_ERROR * np.abs(values).max(initial=pencil.ratios.max())
         U = U if subset else U[:, target.select(values, error + _BESIDE * np.abs(values))]
-        # Only `eigsh` asks for so many on each side of a target, or as many as there are.
-        enough = (isinstance(target, Around) and self.options.above is None) or U.shape[1] >= (target.count or 0)
-        if enough and self._accept(Z @ U if border.size else U) and not pencil.consistent:
-            self._sure = error <= MARGINS[0] * self._pairs.resolution.max(initial=0)
+        if self._are_enough(target, U.shape[1]) and self._accept(Z @ U if border.size else U):
+            exact = not (pencil.consistent or pencil.is_graded)
+            self._sure = exact and error <= MARGINS[0] * self._pairs.resolution.max(initial=0)
+        return self._converged
+
+    def _are_enough(self, target: Target, found: int) -> bool:
+        """Only `eigsh` asks for so many on each side of a target, or as many as there are."""
+        return found >= (target.count or 0) or (isinstance(self._target, Around) and self.options.above is None)
 
     def _by_products(self, stop: Callable[[], object]) -> None:
-        pencil, guess, unit, A = self.pencil, self.problem.guess, self.transform.unit, self.pencil.A
-        if pencil.noise > self._criterion.noise:  # The compiled solver finds out how far noise lets it get.
+        pencil, unit, A = self.pencil, self.transform.unit, self.pencil.A
+        # The compiled solver finds out how far noise lets it get.
+        if pencil.noise > self._criterion.noise or not (self._matrix_free or not self.problem.pencil.is_graded):
             return
         criterion = replace(self._criterion, cutoff=self.options.cutoff / unit)
         products = Products(pencil, self.random, criterion, lambda: A.products > self.route.patience or stop())
         start, *known = A.opening if isinstance(A, MatrixFree) else [self.random.noise(1)]
-        exact = self.options.drop_in and not (self.options.tol or pencil.noise)
-        if guided := exact and guess is not None and self.options.k == guess.shape[1] == 1:
-            guess = self.transform.span(guess if pencil.is_complex else guess.real)
-            start, known = _NOISE_IN_GUESS * start / np.linalg.norm(start) + guess / (np.linalg.norm(guess) or 1), []
         if (U := products.find(start, known)) is not None:
-            self.problem.carryover.lanczos = [(a * unit, b * unit) for a, b in products.entries if not guided]
+            self.problem.carryover.lanczos = [(a * unit, b * unit) for a, b in products.entries]
             self._sure = self._accept(orthonormal(pencil, U), min(products.norm, pencil.rows * A.typical_size))
 
     def _by_factor(self, stop: Callable[[], object]) -> None:
-        target, problem = self._target, self.problem
+        target, problem, pencil = self._target, self.problem, self.problem.pencil
+        if isinstance(target, Loads):
+            return
         if self.options.interval:
-            pad = _LAPACK_ERROR * problem.pencil.ratios.max()
-            ends = [end + side * (pad + _BESIDE * abs(end)) for end, side in zip(self.options.interval, (-1, 1))]
-            below, k = self._count(ends[0]), self._count(ends[1])
-            if not 0 < (k := k - below) <= min(self.pencil.rows // 8, _MOST_IN_INTERVAL):
-                self._converged = k == 0 and self._accept(np.empty((self.pencil.rows, 0), self.pencil.dtype))
+            pad = _LAPACK_ERROR * pencil.norm
+            low, high = (end + side * (pad + _BESIDE * abs(end)) for end, side in zip(target.core, (-1, 1)))
+            k = self._count(high) - (below := self._count(low))
+            if not 0 < k <= (min(pencil.rows // 8, _MOST_IN_INTERVAL) if self.route.block.width else pencil.rows):
+                self._converged = k == 0 and self._accept(np.empty((pencil.rows, 0), pencil.dtype))
                 return
-            target = Around(ends[0], 0, int(k)) if below else Leftmost(int(k))
+            target = Leftmost(int(k)) if below == pencil.count(-np.inf) else Around(low, 0, int(k))
         definite = isinstance(target, Leftmost)
-        nudged = [target.centre + share * self.pencil.typical_ratio for share in (0, _BLURRED)]
+        nudged = [target.centre + share * min(pencil.typical_ratio, pencil.norm) for share in (0, _BLURRED)]
         shifts: Iterable[float] | None = self._first_shifts() if definite else nudged
         for run in range(_RUNS):
             if not (shifts and (not run or self._may_try(stop))):
                 return
             watch = Stopwatch()
-            factors = ((solve, shift) for shift in shifts if (solve := problem.pencil.inverse(shift, definite)))
+            factors = ((solve, shift) for shift in shifts if (solve := pencil.inverse(shift, definite)))
             problem.factor = problem.factor or next(factors, None)
             self.setup_seconds += watch.seconds
             if not problem.factor:
                 return
-            solve, shift = self._constrained(problem.factor[0]), problem.factor[1]
-            U, shifts = self._run(target, solve, shift, stop)
+            solve, shift = problem.factor
+            MU, shifts = self._run(target, solve, shift, stop)
             # A step of inverse iteration damps what Ritz vectors have in the stiff directions.
-            if U is not None and self._accept(orthonormal(self.pencil, solve(times(self.pencil.M, U)))):
+            if MU is not None and self._accept(orthonormal(pencil, solve(MU))):
                 self._sure = not self._rivalled and self._may_skip_count(shift)
                 return
             if shifts:
                 problem.factor = None
 
-    def _constrained(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """The inverse on the vectors that are M-orthogonal to the constraints."""
-        if not (border := self.problem.constraints[1]).size:
-            return solve
-        solved = (solved := solve(border)) @ np.linalg.inv(adjoint(border) @ solved)
-        rows = adjoint(border)
-
-        def projected(X: Array) -> Array:
-            return X - solved @ (rows @ X)
-
-        return lambda B: projected(projected(solve(B)))
-
     def _first_shifts(self) -> Iterator[float]:
         """Gershgorin's bound unless it is negative. Then zero, as A may still be semidefinite, and then the bound."""
         pencil = self.problem.pencil
-        bound, largest = pencil.lower_bound, float(pencil.ratios.max())
+        bound, largest = pencil.lower_bound, pencil.norm
         # The bound may be an eigenvalue, as for a graph. The next is then seldom nearer than on a path of this length.
         gap = pencil.ratios.min() / pencil.rows**2 + _ROUNDINGS[0] * largest
         if (positive := bound > -_ROUNDINGS[0] * largest) or pencil.like_a_graph:
             yield (bound if positive and not pencil.consistent else 0.0) - gap
-        if pencil.A.diagonal.min() >= 0:
+        if (pencil.A.diagonal >= 0)[~pencil.multipliers].all():
             yield from (-share * largest for share in _ROUNDINGS)
         yield from (min(bound, 0.0) * multiple - _ROUNDINGS[1] * largest for multiple in (1, 10, 1e4))
 
-    def _run(
-        self, target: Target, inverse: Callable[[Array], Array], shift: float, stop: Callable[[], object]
-    ) -> tuple[Array | None, list[float] | None]:
-        """The vectors if they have converged, nearest to the shift first, and better shifts if this one was poor."""
-        pencil, k, w = self.problem.pencil, target.count or 0, self.route.block.width
-        usual, floor, tol = usual_steps(k, w), _AIM_AT_FLOOR * EPS * pencil.ratios.min(), _AIM * self._criterion.tol
-        room = min(_PATIENCE * usual, pencil.rows - self.problem.constraints[0].shape[1] - w)
-        lanczos, due, definite = BlockLanczos(pencil, w, max(room // w, 1), stop), usual, isinstance(target, Leftmost)
+    def _projections(
+        self, inverse: Solve, k: int, stop: Callable[[], object]
+    ) -> Iterator[tuple[Array, bool, Callable[[Array], Array]]]:
+        """Now and then the T of `BlockLanczos`, whether it is the last, and the function ``Y → M Q Y``.
 
-        def solve(B: Array, X: Array) -> None:
-            X[:] = inverse(B)
+        With a width of zero, Q is a basis of all the unknowns with mass.
+        """
+        pencil, w = self.problem.pencil, self.route.block.width
+        if not w:
+            M = dense(pencil.M.entries) + np.diag(pencil.massless) if pencil.M else np.eye(pencil.rows)
+            MQ = np.linalg.cholesky(M)[:, ~pencil.massless].astype(pencil.dtype)
+            yield adjoint(MQ) @ inverse(MQ), True, MQ.dot
+            return
+        due = usual_steps(k, w)
+        room = min(_PATIENCE * due, pencil.rows - pencil.constraints[0].shape[1] - w)
+        lanczos = BlockLanczos(pencil, w, max(room // w, 1), stop)
 
         def draw(X: Array) -> Array:
             return np.divide(self.random.draw(X), np.sqrt(pencil.mass)[:, None], out=X)
 
-        for T, last in lanczos.steps(solve, draw, pencil.allocate(0, pencil.rows, w)):
-            if (m := T.shape[1]) < k or not (last or m >= due):
-                continue
-            mu, Y = np.linalg.eigh(T[:m])
-            largest = np.abs(mu).max()
+        def combined(Y: Array) -> Array:
+            lanczos.add_combinations(Y, U := pencil.allocate(1, pencil.rows, Y.shape[1]), 0)
+            return times(pencil.M, U[0])
+
+        for T, last in lanczos.steps(lambda B, X: np.copyto(X, inverse(B)), draw, pencil.allocate(0, pencil.rows, w)):
+            if (m := T.shape[1]) >= k and (last or m >= due):
+                yield T, last, combined
+                due = m + max(4 * w, m // 6)
+        self.in_doubt = True  # The Krylov space ended early, as it does when there are more copies than lanes.
+
+    def _run(
+        self, target: Target, inverse: Solve, shift: float, stop: Callable[[], object]
+    ) -> tuple[Array | None, list[float] | None]:
+        """M times the vectors if they have converged, nearest first, and better shifts if this one was poor."""
+        pencil, k, w = self.problem.pencil, target.count or 0, self.route.block.width
+        floor, tol = _AIM_AT_FLOOR * EPS * pencil.ratios.min(), _AIM * self._criterion.tol
+        definite = isinstance(target, Leftmost)
+        for T, last, combined in self._projections(inverse, k, stop):
+            mu, Y = np.linalg.eigh(T[: (m := T.shape[1])])
+            if not w:  # Each constraint leaves a μ that is zero but for rounding.
+                finite = np.argsort(np.argsort(-np.abs(mu))) < pencil.count(np.inf) - pencil.count(-np.inf)
+                mu, Y = mu[finite], Y[:, finite]
+            largest = np.abs(mu).max(initial=0)
             order = np.argsort(1 / (mu := np.maximum(mu, EPS * largest) if definite else mu))
             theta = shift + 1 / mu[order]
-            if len(chosen := target.select(theta, 0 * theta)) < k:  # Only a count could tell that there are no more.
+            # Only the whole space can show that there are no more.
+            if len(chosen := target.select(theta, 0 * theta)) < k and (w or not self._are_enough(target, len(chosen))):
                 return None, None
-            spread = theta[min(chosen[-1] + 1, m - 1)] - theta[chosen[0]]
+            if not len(chosen):
+                self._accept(np.empty((pencil.rows, 0), pencil.dtype))
+                return None, None
+            spread = theta[min(chosen[-1] + 1, len(theta) - 1)] - theta[chosen[0]]
             chosen = order[chosen][np.argsort(-np.abs(mu[order][chosen]))]
             residuals = np.linalg.norm(T[m:] @ Y, axis=0)
             # On the other side of the shift, the edge of a band may still be on its way past the last of these.
@@ -344,12 +357,9 @@ class SmallSolver(Solver):
             if not definite and too_near:
                 better = [shift + _SHARE_OF_SPREAD * (theta[-1] - shift) / k]
             if not blurred and ((radius <= tol * np.abs(theta) + floor) | (errors <= EPS)).all():
-                lanczos.add_combinations(Y, U := pencil.allocate(1, pencil.rows, k), 0)
-                return U[0], better
-            if blurred or last or (definite and too_far and m > 2 * usual):
+                return combined(Y), better
+            if blurred or last or (definite and too_far and m > 2 * usual_steps(k, w)):
                 return None, better if definite or too_near else None
-            due = m + max(4 * w, m // 6)
-        self.in_doubt = True  # The Krylov space ended early, as it does when there are more copies than lanes.
         return None, None
 
     def _may_skip_count(self, shift: float) -> bool:
@@ -357,4 +367,4 @@ class SmallSolver(Solver):
         pencil, pairs, width = self.problem.pencil, self._pairs, self.route.block.width
         least_flops = pencil.is_dense and (np.count_nonzero(pencil.A.entries) / 2) ** 2 / pencil.rows  # without fill
         dear = self.route.verification is not Check.COUNT or least_flops > BUDGET
-        return bool(dear and not crowded(pairs.theta, pairs.resolution, shift, width) and pencil.is_even())
+        return bool(width and dear and not crowded(pairs.theta, pairs.resolution, shift, width) and pencil.is_even())
