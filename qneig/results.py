@@ -81,10 +81,8 @@ class Stats:
         Changes of preconditioner and recoveries, in order.
     reductions : int
         Global sums. Under MPI each is one message round.
-    threads : int
-        The threads that the kernels could use, on each rank.
-    ranks : int
-        The MPI ranks.
+    threads, ranks : int
+        The threads that the kernels could use on each MPI rank, and the ranks.
     compile_seconds : float
         The further time that went into compiling kernels. It is 0 once they are cached.
     """
@@ -140,10 +138,8 @@ class Participation:
     directions : tuple of str
         Those of ``"x"``, ``"y"``, ``"z"``, ``"rx"``, ``"ry"`` and ``"rz"`` that are known. The last three are
         rotations about the axes through the origin. The arrays have a column for each.
-    factors : ndarray, shape (k, directions)
-        The participation factors ``uᵀ M r``, for ``uᵀ M u = 1``.
-    effective_masses : ndarray, shape (k, directions)
-        Their squares.
+    factors, effective_masses : ndarray, shape (k, directions)
+        The participation factors ``uᵀ M r``, for ``uᵀ M u = 1``, and their squares.
     total_masses : ndarray, shape (directions,)
         ``rᵀ M r``: the mass of the rows that M has, or for a rotation their moment of inertia.
     cumulative_fractions : ndarray, shape (k, directions)
@@ -195,12 +191,8 @@ class EigenResult(_NotATuple):
         How far each eigenvalue can be from an exact one, rounding included. None in a file that has no bounds.
     which : str
         What was asked for: ``"smallest"``, ``"largest"``, ``"nearest"``, ``"above"``, ``"interval"`` or ``"buckling"``.
-    sigma : float or None
-        The target, for ``"nearest"``.
-    interval : tuple of float or None
-        The two ends, for ``"interval"``.
-    above : float or None
-        The number that was passed over, also in buckling. `sigma` then holds it too.
+    sigma, interval, above : float, tuple of float, or None
+        Those arguments of the request. `sigma` also holds the number that `above` does.
     labels : tuple of str or None
         What the matrix file called each row. Only `load_result` sets it.
     participation : Participation or None
@@ -254,22 +246,16 @@ class NewtonStep:
 
     Attributes
     ----------
-    outer : int
-        The number of the step. Step 0 is the start.
+    outer, inner, exit, seconds
+        As in `Step`.
     residual, target : float
         ‖F‖, and the value that it has to fall below.
     forcing : float
         The relative residual that PCG was asked for.
     length : float
         The share of the Newton step that was taken: 1 unless it backtracked.
-    inner : int
-        PCG iterations in this step.
-    exit : str
-        Why PCG stopped.
     matvecs, evaluations : int
         Products with Jacobians, and calls of F, since the solve began.
-    seconds : float
-        Time since the solve began.
     event : str
         A change of preconditioner, a pair that was left out, or a recovery in this step. Usually empty.
     """
@@ -297,14 +283,8 @@ class NewtonResult(_NotATuple):
         In the shape of x0.
     residual : float
         ``‖F(x)‖``.
-    converged : bool
-        False only in the result that a `ConvergenceError` holds.
-    history : tuple of NewtonStep
-        One record for each step.
-    stats : Stats
-        What ran, and how much work it took.
-    labels : tuple of str or None
-        What the matrix file called each row. Only `load_result` sets it.
+    converged, history, stats, labels
+        As in `EigenResult`. The history holds a `NewtonStep` for each step.
     """
 
     x: np.ndarray = field(repr=False)

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
 from typing import Any
 
-from qneig.api.eigenpairs import newton_grassmann, solve_on
+from qneig.api.eigenpairs import check_keywords, solve_on
 from qneig.backend import backend_for_matrix
 from qneig.results import EigenResult
-
-_OPTIONS = inspect.signature(newton_grassmann).parameters.keys() - {"A", "k", "M", "which"}
 
 
 def buckling(K: Any, G: Any, k: int = 1, **options: Any) -> EigenResult:
     """Find the k smallest positive λ of ``K u = λ G u``: the multiples of a load at which a structure buckles.
 
-    If your program writes ``(K + λ K_G) u = 0``, pass ``G = −K_G``.
+    If your program writes ``(K + λ K_G) u = 0``, pass ``G = −K_G``. Besides the errors of `newton_grassmann`,
+    there is a ValueError if the structure is a mechanism, or if fewer than k load factors are positive.
 
     Parameters
     ----------
@@ -36,23 +34,14 @@ def buckling(K: Any, G: Any, k: int = 1, **options: Any) -> EigenResult:
     EigenResult
         The vectors are K-orthonormal, and the residuals are ``‖Ku − λGu‖``.
 
-    Raises
-    ------
-    ValueError
-        For bad input, if the structure is a mechanism, and if fewer than k load factors are positive.
-    ConvergenceError
-        As from `newton_grassmann`.
-
     Examples
     --------
     >>> import numpy as np, qneig
     >>> qneig.buckling(np.diag([2.0, 3.0, 8.0]), np.diag([-1.0, 1.0, 4.0]), k=2).eigenvalues.round(12)
     array([2., 3.])
     """
-    if unknown := options.keys() - _OPTIONS:
-        raise TypeError(f"buckling() got an unexpected keyword argument {min(unknown)!r}")
+    check_keywords("buckling", options, "which")
     if G is None:
         raise ValueError("G must be a matrix, not None")
-    options["certify"] = bool(options.get("certify"))
     with backend_for_matrix(K) as backend:
         return solve_on(backend, K, G, k=k, which="buckling", **options)

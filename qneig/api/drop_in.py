@@ -22,7 +22,7 @@ LOG = logging.getLogger("qneig")
 # Without a shift, a `maxiter` below this asks for whatever a few of SciPy's own iterations give.
 _FEW_ITERATIONS = 10
 
-# The residuals that SciPy reaches in single precision.
+# In single precision, SciPy's residuals are above this share of λ. With a shift, it can only be said of λ − σ.
 _SINGLE_TOL = 1e-7
 
 
@@ -86,12 +86,12 @@ def is_count(value: Any, least: float = 1, most: float = np.inf) -> bool:
     return is_real(value) and least <= value <= most and value % 1 == 0
 
 
-def options_for(A: Any, tol: Any, start: Any, steps: Any, rng: Any) -> dict[str, Any]:
+def options_for(A: Any, tol: Any, start: Any, steps: Any, rng: Any, sigma: Any = None) -> dict[str, Any]:
     """As `newton_grassmann` takes them. An operator in single precision sets its own limit on `tol`, by its noise."""
     if isinstance(rng, np.random.RandomState):
         rng = rng.randint(2**31 - 1)
     seed = (rng or 0) if isinstance(rng, Integral | None) else np.random.default_rng(rng).integers(2**31)
-    tol = max(float(tol), _SINGLE_TOL * (is_single(A) and not is_matrix_free(A)))
+    tol = max(float(tol), _SINGLE_TOL * (is_single(A) and not (sigma or is_matrix_free(A))))
     return {"tol": tol, "x0": start, "max_outer": steps and int(steps), "seed": int(seed)}
 
 

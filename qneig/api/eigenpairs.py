@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import math
 import os
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import scipy.sparse as sp
 
-from qneig.api.choices import kind_of, warn_of_unused
-from qneig.api.columns import checked_columns, checked_diagonal, checked_modes
+from qneig.api.checks import checked_columns, checked_diagonal, checked_modes, kind_of, warn_of_unused
 from qneig.api.compile_ahead import compiling_ahead
 from qneig.api.driver import Driver
 from qneig.api.progress import reporting
@@ -181,65 +180,44 @@ def newton_grassmann(
     >>> qneig.newton_grassmann(np.array([[2.0, -1.0], [-1.0, 2.0]]), k=2).eigenvalues.round(12)
     array([1., 3.])
     """
+    arguments = dict(locals())
     check_choice("which", which, ("smallest", "largest"))
     with backend_for_matrix(A) as backend:
-        return solve_on(
-            backend, A, M, x0=x0, constraints=constraints, near_null_space=near_null_space, coordinates=coordinates,
-            precond=precond, checkpoint=checkpoint, checkpoint_every=checkpoint_every, callback=callback,
-            threads=threads, k=k, tol=tol, method=method, drop_tol=drop_tol, update=update, memory=memory, scale=scale,
-            max_inner=max_inner, max_outer=max_outer, max_time=max_time, certify=bool(certify), seed=seed,
-            which=which, sigma=sigma, interval=interval, progress=progress, diagonal=diagonal, atol=atol,
-            max_matvecs=max_matvecs, above=above, max_memory=max_memory,
-        )  # fmt: skip
+        return solve_on(backend, **arguments)
+
+
+def check_keywords(caller: str, keywords: Iterable[str], *excluded: str) -> None:
+    """For a function that passes on those of `newton_grassmann`."""
+    if unknown := set(keywords) - (inspect.signature(newton_grassmann).parameters.keys() - {"A", "M", *excluded}):
+        raise TypeError(f"{caller}() got an unexpected keyword argument {min(unknown)!r}")
 
 
 def solve_on(
-    backend: Backend,
-    A: Any,
-    M: Any,
-    *,
-    x0: Any = None,
-    constraints: Any = None,
-    near_null_space: Any = None,
-    coordinates: Any = None,
-    diagonal: Any = None,
-    precond: Any = "auto",
-    checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = _CHECKPOINT_EVERY,
-    checkpoint_extras: tuple[Any, ...] = (),
-    callback: Callable[[Step], object] | None = None,
-    threads: int | None = None,
-    progress: bool = False,
-    carryover: Carryover | None = None,
-    **plain: Any,
-) -> EigenResult:
-    """`newton_grassmann` on a back end that is already open.
-
-    `plain` has the fields of `Options`, and `checkpoint_extras` the last arguments of `Checkpointer`.
-    """
-    watch, team = Stopwatch(), backend.team
+    backend: Backend, A: Any, M: Any, *, checkpoint: Any = None, checkpoint_every: float = _CHECKPOINT_EVERY,
+    checkpoint_extras: tuple[Any, ...] = (), callback: Any = None, progress: bool = False, **arguments: Any,
+) -> EigenResult:  # fmt: skip
+    """`newton_grassmann` on an open back end. `checkpoint_extras` end the arguments of `Checkpointer`."""
+    watch, team, which = Stopwatch(), backend.team, arguments.get("which", "smallest")
     with team.together():
-        check_integer("threads", threads, 1, optional=True)
-        options = _options(precond, plain)
-        _check_observers(callback, checkpoint, checkpoint_every)
-    backend.agree(**vars(options), M=M is None, checkpoint=checkpoint and os.fspath(checkpoint))
-    which, tell = options.which, callback and (lambda step: callback(mirrored_step(options.which, step)))
-    with reporting(progress, tell, which, team) as tell:
-        backend.take(*(M, A) if which == "buckling" else (A, M), threads, options.names)
-        problem = _problem(
-            backend, options, precond, carryover, x0, constraints, near_null_space, coordinates, diagonal
-        )
+        check_function("callback", callback, optional=True)
+        if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
+            raise ValueError(f"checkpoint must be the path of a file, not {checkpoint!r}")
+        check_number("checkpoint_every", checkpoint_every, also=(math.inf,))
+    backend.agree(checkpoint=checkpoint and os.fspath(checkpoint))
+    with reporting(progress, callback, quiet=team.rank > 0) as tell:
+        problem = _problem(backend, A, M, **arguments)
+        monitor = Monitor(team, problem.options, watch, [lambda step: tell(mirrored_step(which, step))] if tell else [])
         with (
             _saving(backend, checkpoint, checkpoint_every, *checkpoint_extras) as checkpointer,
             backend.limit_blas(),
             within(problem.budget),
-            compiling_ahead(team, block_shape(options.k)[0]),
+            compiling_ahead(team, block_shape(problem.options.k)[0]),
         ):
             if checkpointer:
                 problem.checkpointed, problem.resumes_slicing = True, checkpointer.holds_slices
                 problem.resumes_end = checkpointer.saved_end
             try:
-                result = Driver(problem, Monitor(team, options, watch, [tell] if tell else []), checkpointer).solve()
+                result = Driver(problem, monitor, checkpointer).solve()
             except ConvergenceError as error:
                 error.result = error.result and mirrored(which, error.result)
                 raise
@@ -256,16 +234,10 @@ def route_for(A: Any, k: int = 1, M: Any = None, **arguments: Any) -> Route:
 
 
 def route_on(
-    backend: Backend, A: Any, M: Any, precond: Any = "auto", threads: int | None = None, **arguments: Any
+    backend: Backend, A: Any, M: Any, checkpoint: Any = None, checkpoint_every: float = 0, **arguments: Any
 ) -> Route:
     """The same for `solve_on`. A checkpoint is neither read nor written."""
-    checkpoint, _ = (arguments.pop(name, None) for name in ("checkpoint", "checkpoint_every"))
-    columns = [
-        arguments.pop(name, None) for name in ("x0", "constraints", "near_null_space", "coordinates", "diagonal")
-    ]
-    options = _options(precond, arguments)
-    backend.take(*(M, A) if options.which == "buckling" else (A, M), threads, options.names)
-    problem = _problem(backend, options, precond, None, *columns)
+    problem = _problem(backend, A, M, **arguments)
     problem.checkpointed = checkpoint is not None
     with within(problem.budget):
         route = choose_route(problem)
@@ -273,12 +245,26 @@ def route_on(
     return route
 
 
+def checked_options(precond: Any = "auto", threads: int | None = None, certify: Any = False, **plain: Any) -> Options:
+    """Raises ValueError for an argument that is wrong whatever the matrix. `plain` has fields of `Options`."""
+    check_integer("threads", threads, 1, optional=True)
+    if getattr(plain.get("k"), "ndim", 0):
+        raise ValueError("k, the second argument, is a count: pass a mass matrix as M=, and a guess as x0=")
+    options = Options(precond=kind_of(precond, plain.get("drop_tol", "auto"), mpi=True), certify=bool(certify), **plain)
+    if options.scale != "auto" and options.update != "sr1":
+        warn_of_unused("scale", "update='sr1'")
+    return options
+
+
 def _problem(
-    backend: Backend, options: Options, precond: Any, carryover: Carryover | None, x0: Any, constraints: Any,
-    near_null_space: Any, coordinates: Any, diagonal: Any,
+    backend: Backend, A: Any, M: Any, *, x0: Any = None, constraints: Any = None, near_null_space: Any = None,
+    coordinates: Any = None, diagonal: Any = None, carryover: Carryover | None = None, **arguments: Any,
 ) -> Problem:  # fmt: skip
-    """For the matrices that the back end has taken."""
-    with backend.team.together():
+    with (team := backend.team).together():
+        options = checked_options(**arguments)
+    backend.agree(**vars(options), M=M is None)
+    backend.take(*(M, A) if options.which == "buckling" else (A, M), arguments.get("threads"), options.names)
+    with team.together():
         if options.k > (n := backend.size):
             raise TooManyPairsError(
                 f"k = {options.k} is too large: {backend.names.A} has {n} rows, so only {n} eigenvalues. Ask for fewer"
@@ -293,48 +279,13 @@ def _problem(
         left = _LEFT_BY.get(x0) if isinstance(x0, EigenResult) and x0.which == options.request else None
         carryover = left.lightened() if left and not backend.distributed else Carryover()
     carryover.ends_at_a_gap = False
-    user = precond if options.precond == USER else None
+    user = arguments["precond"] if options.precond == USER else None
     prepare = partial(
         backend.prepare, drop_tol=options.drop_tol, precond=user, complex_vectors=is_complex(fixed), seed=options.seed
     )
-    columns = None if x0 is None else guess, fixed, modes
-    return Problem(
-        backend.team,
-        backend.A,
-        backend.M,
-        options,
-        prepare,
-        *columns,
-        carryover,
-        Budget(backend.team, options.max_memory, backend.ranks_on_node),
-        backend.distributed,
-        diagonal=diagonal,
-    )
-
-
-def check_options(arguments: dict[str, Any]) -> None:
-    """Raise ValueError for any of these arguments of `newton_grassmann` that is wrong whatever the matrix."""
-    check_choice("which", arguments.get("which", "smallest"), ("smallest", "largest"))
-    check_integer("threads", arguments.get("threads"), 1, optional=True)
-    check_function("callback", arguments.get("callback"), optional=True)
-    plain = {field.name: arguments[field.name] for field in fields(Options) if field.name in arguments}
-    _options(plain.pop("precond", "auto"), plain)
-
-
-def _options(precond: Any, plain: dict[str, Any]) -> Options:
-    if getattr(plain.get("k"), "ndim", 0):
-        raise ValueError("k, the second argument, is a count: pass a mass matrix as M=, and a guess as x0=")
-    options = Options(precond=kind_of(precond, plain.get("drop_tol", "auto"), mpi=True), **plain)
-    if options.scale != "auto" and options.update != "sr1":
-        warn_of_unused("scale", "update='sr1'")
-    return options
-
-
-def _check_observers(callback: Any, checkpoint: Any, checkpoint_every: Any) -> None:
-    check_function("callback", callback, optional=True)
-    if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and os.fspath(checkpoint)):
-        raise ValueError(f"checkpoint must be the path of a file, not {checkpoint!r}")
-    check_number("checkpoint_every", checkpoint_every, also=(math.inf,))
+    budget = Budget(team, options.max_memory, backend.ranks_on_node)
+    given = backend.A, backend.M, options, prepare, None if x0 is None else guess, fixed, modes
+    return Problem(team, *given, carryover, budget, backend.distributed, diagonal=diagonal)
 
 
 def _saving(backend: Backend, path: Any, *settings: Any) -> contextlib.AbstractContextManager[Checkpointer | None]:

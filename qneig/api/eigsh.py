@@ -68,7 +68,7 @@ def eigsh(
     steps = None if maxiter is None else int(maxiter) * (1 if sigma is None else ncv or max(2 * k + 1, 20))
     if sigma is None and M is None and which in ("LA", "LM"):
         A = as_operator(A)
-    options = drop_in.options_for(A, min(tol, _LOOSEST), v0 if v0 is None else np.ravel(v0), steps, rng)
+    options = drop_in.options_for(A, min(tol, _LOOSEST), v0 if v0 is None else np.ravel(v0), steps, rng, sigma)
     problem = Problem(A, M, options | {"drop_in": "products" if sigma is None else "factor"})
     final = _is_leftmost(sigma, which, mode) and OPinv is None  # SciPy would do no better.
     with nullcontext() if final else drop_in.handing_over():

@@ -1,12 +1,13 @@
 """What `qneig.eigsh` can find out about a call before it solves anything."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from qneig.arguments import warn
-from qneig.krylov.lanczos import extreme_eigenvalues
+from qneig.krylov.lanczos import coefficients
 from qneig.linalg.intake import is_complex, is_matrix_free
 from qneig.linalg.scalars import EPS
 from qneig.linalg.team import Team
@@ -20,12 +21,6 @@ _ON_RANGE, _REMOVED = 1e-5, 1e-2
 
 # Power steps that draw a random vector towards the eigenvalues nearest sigma.
 _POWER_STEPS = 4
-
-# This many Lanczos steps find each end of a spectrum to well within the second figure, as a share of its width.
-_LANCZOS_STEPS, _MARGIN = 40, 0.05
-
-# They find the smallest eigenvalue of M if it is above this share of the largest.
-_WELL_CONDITIONED = 0.03
 
 
 def diagonal_shows_lower(A: Any, M: Any, bound: float) -> bool:
@@ -46,32 +41,24 @@ def row_size(A: Any) -> float:
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
-def estimate_ends(A: Any, M: Any) -> tuple[float, float, float]:
-    """Numbers below the smallest and above the largest eigenvalue if M were its own diagonal, and the factor by which
-    the true M can move them. That is infinite unless M is well conditioned.
-    """
+def lanczos_steps(A: Any, M: Any, sign: int = 1, shift: float = 0.0) -> Iterator[tuple[float, float]]:
+    """The coefficients for ``sign · A − shift · M``, scaled by the diagonal of M. There are none if that has a zero."""
     mass = np.full(A.shape[0], row_size(M)) if M is None or is_matrix_free(M) else M.diagonal().real
-    root = np.where(mass > 0, mass, np.inf) ** -0.5
-    (lowest, highest), (least, most) = extremes(A, root), (1.0, 1.0) if M is None else extremes(M, root)
-    margin = _MARGIN * (highest - lowest)
-    return lowest - margin, highest + margin, max(most, 1 / least) if least > _WELL_CONDITIONED * most else np.inf
+    if not (mass > 0).all():
+        return iter(())
+    root, dtype = mass**-0.5, complex if is_complex(A) or is_complex(M) else float
 
+    def product(X: np.ndarray, Y: np.ndarray) -> None:
+        x = root * X[:, 0]
+        Y[:, 0] = root * (sign * (A @ x) - shift * (x if M is None or not shift else M @ x))
 
-def extremes(A: Any, root: np.ndarray, steps: int = _LANCZOS_STEPS) -> tuple[float, float]:
-    """Those eigenvalues of A between two diagonal matrices `root`, from inside, by Lanczos steps."""
-
-    def scaled(x: np.ndarray, y: np.ndarray) -> None:
-        y[:, 0] = root * (A @ (root * x[:, 0]))
-
-    noise = np.random.default_rng(0).standard_normal((len(root), 1)).astype(complex if is_complex(A) else float)
-    return extreme_eigenvalues(Team(compiled=False), scaled, None, noise, min(steps, len(root)))
+    return coefficients(Team(compiled=False), product, None, _noise(A)[:, None].astype(dtype))
 
 
 def inverts(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
     """Whether OPinv is the inverse of ``A − σM``, for a stored A and M."""
-    x = np.random.default_rng(0).standard_normal(A.shape[0])
-    y = aslinearoperator(OPinv).matvec(x.copy())
-    return _parallel(A @ y - sigma * (y if M is None else M @ y), x)
+    y = aslinearoperator(OPinv).matvec(_noise(A))
+    return _parallel(A @ y - sigma * (y if M is None else M @ y), _noise(A))
 
 
 def needs_opinv_alone(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
@@ -80,7 +67,7 @@ def needs_opinv_alone(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
     Then an eigenvalue lies below σ, or OPinv holds supports or a projection, or A is a placeholder, which SciPy never
     multiplies by.
     """
-    P, x = aslinearoperator(OPinv), np.random.default_rng(0).standard_normal(A.shape[0])
+    P, x = aslinearoperator(OPinv), _noise(A)
     ratios, exact = [], False
     for step in range(_POWER_STEPS):
         y = P.matvec(x.copy())
@@ -93,8 +80,8 @@ def needs_opinv_alone(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
         if not (of_inverse > 0 and (of_K := np.vdot(y, Ky).real) > 0):
             return True
         if step == 0:
-            exact = _parallel(Ky, x)
-            if not exact and (_parallel(Ay, My) or _is_diagonal(A) or _is_singular(P, x, y, Ky)):
+            exact, is_diagonal = _parallel(Ky, x), _parallel(A @ x, x * (A @ np.ones(len(x))))
+            if not exact and (is_diagonal or _parallel(Ay, My) or _is_singular(P, x, y, Ky)):
                 return True
         ratios.append(of_K / of_inverse)
         x = My / np.linalg.norm(My)
@@ -113,15 +100,14 @@ def _is_singular(P: Any, x: np.ndarray, y: np.ndarray, Ky: np.ndarray) -> bool:
 
 def passes_over(OPinv: Any, M: Any, U: np.ndarray) -> bool:
     """Whether OPinv all but removes one of these lowest modes, which any approximate inverse would favour."""
-    X = np.column_stack([np.random.default_rng(0).standard_normal(len(U)), U if M is None else M @ U])
+    X = np.column_stack([_noise(U), U if M is None else M @ U])
     gains = [float(abs(np.vdot(x, aslinearoperator(OPinv).matvec(x.copy()))) / np.vdot(x, x).real) for x in X.T]
     return bool(min(gains[1:]) < _REMOVED * gains[0])
 
 
+def _noise(A: Any) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(A.shape[0])
+
+
 def _parallel(x: np.ndarray, y: np.ndarray) -> bool:
     return bool(abs(np.vdot(x, y)) > (1 - 1e-8) * np.linalg.norm(x) * np.linalg.norm(y))
-
-
-def _is_diagonal(A: Any) -> bool:
-    x = np.random.default_rng(1).standard_normal(A.shape[0])
-    return _parallel(A @ x, x * (A @ np.ones(len(x))))

@@ -12,6 +12,7 @@ no `sigma`     λ
 
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs
 from scipy.sparse.linalg import LinearOperator
 
+from qneig.api.drop_in import is_single
 from qneig.api.eigenpairs import solve_on
-from qneig.api.eigsh_probes import diagonal_shows_lower, estimate_ends, extremes, row_size
+from qneig.api.eigsh_probes import diagonal_shows_lower, lanczos_steps, row_size
 from qneig.backend.serial import Backend
 from qneig.eigen.advice import NoiseError
 from qneig.eigen.carryover import Carryover
@@ -39,8 +41,12 @@ _SINGLE_ROUNDING, _WELL_BELOW = 4e-7, 1e-5
 # The chance at which Lanczos steps towards one end may overlook a further eigenvalue at the other.
 _CHANCE = 1e-4
 
-# So many Lanczos steps show both ends of a spectrum roughly.
-_OPENING = 10
+# The first number of Lanczos steps shows both ends of a spectrum roughly. Within the second, they rule out eigenvalues
+# that are a few hundredths of its width beyond an end.
+_OPENING, _MOST_STEPS = 6, 60
+
+# The end of a spectrum that is the lower one once A has been multiplied by a sign.
+_END = {1: "smallest", -1: "largest"}
 
 # LAPACK finds the pairs of a dense matrix with at most this many rows sooner than Lanczos does.
 _LAPACK_ROWS = 80
@@ -92,33 +98,32 @@ def as_operator(A: Any) -> Any:
     x = np.random.default_rng(0).standard_normal(len(A)).astype(A.dtype)
     with np.errstate(all="ignore"):
         y = get_blas_funcs("gemv", [A])(1, by_columns, x, trans=not A.flags.f_contiguous)
-        hermitian = np.abs(product(x) - y).max() <= ASYMMETRY[A.dtype.char in "fF"] * np.abs(y).max() < np.inf
+        hermitian = np.abs(product(x) - y).max() <= ASYMMETRY[is_single(A)] * np.abs(y).max() < np.inf
     return LinearOperator(A.shape, product, dtype=A.dtype) if hermitian else A
 
 
 def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str) -> Pairs:
     """The pairs in ascending order."""
-    if sigma is not None and mode == "buckling":
+    if sigma is None:
+        values, vectors = _without_shift(problem, k, which)
+        nu = values
+    elif mode == "buckling":
         # For the pencil (M, A), with eigenvalues 1/λ, this is the normal mode with the shift 1/σ and ν times −σ.
         M = sp.eye_array(problem.A.shape[0], format="csr") if problem.M is None else problem.M
         values, vectors = _around(replace(problem, A=M, M=problem.A), k, which, 1 / sigma, flipped=sigma > 0)
-        return _pick((1 / values, vectors), k, which, 1 / (1 - sigma * values))
-    if sigma is None:
-        found = _without_shift(problem, k, which)
-        return _pick(found, k, which, found[0])
-    if mode == "normal":
-        found = _around(problem, k, which, sigma, flipped=False)
-        return _pick(found, k, which, _quotient(1.0, found[0] - sigma))
-    if _is_tiny(problem, k):
-        found = problem.pairs(problem.A.shape[0])
-    elif which in ("LM", "SM"):
-        found = problem.pairs(2 * k, sigma=sigma if which == "LM" else -sigma, below=k)
-        if np.count_nonzero(found[0] * sigma * (1 if which == "LM" else -1) >= 0) < k:  # ν passes 1 at infinity.
-            for end in ("smallest", "largest"):
-                found = _joined(found, problem.pairs(k, which=end, constraints=found[1]))
+        values, nu = 1 / values, 1 / (1 - sigma * values)
     else:
-        found = _around(problem, k, which, sigma, flipped=sigma < 0)
-    return _pick(found, k, which, _quotient(found[0] + sigma, found[0] - sigma))
+        if mode == "cayley" and which in ("LM", "SM"):
+            values, vectors = _cayley_magnitudes(problem, k, sigma if which == "LM" else -sigma)
+        else:
+            values, vectors = _around(problem, k, which, sigma, flipped=mode == "cayley" and sigma < 0)
+        with np.errstate(divide="ignore"):
+            nu = (values + sigma if mode == "cayley" else 1.0) / (values - sigma)
+    order = np.argsort(np.abs(nu) if which in ("LM", "SM") else nu, kind="stable")
+    low = {"SM": k, "SA": k, "BE": k // 2}.get(which, 0)
+    chosen = np.concatenate([order[:low], order[len(order) - (k - low) :]])
+    chosen = chosen[np.argsort(values[chosen], kind="stable")]
+    return values[chosen], vectors[:, chosen]
 
 
 def leftmost_unless_below(problem: Problem, k: int, bound: float) -> Pairs | None:
@@ -137,7 +142,7 @@ def leftmost_unless_below(problem: Problem, k: int, bound: float) -> Pairs | Non
     except _PassedBound:
         return None
     assert result.error_bounds is not None
-    rounding = result.error_bounds + (_SINGLE_ROUNDING * reach() if A.dtype in (np.float32, np.complex64) else 0.0)
+    rounding = result.error_bounds + (_SINGLE_ROUNDING * reach() if is_single(A) else 0.0)
     return (result.eigenvalues, result.eigenvectors) if (result.eigenvalues + rounding >= bound).all() else None
 
 
@@ -159,18 +164,24 @@ def _without_shift(problem: Problem, k: int, which: str) -> Pairs:
 
 
 def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
-    """Pairs among which are the k furthest from the centre."""
-    by_lanczos = is_matrix_free(problem.A) or _LAPACK_ROWS + 4 * k < problem.A.shape[0] <= small.MOST_ROWS
-    if by_lanczos and problem.M is None and (pairs := _furthest_by_lanczos(problem, k, centre)):
-        return pairs
-    lowest, highest, factor = estimate_ends(problem.A, problem.M)
-    upper = highest - centre > centre - lowest
-    first, second = ("largest", "smallest") if upper else ("smallest", "largest")
-    found, other_end = problem.pairs(k, which=first), lowest if upper else highest
-    reach = max((centre - other_end * by) * (1 if upper else -1) for by in (factor, 1 / factor))
-    if np.isfinite(factor) and reach < np.abs(found[0] - centre).min():
+    """Pairs among which are the k furthest from the centre. Lanczos steps show whether the nearer end can matter."""
+    A, M, n, carryover = problem.A, problem.M, problem.A.shape[0], Carryover()
+    opening = ritz_values([*islice(lanczos_steps(A, M), _OPENING)] or [(centre, 0.0)])
+    sign = 1 if opening[0] + opening[-1] < 2 * centre else -1
+    found = problem.pairs(k, which=_END[sign], carryover=carryover)
+    reach = (sign * (centre - found[0])).min()
+    cutoff = -sign * centre - reach  # Only the eigenvalues of −sign · A below it matter.
+    if M is None and is_matrix_free(A) and carryover.lanczos:  # The solve's own steps take no further product.
+        entries = [(-alpha - cutoff, beta) for alpha, beta in carryover.lanczos]
+    else:
+        steps, entries = lanczos_steps(A, M, -sign, cutoff), []
+        while len(entries) < _MOST_STEPS and (more := [*islice(steps, _OPENING)]):
+            if rules_out(entries := entries + more, 0.0, n, _CHANCE) or ritz_values(entries)[0] <= 0:
+                break
+    if reach > 0 and rules_out(entries, 0.0, n, _CHANCE):
         return found
-    return _with_other_end(problem, found, k, second)
+    by_lanczos = reach > 0 and M is None and (is_matrix_free(A) or n <= small.MOST_ROWS)
+    return _with_other_end(problem, found, k, _END[-sign], cutoff if by_lanczos else np.inf)
 
 
 def _with_other_end(problem: Problem, found: Pairs, k: int, which: str, cutoff: float = np.inf) -> Pairs:
@@ -178,30 +189,6 @@ def _with_other_end(problem: Problem, found: Pairs, k: int, which: str, cutoff: 
     if np.abs(found[1].conj().T @ (more[1] if problem.M is None else problem.M @ more[1])).max(initial=0) > 1e-6:
         more = problem.pairs(k, which=which, constraints=found[1])  # The ends share an eigenvalue.
     return _joined(found, more)
-
-
-def _furthest_by_lanczos(problem: Problem, k: int, centre: float) -> Pairs | None:
-    """The same for an operator or a small matrix. The steps towards one end show whether the other can matter."""
-    carryover, n = Carryover(), problem.A.shape[0]
-
-    def watch(step: Step) -> None:
-        if not step.outer and carryover.lanczos and sum(ritz_values(carryover.lanczos)[[0, -1]]) > -2 * centre:
-            raise _PassedBound  # They are the coefficients of −A, and the lower end of A is the further.
-
-    try:
-        # The route for small problems takes no step that could be watched, so the end is chosen beforehand.
-        if n <= small.MOST_ROWS and sum(extremes(problem.A, np.ones(n), _OPENING)) < 2 * centre:
-            raise _PassedBound
-        sign, found = -1, problem.pairs(k, which="largest", callback=watch, carryover=carryover)
-    except _PassedBound:
-        sign, found = 1, problem.pairs(k, carryover=(carryover := Carryover()))
-    if not (reach := (sign * (centre - found[0])).min()) > 0:
-        return None
-    # With A times −sign, the other end is the lower one.
-    cutoff, entries = -sign * centre - reach, [(-alpha, beta) for alpha, beta in carryover.lanczos]
-    if rules_out(entries, cutoff, n, _CHANCE):
-        return found
-    return _with_other_end(problem, found, k, "largest" if sign > 0 else "smallest", cutoff)
 
 
 def _around(problem: Problem, k: int, which: str, sigma: float, flipped: bool) -> Pairs:
@@ -223,18 +210,15 @@ def _around(problem: Problem, k: int, which: str, sigma: float, flipped: bool) -
     return _with_other_end(problem, found, k - len(found[0]), "largest" if short_below else "smallest")
 
 
+def _cayley_magnitudes(problem: Problem, k: int, pole: float) -> Pairs:
+    """Candidates for the largest ``|λ + pole| / |λ − pole|``, which passes 1 at zero and at infinity."""
+    if _is_tiny(problem, k):
+        return problem.pairs(problem.A.shape[0])
+    found = problem.pairs(2 * k, sigma=pole, below=k)
+    for end in _END.values() if np.count_nonzero(found[0] * pole >= 0) < k else ():
+        found = _joined(found, problem.pairs(k, which=end, constraints=found[1]))
+    return found
+
+
 def _joined(first: Pairs, second: Pairs) -> Pairs:
     return np.concatenate([first[0], second[0]]), np.hstack([first[1], second[1]])
-
-
-def _quotient(numerator: Array | float, denominator: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return numerator / denominator
-
-
-def _pick(found: Pairs, k: int, which: str, nu: Array) -> Pairs:
-    order = np.argsort(np.abs(nu) if which in ("LM", "SM") else nu, kind="stable")
-    low = {"SM": k, "SA": k, "BE": k // 2}.get(which, 0)
-    chosen = np.concatenate([order[:low], order[len(order) - (k - low) :]])
-    chosen = chosen[np.argsort(found[0][chosen], kind="stable")]
-    return found[0][chosen], found[1][:, chosen]

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qneig.api.choices import team_of
+from qneig.api.checks import checked_columns, team_of
 from qneig.api.preconditioners import PublicOperator
-from qneig.linalg.blocks import allocate
 from qneig.linalg.intake import as_square, is_matrix_free, stored
-from qneig.linalg.operators import Stored
+from qneig.linalg.operators import Stored, by_blocks
 from qneig.linalg.scalars import Array, scalar_type
 from qneig.linalg.team import quiet_blas
 from qneig.precond.refined import RefinedInverse
@@ -64,23 +63,11 @@ class Factorization(PublicOperator):
 
     def solve(self, B: Any) -> Array:
         """``A⁻¹ B`` for a vector or for columns, refined to a backward error of a few roundings."""
-        B, n = np.asarray(B.toarray() if hasattr(B, "toarray") else B), self.shape[0]
-        if B.dtype.kind not in "biufc" or B.ndim not in (1, 2) or len(B) != n:
-            raise ValueError(f"B must be numbers in the shape ({n},) or ({n}, m), not {B.dtype} in the shape {B.shape}")
-        if not np.isfinite(B).all():
-            raise ValueError("B holds NaN or infinity")
-        columns, b = B.reshape(n, -1), np.empty((0, 0))
-        X, first = np.empty(columns.shape, scalar_type(np.float64, B, self)), 0
-        while left := X.shape[1] - first:
-            widest = _WIDEST_ROW // X.itemsize
-            width = widest if left > widest // 2 else 8 if left > 1 else 1
-            if b.shape[1] != width:
-                b, x = allocate((2, n, width), X.dtype)
-            used = min(width, left)
-            b[:, :used], b[:, used:] = columns[:, first : first + used], 0
-            self._inner.apply(b, x)
-            X[:, first : first + used], first = x[:, :used], first + used
-        return X.reshape(B.shape)
+        B = np.asarray(B.toarray() if hasattr(B, "toarray") else B)
+        X = checked_columns(B, self.shape[0], "B").astype(scalar_type(np.float64, B, self), copy=False)
+        widest = _WIDEST_ROW // X.itemsize
+        width = widest if X.shape[1] > widest // 2 else 8 if X.shape[1] > 1 else 1
+        return by_blocks(self._inner.apply, X, width).reshape(B.shape)
 
     def _matmat(self, X: Any) -> Array:
         return self.solve(X) if X.ndim == 2 else super()._matmat(X)

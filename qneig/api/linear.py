@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qneig.api.choices import kind_of, team_of
+from qneig.api.checks import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
 from qneig.arguments import check_function, check_integer, check_number
 from qneig.krylov.exits import Exit

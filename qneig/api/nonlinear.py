@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qneig.api.choices import kind_of, team_of
+from qneig.api.checks import kind_of, team_of
 from qneig.api.preconditioners import as_preconditioner
 from qneig.arguments import check_function
 from qneig.jit.clock import Stopwatch
@@ -61,28 +61,13 @@ def inexact_newton(
         The relative and the absolute tolerance on ‖F‖.
     forcing : float or "auto"
         The relative residual to which each linear system is solved. "auto" is Eisenstat and Walker's choice.
-    precond : str or LinearOperator
-        The initial preconditioner P0: one of the names that `newton_grassmann` takes, or a positive definite
-        approximation of J⁻¹.
-    drop_tol : float, None or "auto"
-        The drop tolerance of incomplete Cholesky, or None for IC(0). With ``precond="auto"``, giving it selects that.
+    precond, drop_tol, memory, scale, max_inner, max_outer, max_time, callback, threads
+        As for `newton_grassmann`. An operator as `precond` is a positive definite approximation of J⁻¹.
     refresh : int, "auto", "memory" or "never"
         When P0 is rebuilt from the current Jacobian: every so many steps, every `memory` steps, or with "auto" once
         the old one has wasted as much work as a new one costs.
     update : {"auto", "bfgs", "sr1", "none"}
         The quasi-Newton update that improves P0 with the pair ``s = x₊ − x``, ``y = F₊ − F`` of each step.
-    memory : int
-        How many pairs the update keeps.
-    scale : float or "auto"
-        The factor on the Cholesky factor of P0 that keeps "sr1" positive definite. 1.0 turns it off.
-    max_inner, max_outer : int
-        The most PCG iterations in one step, and the most steps or None for no limit.
-    max_time : float, optional
-        The most seconds.
-    callback : callable, optional
-        Gets each record of the history as it is made.
-    threads : int, optional
-        As for `newton_grassmann`.
 
     Returns
     -------

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from qneig.arguments import check_integer, check_number, warn
 from qneig.linalg.intake import as_square, is_complex, is_matrix_free, stored, user_function
 from qneig.linalg.operands import as_fitting, as_operator, as_vector
-from qneig.linalg.operators import MatrixFree, Preconditioner
+from qneig.linalg.operators import MatrixFree, Preconditioner, by_blocks
 from qneig.linalg.pencil import Transform
 from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team
@@ -30,22 +30,14 @@ class PublicOperator(LinearOperator):
         super().__init__(dtype, (rows, rows))
         self._inner = inner
 
-    def _apply(self, x: Array) -> Array:
-        if np.iscomplexobj(x) and self.dtype.kind != "c":
-            return self._apply(x.real) + 1j * self._apply(x.imag)
-        G = np.array(x.reshape(-1, 1), self.dtype, order="C")
-        Z = np.empty_like(G)
-        self._inner.apply(G, Z)
-        return Z[:, 0]
+    def _apply(self, X: Array) -> Array:
+        if np.iscomplexobj(X) and self.dtype.kind != "c":
+            return self._apply(X.real) + 1j * self._apply(X.imag)
+        return by_blocks(self._inner.apply, X.astype(self.dtype, copy=False), 1)
 
     def _matvec(self, x: Array) -> Array:
         """SciPy passes the shape (n,) or (n, 1), and since 1.18 also a batch (..., n)."""
-        x = np.asarray(x)
-        vectors = x.reshape(-1, self.shape[0])
-        Y = np.empty(vectors.shape, complex if np.iscomplexobj(x) else self.dtype)
-        for y, vector in zip(Y, vectors):
-            y[:] = self._apply(vector)
-        return Y.reshape(x.shape)
+        return self._apply(np.asarray(x).reshape(-1, self.shape[0]).T).T.reshape(x.shape)
 
     def _matmat(self, X: Any) -> Array:
         X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
@@ -144,15 +136,7 @@ class _QuasiNewton(PublicOperator):
     def update(self, s: Any, y: Any) -> bool:
         """Take in a pair with ``y ≈ A s``, so that ``P @ y == s``. In a full window it replaces the oldest.
 
-        Parameters
-        ----------
-        s, y : real arrays of shape (n,)
-            They are copied.
-
-        Returns
-        -------
-        bool
-            False if the pair failed the update's test, and was left out.
+        They are real vectors, and are copied. Returns False if the pair failed the update's test, and was left out.
         """
         s, y = as_vector(s, "s", self.shape[0]), as_vector(y, "y", self.shape[0])
         size = np.abs(y).max()
@@ -212,21 +196,12 @@ class LSR1(_QuasiNewton):
 
     Parameters
     ----------
-    P0 : LinearOperator, sparse matrix, ndarray or int
-        A real positive definite approximation of the *inverse* of the matrix. A number n is the identity of that size.
-    memory : int
-        How many pairs to keep.
-    A : sparse matrix, ndarray or LinearOperator, optional
-        The matrix, for ``scale="auto"``.
+    P0, memory, A
+        As for `LBFGS`, whose attributes and methods it has too.
     scale : float or "auto"
         The factor on L in ``P0 = (L Lᵀ)⁻¹``. "auto" estimates the one that brings λmax(P0 A) below 1, or takes 1
         without `A`, and leaves out any pair that could still make the operator indefinite. A number gives the plain
         formula, which may turn indefinite.
-
-    Attributes
-    ----------
-    pairs, scale
-        As for `LBFGS`, whose methods it has too.
     """
 
     _form = CompactSR1

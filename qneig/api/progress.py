@@ -9,9 +9,7 @@ from typing import Any
 
 from qneig.display import console
 from qneig.display.text import printable
-from qneig.eigen.mirror import mirrored_step
 from qneig.jit.notice import NOTICE, on_compile
-from qneig.linalg.team import Team
 from qneig.results import Step
 
 # Seconds between redraws on a terminal. A job that is over before the first draws nothing.
@@ -25,10 +23,8 @@ class Progress:
     """What a run is doing now. A thread of its own shows it, so the clock runs on through a long step."""
 
     def __init__(self, quiet: bool = False) -> None:
-        self._quiet = quiet
-        self._began = time.monotonic()
-        self._activity = ""
-        self._has_compiled = False
+        self._quiet, self._began = quiet, time.monotonic()
+        self._activity, self._has_compiled = "", False
 
     def update(self, activity: str) -> None:
         """Change the text. This costs next to nothing, so it may be called at every step."""
@@ -99,21 +95,18 @@ def describe_step(step: Step) -> str:
 
 
 @contextmanager
-def reporting(progress: bool, tell: Callable[[Step], object] | None, which: str, team: Team) -> Iterator[Any]:
-    """For ``progress=True``: show the solve that runs in the block, and leave its last line standing.
-
-    `tell` gets the solver's steps, and so does the function that takes its place.
-    """
+def reporting(progress: bool, callback: Callable[[Step], object] | None, quiet: bool) -> Iterator[Any]:
+    """With `progress`, show the solve that runs in the block, and leave its last line standing. Yields its callback."""
     if not progress:
-        yield tell
+        yield callback
         return
-    display, last = Progress(quiet=team.rank > 0), "done"
+    display, last = Progress(quiet), "done"
 
     def show_and_tell(step: Step) -> None:
         nonlocal last
-        display.update(last := describe_step(mirrored_step(which, step)))
-        if tell:
-            tell(step)
+        display.update(last := describe_step(step))
+        if callback:
+            callback(step)
 
     with display.solving():
         yield show_and_tell

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from qneig.api.eigenpairs import check_options, newton_grassmann, solve_on
+from qneig.api.eigenpairs import check_keywords, checked_options, solve_on
+from qneig.arguments import check_choice, check_function
 from qneig.backend import backend_for_matrix
 from qneig.backend.serial import Backend
 from qneig.eigen.carryover import Carryover
+from qneig.eigen.options import Options
 from qneig.results import EigenResult
-
-_OPTIONS = inspect.signature(newton_grassmann).parameters.keys() - {"A", "k", "M"}
 
 
 class Sweep:
@@ -53,14 +53,16 @@ class Sweep:
     def __init__(self, k: int = 1, **options: Any) -> None:
         if "M" in options:
             raise TypeError("the mass matrix belongs to each problem: pass it as sweep.solve(A, M)")
-        if unknown := options.keys() - _OPTIONS:
-            raise TypeError(f"Sweep() got an unexpected keyword argument {min(unknown)!r}")
+        check_keywords("Sweep", options)
         if options.pop("checkpoint", None) is not None:
             raise ValueError("a checkpoint holds one problem, so a sweep has none: save each result, and pass it as x0")
         self._guess = options.pop("x0", None)
         self._options: dict[str, Any] = options | {"k": k}
-        self._buckling = isinstance(which := options.get("which"), str) and which == "buckling"
-        check_options(self._options | ({"which": "smallest"} if self._buckling else {}))
+        if not (isinstance(which := options.get("which", "smallest"), str) and which == "buckling"):
+            check_choice("which", which, ("smallest", "largest"))
+        check_function("callback", options.get("callback"), optional=True)
+        plain = self._options.keys() & {"threads", *(field.name for field in fields(Options))}
+        self._buckling = checked_options(**{name: self._options[name] for name in plain}).which == "buckling"
         self._products: Callable[[], np.ndarray] | None = None
         self._last: EigenResult | None = None
         self._carryover, self._serial = Carryover(whole=True), Backend()

@@ -278,3 +278,17 @@ def test_the_largest_of_a_dense_matrix_come_from_one_triangle(order, dtype, dele
 def test_a_matrix_that_is_not_quite_symmetric_still_gives_its_largest_eigenvalues():
     with pytest.warns(UserWarning, match="not symmetric"):
         np.testing.assert_allclose(qneig.eigsh(A + 1e-9 * sp.eye_array(N, k=1), 2)[0], VALUES[-2:])
+
+
+def test_a_shift_far_from_zero_loses_no_digits_in_single_precision():
+    matrix = sp.csr_array(grid(45, 31)[0] + 1e4 * sp.eye_array(45 * 31), dtype=np.float32)
+    values, vectors = qneig.eigsh(matrix, 3, sigma=1e4)
+    assert np.linalg.norm(matrix @ vectors - vectors * values, axis=0).max() < 1e-8
+
+
+@pytest.mark.parametrize("mass", [None, M])
+@pytest.mark.parametrize("form", [sp.csr_array, sla.aslinearoperator])
+def test_a_lone_eigenvalue_just_beyond_those_of_the_other_end_is_among_the_largest_magnitudes(form, mass):
+    values = np.r_[-0.9901, np.linspace(-0.9, 0.9, N - 4), 0.99, 0.995, 1]
+    matrix = sp.diags_array(values * (1 if mass is None else mass.diagonal()))
+    np.testing.assert_allclose(qneig.eigsh(form(matrix), 3, mass)[0], values[[0, -2, -1]])

@@ -1,4 +1,4 @@
-"""Checks the arguments of a solve that have a row for each unknown. Columns that were not given become none."""
+"""Reads the arguments that the public calls share, and those that have a row for each unknown."""
 
 from __future__ import annotations
 
@@ -7,14 +7,39 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qneig.api.choices import warn_of_unused
+from qneig.arguments import check_choice, check_integer, warn
 from qneig.backend.serial import Backend
 from qneig.eigen.options import Options
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.rigid_modes import modes_from_coordinates
+from qneig.linalg.team import Team, default_threads
+from qneig.precond.table import IDENTITY, INCOMPLETE, USER, names
+
+
+def kind_of(precond: Any, drop_tol: Any = "auto", name: str = "precond", mpi: bool = False) -> str:
+    """The kind of P0 that is asked for, or "auto". A drop tolerance asks for incomplete Cholesky."""
+    if isinstance(precond, str):
+        check_choice(name, precond, ("auto", *names(mpi)))
+    kind = precond if isinstance(precond, str) else IDENTITY if precond is None else USER
+    if isinstance(drop_tol, str):
+        return kind
+    if kind in ("auto", INCOMPLETE):
+        return INCOMPLETE
+    warn_of_unused("drop_tol", f"precond={INCOMPLETE!r}")
+    return kind
+
+
+def warn_of_unused(name: str, needs: str) -> None:
+    warn(f"{name} is ignored: it has an effect only with {needs}")
+
+
+def team_of(threads: int | None) -> Team:
+    check_integer("threads", threads, 1, optional=True)
+    return Team(threads or default_threads())
 
 
 def checked_columns(X: Any, n: int, name: str, keep_sparse: bool = False) -> Any:
+    """In double precision. None stands for no columns."""
     if X is None:
         return np.empty((n, 0))
     X = getattr(X, "eigenvectors", X)
