@@ -28,8 +28,8 @@ class Step:
     outer : int
         The number of the step. Step 0 is the starting guess.
     phase : str
-        ``"start"``, ``"newton"``, ``"jd"``, ``"check"`` while searching for a missed eigenvalue, or ``"slice"`` for
-        a search around a shift inside the spectrum. A slice lists only the pairs that have converged.
+        ``"start"``, ``"newton"``, ``"jd"``, ``"davidson"``, ``"check"`` while searching for a missed eigenvalue, or
+        ``"slice"`` for a search around a shift inside the spectrum. A slice lists only the pairs that have converged.
     eigenvalues, residuals, targets : tuple of float
         For each wanted pair its estimate, ``‖Au − θMu‖``, and the value that this has to fall below.
     locked : int
@@ -71,8 +71,8 @@ class Stats:
         The time of the solve without compiling, and the part of it that went into choosing and building P0.
     method : str
         What was running at the end: ``"jd"`` or ``"newton"`` if such a step was taken, and otherwise ``"lapack"``,
-        ``"block-lanczos"``, ``"lanczos"``, ``"chebyshev"``, ``"gradient"``, ``"rayleigh-ritz"``, ``"shift-invert"`` or
-        ``"filtered-lanczos"``.
+        ``"block-lanczos"``, ``"lanczos"``, ``"chebyshev"``, ``"gradient"``, ``"rayleigh-ritz"``, ``"shift-invert"``,
+        ``"filtered-lanczos"`` or ``"davidson"``.
     precond, update : str
         The last P0, and the quasi-Newton update under which PCG ran, if it did.
     reason : str

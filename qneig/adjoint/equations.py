@@ -64,12 +64,9 @@ class AdjointEquations:
         self.theta, self.width, scale = theta, 1 if count == 1 else 4 if count <= 4 else 8, np.abs(theta).max() or 1.0
         self.aside = float(max(_SHARE_OF_SIZE * scale, _BOUNDS * bound))  # how far a shift keeps from an eigenvalue
         self.tol = min(max(bound / scale, _TIGHTEST), _LOOSEST)
-        self.U = self.MU = self.pencil.allocate(-(-len(theta) // self.width), len(U), self.width)
-        blocks.set_columns(self.U, 0, U)
+        self.U = self.MU = blocks.stack_of(U, self.width)
         if M := self.pencil.M:
-            self.MU = self.pencil.allocate(*self.U.shape)
-            for block, product in zip(self.U, self.MU):
-                M.apply(block, product)
+            self.MU = blocks.stack_of(by_blocks(M.apply, U, self.width), self.width)
 
     def at_the_left_end(self, theta: Array, B: Array, earlier: Plan | None) -> Array | None:
         """The solutions for these eigenvalues and columns, or None if PCG fails. `earlier` is the solve's own P0."""

@@ -100,7 +100,8 @@ class SmallMatrix(Operator):
     def __init__(self, team: Team, given: Any, name: str, as_dense: bool) -> None:
         super().__init__(team, given.shape[0])
         as_dense = as_dense or self.rows <= _DENSE_ROWS
-        entries = dense(given) if as_dense else (given := sp.csr_array(given) if type(given) is np.ndarray else given)
+        given = given if as_dense or sp.issparse(given) else sp.csr_array(given)
+        entries = dense(given) if as_dense else given
         if not (entries.dtype.char in "dD" and _is_finite_and_hermitian(entries)):
             entries = None if sp.issparse(given) else _averaged(given)
         if entries is None:
@@ -171,11 +172,6 @@ class SmallPencil(Pencil):
     def mass_discs(self) -> tuple[Array, Array]:
         return self.M.discs() if self.M else (self.mass, 0 * self.mass)  # Broadcasting costs more than these do.
 
-    @property
-    def consistent(self) -> bool:
-        """As opposed to a positive diagonal M."""
-        return bool(self.M and (self.M.discs()[1].any() or self.massless.any()))
-
     @cached_property
     def constraints(self) -> tuple[Array, Array]:
         """An M-orthonormal basis of their span, and M times that."""
@@ -197,6 +193,11 @@ class SmallPencil(Pencil):
     @property
     def is_graded(self) -> bool:
         return bool(self.ratios.max() > _GRADED * self.ratios.min())
+
+    @property
+    def is_lumped(self) -> bool:
+        """Whether M is diagonal and definite."""
+        return not (self.mass_discs()[1].any() or self.massless.any())
 
     def is_even(self) -> bool:
         """Whether Lanczos from random vectors can be trusted to miss nothing but copies."""
@@ -227,8 +228,8 @@ class SmallPencil(Pencil):
 
     @cached_property
     def scales(self) -> Array:
-        """Of the unknowns. They give M a unit diagonal, but give the rows of penalties and multipliers the `norm`."""
-        roots = np.sqrt(np.maximum(self.mass * ~self.multipliers, np.abs(self.A.diagonal) / self.norm))
+        """Of the unknowns. They give M a unit diagonal, but give penalties and massless rows the `norm`."""
+        roots = np.sqrt(np.maximum(self.mass * ~self.massless, np.abs(self.A.diagonal) / self.norm))
         if self.multipliers.any():
             coupling = self.A.absolute @ np.where(self.multipliers, 0, 1 / roots) / self.norm
             roots = np.maximum(roots, coupling * self.multipliers)
@@ -278,7 +279,7 @@ class SmallPencil(Pencil):
                 if not border.size:
                     return factor.negative
                 if solve := self._with_pivoting(shift):
-                    return factor.negative - np.count_nonzero(np.linalg.eigvalsh(adjoint(border) @ solve(border)) <= 0)
+                    return factor.negative - int((np.linalg.eigvalsh(adjoint(border) @ solve(border)) <= 0).sum())
         return np.nan
 
     @cached_property
@@ -289,11 +290,10 @@ class SmallPencil(Pencil):
         columns = self.scales[:, None] * np.hstack([dense(self.A.entries[:, rows]), self.constraints[1]])
         values = np.linalg.eigvalsh(columns[rows, : len(rows)] * self.scales[rows]) / self.norm
         columns /= np.linalg.norm(columns, axis=0).clip(1e-300)
-        if (zero := np.count_nonzero(np.abs(values) <= _SINGULAR)) and (
-            np.linalg.eigvalsh(adjoint(columns) @ columns)[0] < _DEPENDENT**2
-        ):
+        zero = int((np.abs(values) <= _SINGULAR).sum())
+        if zero and np.linalg.eigvalsh(adjoint(columns) @ columns)[0] < _DEPENDENT**2:
             return np.nan, np.nan
-        return np.count_nonzero(values < -_SINGULAR), zero
+        return int((values < -_SINGULAR).sum()), zero
 
     def _factors(self, K: Any, X: Array) -> Iterator[tuple[SmallFactor | DenseInertia | None, Array]]:
         """Those of K or of a congruent matrix, cheapest first, each with the vectors X in its unknowns."""

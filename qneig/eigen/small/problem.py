@@ -134,17 +134,21 @@ def usual_steps(k: int, width: int) -> int:
     return 5 * k // 2 + 12 * width + 6
 
 
+def _is_small(A: Any, operator: bool, options: Options) -> bool:
+    rows = A.shape[0]
+    if operator:
+        limited = options.max_matvecs is not None or options.max_time is not None
+        return not limited and rows <= min(MOST_ROWS, MOST_ROWS if options.drop_in else FEW_ROWS)
+    if MOST_ROWS and rows > FEW_ROWS and isinstance(A, np.ndarray):
+        return _DENSE_COPIES * A.nbytes <= memory.affordable_bytes()
+    return bool(rows <= MOST_ROWS)
+
+
 def methods(A: Any, M: Any, options: Options, constraints: int) -> list[Method]:
     """Those within the budget, in the order in which to try them."""
     rows, given, k = A.shape[0], [A] if M is None else [A, M], options.k
     dense, operator = isinstance(A, np.ndarray), any(map(is_matrix_free, given))
-    if any(B.shape != A.shape for B in given):
-        return []
-    if operator:
-        limited = options.max_matvecs is not None or options.max_time is not None
-        if limited or rows > min(MOST_ROWS, MOST_ROWS if options.drop_in else FEW_ROWS):
-            return []
-    elif not (MOST_ROWS and _DENSE_COPIES * A.nbytes <= memory.affordable_bytes() if dense else rows <= MOST_ROWS):
+    if any(B.shape != A.shape for B in given) or not _is_small(A, operator, options):
         return []
     for B, name in zip(given, options.names):
         if sp.issparse(B):

@@ -19,7 +19,7 @@ from qneig.eigen.mirror import INFINITE_LOAD
 from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
 from qneig.eigen.route import Check, Route, StartKind
-from qneig.eigen.small.pencil import Solve, dense, orthonormal
+from qneig.eigen.small.pencil import SmallPencil, Solve, dense, orthonormal
 from qneig.eigen.small.problem import BUDGET, FEW_ROWS, SmallProblem, usual_steps
 from qneig.eigen.small.products import Products
 from qneig.eigen.solver import Evidence, News, Observer, Solver
@@ -79,9 +79,8 @@ class SmallSolver(Solver):
     def __init__(self, problem: SmallProblem, route: Route) -> None:
         self.problem, self.route, self.options = problem, route, (options := problem.options)
         self._matrix_free = problem.is_operator and route.start is StartKind.LANCZOS
-        self.pencil, self.transform = (
-            problem.operator if self._matrix_free else (problem.pencil, problem.pencil.transform)
-        )
+        self.pencil = problem.operator[0] if self._matrix_free else problem.pencil
+        self.transform = problem.operator[1] if self._matrix_free else problem.pencil.transform
         self.random = RandomVectors(self.pencil, options.seed)
         noise = NOISE_FLOOR * self.pencil.noise * bool(options.drop_in or not options.tol)
         self._criterion = Criterion(options.k, min(options.tol, _LOOSEST_TOL), noise)  # It does not use `atol`.
@@ -210,10 +209,10 @@ class SmallSolver(Solver):
         return pencil.count(shift, X, room)
 
     def _by_lapack(self) -> bool:
-        """False where only the inverse of ``A − σM`` will do, which LAPACK then gets whole."""
+        """Whether it has succeeded. If not, it may on the whole inverse of ``A − σM``, as beside penalties."""
         pencil, border, target = self.problem.pencil, self.problem.pencil.constraints[1], self._target
         if pencil.massless.any() or (target.count or 1) > pencil.rows - border.shape[1]:
-            return not pencil.massless.any()
+            return False
         A, M = (B and dense(B.entries) for B in (pencil.A, pencil.M))
         if border.size:
             Z = np.linalg.qr(border, mode="complete")[0][:, border.shape[1] :]
@@ -225,7 +224,7 @@ class SmallSolver(Solver):
         error = _LAPACK_ERROR * np.abs(values).max(initial=pencil.ratios.max())
         U = U if subset else U[:, target.select(values, error + _BESIDE * np.abs(values))]
         if self._are_enough(target, U.shape[1]) and self._accept(Z @ U if border.size else U):
-            exact = not (pencil.consistent or pencil.is_graded)
+            exact = pencil.is_lumped and not pencil.is_graded
             self._sure = exact and error <= MARGINS[0] * self._pairs.resolution.max(initial=0)
         return self._converged
 
@@ -235,8 +234,8 @@ class SmallSolver(Solver):
 
     def _by_products(self, stop: Callable[[], object]) -> None:
         pencil, unit, A = self.pencil, self.transform.unit, self.pencil.A
-        # The compiled solver finds out how far noise lets it get.
-        if pencil.noise > self._criterion.noise or not (self._matrix_free or not self.problem.pencil.is_graded):
+        # The compiled solver finds out how far noise lets it get. Products with penalties are all rounding error.
+        if pencil.noise > self._criterion.noise or (isinstance(pencil, SmallPencil) and pencil.is_graded):
             return
         criterion = replace(self._criterion, cutoff=self.options.cutoff / unit)
         products = Products(pencil, self.random, criterion, lambda: A.products > self.route.patience or stop())
@@ -285,7 +284,7 @@ class SmallSolver(Solver):
         # The bound may be an eigenvalue, as for a graph. The next is then seldom nearer than on a path of this length.
         gap = pencil.ratios.min() / pencil.rows**2 + _ROUNDINGS[0] * largest
         if (positive := bound > -_ROUNDINGS[0] * largest) or pencil.like_a_graph:
-            yield (bound if positive and not pencil.consistent else 0.0) - gap
+            yield (bound if positive and pencil.is_lumped else 0.0) - gap
         if (pencil.A.diagonal >= 0)[~pencil.multipliers].all():
             yield from (-share * largest for share in _ROUNDINGS)
         yield from (min(bound, 0.0) * multiple - _ROUNDINGS[1] * largest for multiple in (1, 10, 1e4))
