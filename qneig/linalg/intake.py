@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from qneig.linalg import deadline, memory
 from qneig.linalg.nodal import node_layout
-from qneig.linalg.operators import Borrowed, MatrixFree, Operator, Stored, rearranged, times, typical
+from qneig.linalg.operators import Borrowed, MatrixFree, Operator, Rearranged, Stored, times, typical
 from qneig.linalg.pencil import PLAIN, Names, Negated, Pencil, Transform
 from qneig.linalg.scalars import scalar_type, squared
 from qneig.linalg.sparse import INDEX, Array, Csr
@@ -151,7 +151,9 @@ def stored(team: Team, A: sp.csr_array, name: str) -> Stored:
     matrix = Csr.from_scipy(A)
     summary = Summary.of(team, matrix)
     if summary.canonical and summary.symmetric and summary.finite:
-        return Stored(team, matrix, summary)
+        operator = Stored(team, matrix, summary)
+        operator.is_users = np.may_share_memory(matrix.data, A.data) and np.may_share_memory(matrix.indices, A.indices)
+        return operator
     operator = Stored(team, Csr.from_scipy(repaired(A, name)))
     if not operator.summary.finite:
         raise ValueError(f"the sum of a row of {name} overflows: divide the matrix by a constant")
@@ -311,7 +313,9 @@ def _rearranged(operator: Operator, unit: float, order: Array | None, borrows: b
     search = BreadthFirst(np.arange(operator.rows, dtype=INDEX), operator.breadth_first.front) if searched else None
     if borrows:
         return Borrowed(team, matrix, summary, search, order, 1 / unit)
-    return Stored(team, rearranged(team, matrix, order, 1 / unit), summary, search)
+    made = Rearranged(team, matrix, summary, search, order, 1 / unit)
+    own = made.matrix
+    return made if operator.is_users else Stored(team, own, summary, search)
 
 
 def make_pencil(

@@ -82,6 +82,8 @@ class Operator(ABC):
 class Stored(Operator):
     """A sparse matrix. A block in float32 is multiplied by a float32 copy."""
 
+    is_users = False  # the entries are in the user's own arrays, so keeping them costs no memory
+
     def __init__(
         self, team: Team, matrix: Csr, summary: Summary | None = None, breadth_first: BreadthFirst | None = None
     ) -> None:
@@ -169,10 +171,10 @@ class Stored(Operator):
         return X
 
 
-class Borrowed(Stored):
-    """``factor · A[order][:, order]`` for a user's matrix, where memory is short.
+class Rearranged(Stored):
+    """``factor · A[order][:, order]`` for a user's matrix.
 
-    Its own entries are made when they are asked for, and last until `release`. A product in float64 reads the user's.
+    Its own entries are made when they are asked for, and last until `release`. Without them a product reads the user's.
     """
 
     def __init__(
@@ -181,21 +183,15 @@ class Borrowed(Stored):
         super().__init__(team, given, summary, search)
         self._given, self._order, self._factor = given, order, factor
         self.longest_row = int(np.diff(given.indptr).max(initial=0))
-        self._rounded: Csr | Nodal | None = None
         del self.matrix
 
     @cached_property
     def matrix(self) -> Csr:  # type: ignore[override]
-        return rearranged(self.team, self._given, self._order, self._factor)
+        A, order, factor = self._given, self._order, self._factor
+        return A.with_data(A.data * factor) if order is None else renumber(self.team, A, order, factor)
 
-    @property
-    def single(self) -> Csr | Nodal:  # type: ignore[override]
-        return self._rounded or self._in_float32()
-
-    def release(self, keep_single: bool) -> None:
-        self._rounded = self.single if keep_single else None
+    def release(self) -> None:
         vars(self).pop("matrix", None)
-        return_freed_memory()
 
     def _through_given(self, product: Callable[[Array, Array], Any], X: Array, Y: Array) -> Any:
         Y[slice(None) if self._order is None else self._order] = X
@@ -206,19 +202,34 @@ class Borrowed(Stored):
         return returned
 
     def _multiply(self, X: Array, Y: Array) -> None:
-        if not is_single(X):
-            return self._through_given(partial(self._given.multiply, self.team), X, Y)
-        self._rounded = self.single
-        self._rounded.multiply(self.team, X, Y)
+        if is_single(X) or "matrix" in vars(self):
+            return super()._multiply(X, Y)
+        self._through_given(partial(self._given.multiply, self.team), X, Y)
 
     def _multiply_and_size(self, X: Array, d: float, Y: Array) -> Array:
+        if "matrix" in vars(self):
+            return super()._multiply_and_size(X, d, Y)
         sizes = self._through_given(lambda X, Y: self._given.multiply_and_size(self.team, X, d / self._factor, Y), X, Y)
         return self._factor * sizes
 
 
-def rearranged(team: Team, A: Csr, order: Array | None, factor: float) -> Csr:
-    """``factor · A[order][:, order]``, in one copy."""
-    return A.with_data(A.data * factor) if order is None else renumber(team, A, order, factor)
+class Borrowed(Rearranged):
+    """The same where memory is short. It also keeps no copy in float32 before that is multiplied with."""
+
+    _rounded: Csr | Nodal | None = None
+
+    @property
+    def single(self) -> Csr | Nodal:  # type: ignore[override]
+        return self._rounded or self._in_float32()
+
+    def release(self, keep_single: bool = False) -> None:
+        self._rounded = self.single if keep_single else None
+        super().release()
+        return_freed_memory()
+
+    def _multiply(self, X: Array, Y: Array) -> None:
+        self._rounded = self.single if is_single(X) else self._rounded
+        super()._multiply(X, Y)
 
 
 class MatrixFree(Operator):

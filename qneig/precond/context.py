@@ -16,7 +16,7 @@ from qneig.factor.solve import Factor
 from qneig.linalg import memory
 from qneig.linalg.intake import SCATTERED
 from qneig.linalg.nodal import unknowns_per_node
-from qneig.linalg.operators import Preconditioner, Stored
+from qneig.linalg.operators import Preconditioner, Rearranged, Stored
 from qneig.linalg.pencil import Pencil
 from qneig.linalg.sparse import Array
 from qneig.precond.density import Density
@@ -178,6 +178,12 @@ class Context:
         symbolic = self.structure.symbolic
         guess = None if symbolic.tree else self.guessed_factor
         return Analysis(self.pencil.team, matrices, self.unknowns, guess, symbolic)
+
+    def release_entries(self, vectors: int) -> None:
+        """After the last factor: give up the copy of A, if it is larger than the vectors that it has yet to act on."""
+        if isinstance(A := self.pencil.A, Rearranged) and A.entries > vectors * A.rows:
+            vars(self).pop("analysis", None)
+            A.release()
 
     def ordering_cost(self, guess: Size) -> float:
         return ordering_cost(self.pencil.size / self.unknowns, self.entries / self.unknowns**2, guess)
