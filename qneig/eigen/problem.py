@@ -71,8 +71,7 @@ class Problem:
 
     @cached_property
     def small(self) -> SmallProblem | None:
-        columns = self.given_constraints, self.given_guess
-        return SmallProblem(self.A, self.M, self.options, self.team, *columns, self.carryover)
+        return SmallProblem(self.A, self.M, self.options, self.team, self.given_constraints, self.carryover)
 
     @cached_property
     def _prepared(self) -> tuple[Context, Transform, Buckling | None]:

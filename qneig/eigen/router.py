@@ -1,8 +1,7 @@
 """Decides what runs. docs/method.md has the same as a table.
 
-Narrower choices are made elsewhere: the parts of a descent in `descent_route.py`, the method for a small problem in
-`small/problem.py`, P0 in `qneig.precond.choice`, and the checks for a missed eigenvalue in `verify/verifier.py`. What
-the user has named is never exchanged for something else.
+Narrower choices are made elsewhere: the parts of a descent in `descent_route.py`, P0 in `qneig.precond.choice`, and the
+checks for a missed eigenvalue in `verify/verifier.py`. What the user has named is never exchanged for something else.
 """
 
 from __future__ import annotations
@@ -154,7 +153,21 @@ def _small(problem: Problem, setbacks: Sequence[Setback]) -> Route | None:
     options = problem.options
     if options.precond != "auto" or options.names_steps or problem.distributed or problem.checkpointed:
         return None
-    return problem.small.route(setbacks) if problem.small and problem.diagonal is None else None
+    small = problem.small if problem.diagonal is None else None
+    if not (small and small.methods and (small.is_operator or small.is_plain)):
+        return None
+    # More random vectors find more copies, but do not mend a run of Lanczos that did not converge.
+    hopeless = any(each.cause is Cause.SLOW and each.route.start is StartKind.BLOCK_LANCZOS for each in setbacks)
+    tried = {(each.route.start, each.route.block.width) for each in setbacks}
+    for start, width, cost, steps in small.methods:
+        factors = start is StartKind.BLOCK_LANCZOS
+        if (start, width) not in tried and cost <= small.allowance and not (factors and hopeless):
+            counts = options.certify or options.interval or (factors and not options.interior)
+            check = Check.COUNT if counts else Check.CURVATURE if steps else Check.IN_DOUBT
+            why = "A is dense" if small.is_dense else "the problem is small"
+            plan = Plan(STRONGEST if factors else IDENTITY, why, cost=cost)
+            return Route(Loop.SMALL, plan, start, Block(width), check, patience=steps)
+    return None
 
 
 def _obstacle(problem: Problem, *budget: float) -> str:

@@ -1,6 +1,5 @@
 """The methods that suit a small problem, and their costs in the units of `qneig.precond.kind.Forecast`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,18 +10,15 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qneig.eigen.carryover import Carryover
 from qneig.eigen.options import Options
-from qneig.eigen.route import Block, Cause, Check, Loop, Route, Setback, StartKind
+from qneig.eigen.route import StartKind
 from qneig.eigen.small.pencil import SmallMatrix, SmallPencil, Solve
 from qneig.factor.analysis import Size
 from qneig.linalg import memory
 from qneig.linalg.intake import assembled, check_structure, is_complex, is_matrix_free, matrix_free, user_function
 from qneig.linalg.operators import MatrixFree
 from qneig.linalg.pencil import Pencil, Transform
-from qneig.linalg.scalars import Array
 from qneig.linalg.sparse import Csr
 from qneig.linalg.team import Team
-from qneig.precond.plan import Plan
-from qneig.precond.table import IDENTITY, STRONGEST
 
 # A method may cost as much as importing Numba and loading the kernels does, which even a filled cache does not spare.
 BUDGET = 3e8
@@ -73,32 +69,15 @@ class SmallProblem:
     options: Options
     team: Team
     given_constraints: Any  # an array, or a sparse one
-    guess: Array | None
     carryover: Carryover
     factor: tuple[Solve, float] | None = None  # that of the last run of Lanczos, and its shift
 
     def __post_init__(self) -> None:
         self.is_operator = is_matrix_free(self.A) or is_matrix_free(self.M)
+        self.is_dense = isinstance(self.A, np.ndarray)
         self.methods = methods(self.A, self.M, self.options, self.given_constraints.shape[1])
-        dearest = max((each.cost for each in self.methods[:2] if isinstance(self.A, np.ndarray)), default=0.0)
+        dearest = max((each.cost for each in self.methods[:2] if self.is_dense), default=0.0)
         self.allowance = _ATTEMPTS * max(BUDGET, 2 * dearest)  # what further attempts may cost
-
-    def route(self, setbacks: Sequence[Setback]) -> Route | None:
-        """The first method that has not been tried. Raises ValueError if a matrix is not symmetric or not finite."""
-        if not (self.methods and (self.is_operator or self.is_plain)):
-            return None
-        # More random vectors find more copies, but do not mend a run of Lanczos that did not converge.
-        hopeless = any(each.cause is Cause.SLOW and each.route.start is StartKind.BLOCK_LANCZOS for each in setbacks)
-        tried = {(each.route.start, each.route.block.width) for each in setbacks}
-        why = "A is dense" if isinstance(self.A, np.ndarray) else "the problem is small"
-        for method in self.methods:
-            factors = method.start is StartKind.BLOCK_LANCZOS
-            if method[:2] not in tried and method.cost <= self.allowance and not (factors and hopeless):
-                counts = self.options.certify or self.options.interval or (factors and not self.options.interior)
-                plan = Plan(STRONGEST if factors else IDENTITY, why, cost=method.cost)
-                check = Check.COUNT if counts else Check.CURVATURE if method.steps else Check.IN_DOUBT
-                return Route(Loop.SMALL, plan, method.start, Block(method.width), check, patience=method.steps)
-        return None
 
     @cached_property
     def operator(self) -> tuple[Pencil, Transform]:
@@ -115,7 +94,7 @@ class SmallProblem:
         """With the entries of the matrices, which those of an operator take a product for each row to find."""
         names, C, team = self.options.names, self.given_constraints, Team(self.team.threads, compiled=False)
         probed = {name: self._checked(B, name)[0] for B, name in zip((self.A, self.M), names) if is_matrix_free(B)}
-        self._noisy, is_dense = any(B.noise for B in probed.values()), isinstance(self.A, np.ndarray)
+        self._noisy, is_dense = any(B.noise for B in probed.values()), self.is_dense
         A, M = assembled(self.A, names.A), assembled(self.M, names.M)
         A = SmallMatrix(team, A.astype(complex) if is_complex(C) or is_complex(M) else A, names.A, is_dense)
         M = None if M is None else SmallMatrix(team, M, names.M, is_dense)
