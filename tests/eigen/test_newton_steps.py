@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from spectra import HARD_SPECTRA, grid, solved
+from spectra import HARD_SPECTRA, grid, path, product, solved
 
 import qneig
 
@@ -38,3 +38,9 @@ def test_the_updates_save_iterations(update, method, k, share):
     np.testing.assert_allclose(updated.eigenvalues, plain.eigenvalues, rtol=1e-9)
     assert (updated.stats.method, updated.stats.update) == (method, update)
     assert updated.stats.inner < share * plain.stats.inner
+
+
+def test_the_start_under_multigrid_keeps_its_vectors_beside_a_null_space():
+    matrix, values = product(path(120), path(100))
+    start = solved(matrix, values[:10], precond="amg").history[0]
+    assert start.eigenvalues[-1] < 10 * values[9]  # That of an unsmoothed vector is 500 times as high.
