@@ -41,12 +41,8 @@ def check_number(
     """`also` are the values that are allowed besides, such as "auto"."""
     if isinstance(value, str | float | None) and value in also:
         return
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not 0 <= float(value) < below
-        or (positive and not value)
-    ):
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= float(value) < below and (value or not positive)):
         kind = f"{'positive' if positive else 'non-negative'} number{f' below {below:g}' if below < math.inf else ''}"
         others = "".join(f" or {other!r}" for other in also if other != math.inf)
         raise ValueError(f"{name} must be a {kind}{others}, not {_shown(value)}")

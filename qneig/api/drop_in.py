@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -88,7 +89,9 @@ def is_count(value: Any, least: float = 1, most: float = np.inf) -> bool:
 
 def options_for(A: Any, tol: Any, start: Any, steps: Any, rng: Any, sigma: Any = None) -> dict[str, Any]:
     """As `newton_grassmann` takes them. An operator in single precision sets its own limit on `tol`, by its noise."""
-    if isinstance(rng, np.random.RandomState):
+    if rng is None and start is not None:  # It is only a hint, but as in SciPy another one should give another run.
+        rng = zlib.crc32(np.asarray(start).tobytes())
+    elif isinstance(rng, np.random.RandomState):
         rng = rng.randint(2**31 - 1)
     seed = (rng or 0) if isinstance(rng, Integral | None) else np.random.default_rng(rng).integers(2**31)
     tol = max(float(tol), _SINGLE_TOL * (is_single(A) and not (sigma or is_matrix_free(A))))

@@ -150,7 +150,7 @@ class SmallPencil(Pencil):
     given_constraints: Any = None  # an array, or a sparse one
     is_dense: bool = False  # A was given so
 
-    @property
+    @cached_property
     def transform(self) -> Transform:
         return Transform(self.is_complex, self.A.unit, self.M.unit if self.M else 1.0)
 
@@ -188,7 +188,7 @@ class SmallPencil(Pencil):
         if not (sizes.min() > 1 / _MOST_EXTREME and sizes.max() < _MOST_EXTREME):
             return False
         in_range = 1e-300 < self.transform.value_unit < 1e300
-        return in_range and self._mass_exceeds(_LEAST_MASS) and not np.isnan(self.count(-np.inf))
+        return in_range and (not self.M or (self._mass_exceeds(_LEAST_MASS) and self.count(-np.inf) >= 0))
 
     @property
     def is_graded(self) -> bool:
@@ -197,7 +197,7 @@ class SmallPencil(Pencil):
     @property
     def is_lumped(self) -> bool:
         """Whether M is diagonal and definite."""
-        return not (self.mass_discs()[1].any() or self.massless.any())
+        return not (self.M and (self.M.discs()[1].any() or self.massless.any()))
 
     def is_even(self) -> bool:
         """Whether Lanczos from random vectors can be trusted to miss nothing but copies."""
@@ -212,8 +212,9 @@ class SmallPencil(Pencil):
     @cached_property
     def _scaled_sizes(self) -> Array:
         """The row sums of |A| without the multipliers, once the unknowns are scaled to give M a unit diagonal."""
-        scales = ~self.multipliers / np.sqrt(self.mass)
-        return self.A.sizes if self.M is None else scales * (self.A.absolute @ scales)
+        if self.M is None:
+            return self.A.sizes
+        return (scales := ~self.multipliers / np.sqrt(self.mass)) * (self.A.absolute @ scales)
 
     @cached_property
     def ratios(self) -> Array:
