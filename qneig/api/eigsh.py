@@ -11,13 +11,24 @@ import scipy.sparse.linalg as sla
 
 from qneig.api import drop_in
 from qneig.api.drop_in import HandOver, from_pydata, is_real, require
-from qneig.api.eigsh_probes import inverts, needs_opinv_alone, passes_over
-from qneig.api.eigsh_selection import Pairs, Problem, as_operator, leftmost_unless_below, select
+from qneig.api.eigsh_selection import Pairs, Problem, as_operator, leftmost_unless_below, noise, select
+from qneig.arguments import warn
 from qneig.linalg.intake import as_square, is_matrix_free
+from qneig.linalg.scalars import EPS, Array
 from qneig.results import ConvergenceError
 
 # SciPy takes any `tol`. A looser one than this would leave doubt about which pairs were found.
 _LOOSEST = 1e-2
+
+# A preconditioner of K does not magnify some vectors by this factor more than K⁻¹ does, relative to the others.
+_UNRELATED = 30
+
+# An inverse on a subspace is this many times as accurate there. It removes a mode if it magnifies that by less than the
+# second share of what it does to a random vector.
+_ON_RANGE, _REMOVED = 1e-5, 1e-2
+
+# Power steps that draw a random vector towards the eigenvalues nearest sigma.
+_POWER_STEPS = 4
 
 
 @drop_in.backed_by_scipy
@@ -101,17 +112,17 @@ def _solve(problem: Problem, k: int, which: str, sigma: float | None, mode: str,
     if sigma is None and not leftmost:
         require(k < A.shape[0])
         drop_in.require_many(steps)
-    if sigma is None or OPinv is None or (not (is_matrix_free(A) or is_matrix_free(M)) and inverts(A, M, sigma, OPinv)):
+    if sigma is None or OPinv is None or _inverts(A, M, sigma, OPinv := sla.aslinearoperator(OPinv)):
         return select(problem, k, which, sigma, mode)
-    if leftmost and not needs_opinv_alone(A, M, sigma, OPinv):
+    if leftmost and not _needs_opinv_alone(A, M, sigma, OPinv):
         if is_matrix_free(A):
             problem = replace(problem, options=problem.options | {"precond": OPinv})
-        if (found := leftmost_unless_below(problem, k, sigma)) and not passes_over(OPinv, M, found[1]):
+        if (found := leftmost_unless_below(problem, k, sigma)) and not _passes_over(OPinv, M, found[1]):
             return found
     raise HandOver("OPinv stands in for A, or serves a shift inside the spectrum")
 
 
-def _in_scipys_order(values: np.ndarray, which: str) -> np.ndarray:
+def _in_scipys_order(values: Array, which: str) -> Array:
     """The order in which SciPy returns the eigenvalues alone, when there is no shift."""
     if which in ("LM", "SM"):
         values = values[np.argsort(np.abs(values), kind="stable")]
@@ -129,3 +140,58 @@ def _no_convergence(error: ConvergenceError, maxiter: int | None) -> Exception:
     state = re.sub(r"max_outer = \d+", f"maxiter = {maxiter}", str(error).partition(". ")[0])
     message = f"{state}. Raise maxiter or tol, or call qneig.newton_grassmann, which takes a preconditioner"
     return sla.ArpackNoConvergence(message, result.eigenvalues[kept], result.eigenvectors[:, kept])
+
+
+def _inverts(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
+    """Whether A and M are stored, and OPinv is the inverse of ``A − σM``."""
+    if is_matrix_free(A) or is_matrix_free(M):
+        return False
+    y = OPinv.matvec(noise(A))
+    return _parallel(A @ y - sigma * (y if M is None else M @ y), noise(A))
+
+
+def _needs_opinv_alone(A: Any, M: Any, sigma: float, OPinv: Any) -> bool:
+    """Whether OPinv is no positive definite approximation of the inverse of ``K = A − σM``.
+
+    Then an eigenvalue lies below σ, or OPinv holds supports or a projection, or A is a placeholder, which SciPy never
+    multiplies by.
+    """
+    x, ratios, exact = noise(A), [], False
+    for step in range(_POWER_STEPS):
+        y = OPinv.matvec(x.copy())
+        try:
+            Ay = A @ y
+        except Exception:  # A placeholder may raise anything.
+            return True
+        My = y if M is None else M @ y
+        Ky, of_inverse = Ay - sigma * My, np.vdot(x, y).real
+        if not (of_inverse > 0 and (of_K := np.vdot(y, Ky).real) > 0):
+            return True
+        if step == 0:
+            exact, is_diagonal = _parallel(Ky, x), _parallel(A @ x, x * (A @ np.ones(len(x))))
+            if not exact and (is_diagonal or _parallel(Ay, My) or _is_singular(OPinv, x, y, Ky)):
+                return True
+        ratios.append(of_K / of_inverse)
+        x = My / np.linalg.norm(My)
+    if unrelated := not exact and max(ratios) > _UNRELATED * ratios[0]:
+        warn("OPinv is far from the inverse of A − sigma·M. As in SciPy, A was ignored and OPinv alone was used")
+    return bool(unrelated)
+
+
+def _is_singular(P: Any, x: Array, y: Array, Ky: Array) -> bool:
+    """Whether ``y = P x`` has rows of zeros, or P inverts K on its own range though it does not on x."""
+    if np.abs(y).min() <= EPS * np.median(np.abs(y)) ** 2 / np.abs(y).max():
+        return True
+    error, again = (np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in ((Ky, x), (P.matvec(Ky.copy()), y)))
+    return bool(again < _ON_RANGE * min(float(error), 1.0))
+
+
+def _passes_over(OPinv: Any, M: Any, U: Array) -> bool:
+    """Whether OPinv all but removes one of these lowest modes, which any approximate inverse would favour."""
+    X = np.column_stack([noise(U), U if M is None else M @ U])
+    gains = [float(abs(np.vdot(x, OPinv.matvec(x.copy()))) / np.vdot(x, x).real) for x in X.T]
+    return bool(min(gains[1:]) < _REMOVED * gains[0])
+
+
+def _parallel(x: Array, y: Array) -> bool:
+    return bool(abs(np.vdot(x, y)) > (1 - 1e-8) * np.linalg.norm(x) * np.linalg.norm(y))

@@ -10,6 +10,7 @@ no `sigma`     λ
 =============  ===================
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
@@ -22,14 +23,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from qneig.api.drop_in import is_single
 from qneig.api.eigenpairs import solve_on
-from qneig.api.eigsh_probes import diagonal_shows_lower, lanczos_steps, row_size
 from qneig.backend.serial import Backend
 from qneig.eigen.advice import NoiseError
 from qneig.eigen.carryover import Carryover
 from qneig.eigen.small import problem as small
-from qneig.krylov.lanczos import ritz_values, rules_out
+from qneig.krylov.lanczos import coefficients, ritz_values, rules_out
 from qneig.linalg.intake import ASYMMETRY, is_complex, is_matrix_free
 from qneig.linalg.scalars import Array
+from qneig.linalg.team import Team
 from qneig.results import EigenResult, Step
 
 Pairs = tuple[Array, Array]
@@ -80,6 +81,10 @@ class Problem:
         return result.eigenvalues, result.eigenvectors
 
 
+def noise(A: Any) -> Array:
+    return np.random.default_rng(0).standard_normal(A.shape[0])
+
+
 def as_operator(A: Any) -> Any:
     """A dense Hermitian matrix as an operator that reads one triangle. Anything else stays as it is.
 
@@ -95,7 +100,7 @@ def as_operator(A: Any) -> Any:
             return half_product(1, by_columns, x, lower=True)
         return half_product(1, by_columns, x.conj(), lower=True).conj()
 
-    x = np.random.default_rng(0).standard_normal(len(A)).astype(A.dtype)
+    x = noise(A).astype(A.dtype)
     with np.errstate(all="ignore"):
         y = get_blas_funcs("gemv", [A])(1, by_columns, x, trans=not A.flags.f_contiguous)
         hermitian = np.abs(product(x) - y).max() <= ASYMMETRY[is_single(A)] * np.abs(y).max() < np.inf
@@ -129,9 +134,9 @@ def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str)
 def leftmost_unless_below(problem: Problem, k: int, bound: float) -> Pairs | None:
     """The k leftmost pairs, or None if an eigenvalue is below the bound by more than rounding."""
     A, M = problem.A, problem.M
-    if diagonal_shows_lower(A, M, bound):
+    if _diagonal_shows_lower(A, M, bound):
         return None
-    reach = cache(lambda: row_size(A) / (row_size(M) or 1.0))
+    reach = cache(lambda: _row_size(A) / (_row_size(M) or 1.0))
 
     def watch(step: Step) -> None:
         if step.eigenvalues and step.eigenvalues[0] < bound and step.eigenvalues[0] < bound - _WELL_BELOW * reach():
@@ -144,6 +149,24 @@ def leftmost_unless_below(problem: Problem, k: int, bound: float) -> Pairs | Non
     assert result.error_bounds is not None
     rounding = result.error_bounds + (_SINGLE_ROUNDING * reach() if is_single(A) else 0.0)
     return (result.eigenvalues, result.eigenvectors) if (result.eigenvalues + rounding >= bound).all() else None
+
+
+def _diagonal_shows_lower(A: Any, M: Any, bound: float) -> bool:
+    """Whether the diagonals show an eigenvalue below the bound."""
+    if is_matrix_free(A) or is_matrix_free(M):
+        return False
+    mass, diagonal = 1.0 if M is None else M.diagonal().real, A.diagonal().real
+    excess = diagonal - bound if M is None else np.where(mass > 0, diagonal - bound * mass, np.inf)
+    # A zero on the diagonal of a semidefinite matrix has only zeros in its row.
+    return bool((excess < 0).any() or (not bound and (excess == 0).any() and abs(A[excess == 0]).sum()))
+
+
+def _row_size(A: Any) -> float:
+    """The typical size of a row of A, where None is the identity."""
+    if A is None:
+        return 1.0
+    sizes = np.abs(A @ np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0]))
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
 def _is_tiny(problem: Problem, k: int) -> bool:
@@ -166,7 +189,7 @@ def _without_shift(problem: Problem, k: int, which: str) -> Pairs:
 def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
     """Pairs among which are the k furthest from the centre. Lanczos steps show whether the nearer end can matter."""
     A, M, n, carryover = problem.A, problem.M, problem.A.shape[0], Carryover()
-    opening = ritz_values([*islice(lanczos_steps(A, M), _OPENING)] or [(centre, 0.0)])
+    opening = ritz_values([*islice(_lanczos_steps(A, M), _OPENING)] or [(centre, 0.0)])
     sign = 1 if opening[0] + opening[-1] < 2 * centre else -1
     found = problem.pairs(k, which=_END[sign], carryover=carryover)
     reach = (sign * (centre - found[0])).min()
@@ -174,7 +197,7 @@ def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
     if M is None and is_matrix_free(A) and carryover.lanczos:  # The solve's own steps take no further product.
         entries = [(-alpha - cutoff, beta) for alpha, beta in carryover.lanczos]
     else:
-        steps, entries = lanczos_steps(A, M, -sign, cutoff), []
+        steps, entries = _lanczos_steps(A, M, -sign, cutoff), []
         while len(entries) < _MOST_STEPS and (more := [*islice(steps, _OPENING)]):
             if rules_out(entries := entries + more, 0.0, n, _CHANCE) or ritz_values(entries)[0] <= 0:
                 break
@@ -182,6 +205,20 @@ def _furthest(problem: Problem, k: int, centre: float) -> Pairs:
         return found
     by_lanczos = reach > 0 and M is None and (is_matrix_free(A) or n <= small.MOST_ROWS)
     return _with_other_end(problem, found, k, _END[-sign], cutoff if by_lanczos else np.inf)
+
+
+def _lanczos_steps(A: Any, M: Any, sign: int = 1, shift: float = 0.0) -> Iterator[tuple[float, float]]:
+    """The coefficients for ``sign · A − shift · M``, scaled by the diagonal of M. There are none if that has a zero."""
+    mass = np.full(A.shape[0], _row_size(M)) if M is None or is_matrix_free(M) else M.diagonal().real
+    if not (mass > 0).all():
+        return iter(())
+    root, dtype = mass**-0.5, complex if is_complex(A) or is_complex(M) else float
+
+    def product(X: Array, Y: Array) -> None:
+        x = root * X[:, 0]
+        Y[:, 0] = root * (sign * (A @ x) - shift * (x if M is None or not shift else M @ x))
+
+    return coefficients(Team(compiled=False), product, None, noise(A)[:, None].astype(dtype))
 
 
 def _with_other_end(problem: Problem, found: Pairs, k: int, which: str, cutoff: float = np.inf) -> Pairs:

@@ -54,9 +54,8 @@ def pcg(
     ----------
     A : sparse matrix or array, ndarray, or LinearOperator
         Real symmetric or complex Hermitian, and positive definite.
-    b : array of shape (n,)
-    x0 : array of shape (n,), optional
-        The start. By default zero.
+    b, x0 : array of shape (n,)
+        The right-hand side, and the start, which is zero by default.
     M : str, None or LinearOperator
         The preconditioner: one of the names that `newton_grassmann` takes as `precond`, or a positive definite
         approximation of A⁻¹ such as an `LBFGS`.

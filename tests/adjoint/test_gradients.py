@@ -309,7 +309,7 @@ def test_what_has_no_gradient_is_refused(change, cause):
 def test_a_gap_that_the_solve_has_seen_spares_the_search(precond, monkeypatch):
     A, M = membrane((40, 30))
     result = qneig.newton_grassmann(A, 4, M=M, precond=precond)
-    monkeypatch.delattr("qneig.api.solved.solve_on")
+    monkeypatch.delattr("qneig.api.gradients.solve_on")
     assert slope(qneig.gradients(A, result, M, np.ones(4))[0], A) == pytest.approx(result.eigenvalues.sum())
 
 
