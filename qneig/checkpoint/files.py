@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -78,8 +78,7 @@ class Checkpoint:
         return replace(self, result=result, basis=basis, window=window, work=work, fingerprints=prints)
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     """What can be said of a checkpoint without reading its vectors."""
 
     written: str

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from qneig.checkpoint.files import is_checkpoint, read_checkpoint, read_header
 from qneig.cli.checkpoints import how_to_carry_on
+from qneig.cli.errors import in_file_rows
 from qneig.cli.inputs import Problem, load_problem
-from qneig.cli.messages import in_file_rows
 from qneig.cli.outputs import show_json, show_result
 from qneig.display import console
 from qneig.display.text import count, paragraph

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qneig.cli.collection import fetch_with_progress
-from qneig.cli.messages import advice_on_missing, similar_file
+from qneig.cli.errors import advice_on_missing, similar_file
 from qneig.display import console
 from qneig.display.text import count, printable
 from qneig.io.exports import is_written_csv
@@ -57,7 +57,7 @@ def load_problem(file: str, **reading: Any) -> Problem:
     files: dict[Any, MatrixFile] = {name: _open(name, path) for name, path in paths.items()}
     pencil = read_pencil(files[file], hints, files.get(mass), mass_var, drop_decoupled=bool(drop_decoupled))
     console.note(*pencil.notes)
-    name, source = _name_and_source(file, reading, paths)
+    name, source = _origin(file, reading, paths)
     return Problem(**vars(pencil), rows=pencil.A.shape[0], name=name, source=source)
 
 
@@ -66,10 +66,8 @@ def _mass_file(file: str, reading: dict[str, Any]) -> str | None:
     return file if reading.get("mass") is None and reading.get("mass_var") is not None else reading.get("mass")
 
 
-def _name_and_source(
-    file: str, reading: dict[str, Any], paths: Mapping[str, str | None]
-) -> tuple[str, dict[str, Any] | None]:
-    """Those two fields of a `Problem`, given the absolute path that each argument stands for."""
+def _origin(file: str, reading: dict[str, Any], paths: Mapping[str, str | None]) -> tuple[str, dict[str, Any] | None]:
+    """The `name` and `source` of a `Problem`, given the absolute path that each argument stands for."""
     mass, mass_var = _mass_file(file, reading), reading.get("mass_var")
     name = _title(file, reading.get("var"))
     if form := reading.get("laplacian"):
@@ -162,7 +160,7 @@ def load_onto(backend: Backend, file: str, reading: dict[str, Any], describe: Ca
     if places := backend.once(lambda: _places(backend, file, reading)):
         paths = {path: os.path.abspath(path) for path in (file, reading.get("mass")) if path}
         A, M = backend.read_matrices(places)
-        name, source = _name_and_source(file, reading, paths)
+        name, source = _origin(file, reading, paths)
         return Problem(A, M, None, _PETSC, [], rows=places[0].size, name=name, source=source), None
     whole = backend.on_first(lambda: load_problem(file, **reading))
     description = backend.on_first(lambda: describe(whole))

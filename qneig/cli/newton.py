@@ -9,8 +9,8 @@ import click
 from qneig import gallery
 from qneig.api.nonlinear import inexact_newton
 from qneig.api.progress import Progress
+from qneig.cli.errors import in_file_rows
 from qneig.cli.inputs import Problem, load_problem
-from qneig.cli.messages import in_file_rows
 from qneig.cli.options import FORMAT_NAMES, given
 from qneig.cli.outputs import Outputs
 from qneig.gallery.nonlinear import NonlinearProblem

@@ -12,8 +12,7 @@ from typing import Any
 
 import click
 
-from qneig.cli import errors
-from qneig.cli.messages import in_flags
+from qneig.cli.errors import BAD_INPUT, NOT_CONVERGED, in_flags
 from qneig.display import console
 from qneig.display.reports import eigen_report, largest_at, newton_report
 from qneig.display.tables import as_text
@@ -95,8 +94,8 @@ class Outputs:
         ]
         if failure is not None:
             console.say(in_flags(failure, context.command), "Error: ")
-            context.exit(errors.NOT_CONVERGED)
-        context.exit(0 if all(written) else errors.BAD_INPUT)
+            context.exit(NOT_CONVERGED)
+        context.exit(0 if all(written) else BAD_INPUT)
 
     def _write(self, path: str, saved: SavedResult, shapes: ModeShapes | None) -> None:
         if self.suffix == VTU:

@@ -15,8 +15,8 @@ from qneig.api.progress import Progress, describe_step
 from qneig.backend.serial import Backend
 from qneig.checkpoint.files import Provenance, is_checkpoint
 from qneig.cli.checkpoints import check_checkpoint, how_to_carry_on, record
+from qneig.cli.errors import in_file_rows
 from qneig.cli.inputs import Problem, load_onto, read_vectors
-from qneig.cli.messages import in_file_rows
 from qneig.cli.outputs import Outputs, show_json
 from qneig.cli.structure import Structure, describe_structure, near_null_space
 from qneig.display import console

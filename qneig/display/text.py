@@ -29,14 +29,8 @@ def clip(text: str, width: int) -> str:
 
 def paragraph(text: str, head: str = "") -> str:
     """`text`, made printable and wrapped, hanging from `head`. Paths and flags are never split."""
-    return textwrap.fill(
-        printable(text),
-        WIDTH,
-        initial_indent=head,
-        subsequent_indent=" " * len(head),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+    wrapper = textwrap.TextWrapper(WIDTH, head, " " * len(head), break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(printable(text))
 
 
 def count(number: int, noun: str, plural: str = "") -> str:

@@ -115,9 +115,7 @@ class DistributedFsaiKind(_Collective, FsaiKind):
 class GamgKind(_Collective):
     """PETSc's own multigrid."""
 
-    @cached_property
-    def traits(self) -> Traits:
-        return Traits(multilevel=True)
+    traits = Traits(multilevel=True)
 
     def forecast(self, work: Work, budget: float) -> Forecast | None:
         """It is the one kind that can use a near null space, so with one it goes before all others."""

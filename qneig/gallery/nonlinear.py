@@ -41,9 +41,7 @@ class NonlinearProblem:
             raise ValueError(f"lam must be finite, not {lam!r}")
         n, entries = A.shape[0], A.tocoo()
         # Every diagonal entry is stored, so that a Jacobian is A with other numbers.
-        rows, columns = (
-            np.concatenate([index, np.arange(n, dtype=index.dtype)]) for index in (entries.row, entries.col)
-        )
+        rows, columns = (np.append(index, np.arange(n, dtype=index.dtype)) for index in (entries.row, entries.col))
         self.A = sp.csr_array((np.concatenate([entries.data, np.zeros(n)]), (rows, columns)), A.shape)
         self.lam, self.x0, self._g, self._slope = lam, np.full(n, START), g, slope
         self._diagonal = np.flatnonzero(self.A.indices == np.repeat(np.arange(n), np.diff(self.A.indptr)))

@@ -18,13 +18,13 @@ import time
 import zlib
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
 from qneig.io.atomic import lock
 from qneig.io.download import DownloadError, Progress, download
 
-_NOT_FOUND = 404
 _BLOCK_BYTES = 1 << 20
 
 SITE = "https://sparse.tamu.edu"
@@ -111,7 +111,7 @@ def _full_name(name: str) -> str:
             if found := [full for full in known if name in (full, full.partition("/")[2])]:
                 break
     except DownloadError as error:
-        if "/" in name and error.status == _NOT_FOUND:  # a mirror that has only matrices
+        if "/" in name and error.status == HTTPStatus.NOT_FOUND:  # a mirror that has only matrices
             return name
         cached = list((_cache_folder() / "MM").glob(f"*/{name}/{name}.mtx")) if "/" not in name else []
         if not (found := [f"{path.parent.parent.name}/{name}" for path in cached]):
@@ -172,13 +172,11 @@ def _extract(archive: Path, name: str, staging: Path) -> None:
             for member in members:
                 parent, _, file_name = member.name.removeprefix("./").partition("/")
                 plain = parent == name and all(map(NAME.fullmatch, file_name.split(".", 1)))
-                data = members.extractfile(member) if plain and member.isfile() and not member.issparse() else None
-                if data is None:
+                if not (plain and member.isfile() and not member.issparse() and (data := members.extractfile(member))):
                     continue
                 if member.size > shutil.disk_usage(staging).free:
-                    raise OSError(
-                        f"{file_name} takes {member.size / 1e9:,.1f} GB, more than is free in {staging.parent}"
-                    )
+                    size = f"{member.size / 1e9:,.1f} GB"
+                    raise OSError(f"{file_name} takes {size}, more than is free in {staging.parent}")
                 with (staging / file_name).open("wb") as file:
                     shutil.copyfileobj(data, file, _BLOCK_BYTES)
                     file.flush()

@@ -64,16 +64,25 @@ class Content:
         with self.open() as stream:
             return view_of(stream)
 
-    def _unpacked(self) -> "Content":
-        content = self
-        for _ in range(_MAX_LAYERS + 1):
-            compression = _COMPRESSED.match(content.head)
-            if not compression:
-                return content
-            with content.open() as stream:
-                data = _decompress(stream, str(compression.lastgroup), self.packed)
-            content = Content(self.path, data[:_HEAD_BYTES], len(data), self.packed, data)
-        raise ValueError(f"the file is compressed more than {_MAX_LAYERS} times over")
+    def _unpacked(self, layers: int = 0) -> "Content":
+        if not (compression := _COMPRESSED.match(self.head)):
+            return self
+        method = str(compression.lastgroup)
+
+        def check(size: int, lines: int) -> None:
+            check_unpacked(min(self.packed, stream.tell()), size, lines, gzip=method == "gzip")
+
+        with self.open() as stream:
+            try:
+                with {"gzip": gzip, "bzip2": bz2, "xz": lzma}[method].open(stream) as unpacked:
+                    data = _read_all(unpacked, check)
+            except EOFError:
+                raise ValueError(f"the file is truncated: its {method} data end early") from None
+            except (OSError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"the file's {method} data are damaged: {error}") from None
+        if layers == _MAX_LAYERS:
+            raise ValueError(f"the file is compressed more than {_MAX_LAYERS} times over")
+        return Content(self.path, data[:_HEAD_BYTES], len(data), self.packed, data)._unpacked(layers + 1)
 
 
 def view_of(file: BinaryIO) -> bytes | mmap.mmap:
@@ -83,19 +92,6 @@ def view_of(file: BinaryIO) -> bytes | mmap.mmap:
     except OSError:
         check_memory(2 * os.fstat(file.fileno()).st_size, "reading the file")
         return file.read()
-
-
-def _decompress(stream: BinaryIO, method: str, packed: int) -> bytes:
-    def check(size: int, lines: int) -> None:
-        check_unpacked(min(packed, stream.tell()), size, lines, gzip=method == "gzip")
-
-    try:
-        with {"gzip": gzip, "bzip2": bz2, "xz": lzma}[method].open(stream) as unpacked:
-            return _read_all(unpacked, check)
-    except EOFError:
-        raise ValueError(f"the file is truncated: its {method} data end early") from None
-    except (OSError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"the file's {method} data are damaged: {error}") from None
 
 
 def _read_all(stream: IO[bytes], check: Callable[[int, int], None] | None = None) -> bytes:

@@ -16,7 +16,6 @@ MAX_ATTEMPTS = 100
 
 _BLOCK_BYTES = 1 << 16
 _WORTH_RETRYING = (408, 429, 500, 502, 503, 504)
-_RANGE_PAST_END = 416
 
 # Called with the bytes so far, and the total if the server gave it.
 Progress = Callable[[int, int | None], None]
@@ -60,7 +59,7 @@ def _attempt(url: str, partial: Path, progress: Progress | None, *, first: bool)
         response = urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=TIMEOUT)
     except urllib.error.HTTPError as error:
         error.close()
-        if error.code == _RANGE_PAST_END and done:
+        if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE and done:
             if error.headers.get("Content-Range") == f"bytes */{done}":
                 return None
             partial.unlink()

@@ -8,10 +8,11 @@ from typing import IO
 
 import scipy.sparse as sp
 
-from qneig.io import bundles, hdf5, laplacians
+from qneig.io import bundles, hdf5
 from qneig.io.content import Content
 from qneig.io.formats import harwell_boeing, matlab, matrix_market, nastran, numpy_files, output4, petsc, tables, text
 from qneig.io.formats.assembly import completed, sides
+from qneig.io.formats.graphs import as_laplacian
 from qneig.io.formats.stored import RANDOM_WALK, Hints, Stored, refuse_name
 from qneig.io.formats.unread import refuse_known, refuse_known_text
 
@@ -109,12 +110,10 @@ class MatrixFile:
             self._content = self._content or Content.of(self._file)
             stored = _mirrored(_read(self._content, hints), hints)
             if hints.weights is not None and stored.format not in ("edge list", "triplets"):
-                raise ValueError(
-                    f"{hints.flag('weights', hints.weights)} applies to a list of edges, "
-                    f"and the format of this file is {stored.format}"
-                )
+                hint = hints.flag("weights", hints.weights)
+                raise ValueError(f"{hint} applies to a list of edges, and the format of this file is {stored.format}")
             if hints.laplacian:
-                stored = laplacians.laplacian(stored, hints)
+                stored = as_laplacian(stored, hints)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
         except MemoryError:

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from qneig.display.text import count
 from qneig.io.formats.assembly import from_entries, sides
+from qneig.io.formats.graphs import degree_matrix
 from qneig.io.formats.stored import RANDOM_WALK, Hints, Stored, quoted
-from qneig.io.laplacians import degree_matrix
 from qneig.io.matrices import MatrixFile
 
 
@@ -124,9 +124,8 @@ def read_pencil(
     """Read A, and M unless `mass_file` is None. The hints apply to both, except those that make A a graph."""
     is_walk = hints.laplacian == RANDOM_WALK
     if is_walk and mass_file is not None:
-        raise ValueError(
-            f"with {hints.flag('laplacian', RANDOM_WALK)} the degrees are the mass matrix, so give no other"
-        )
+        hint = hints.flag("laplacian", RANDOM_WALK)
+        raise ValueError(f"with {hint} the degrees are the mass matrix, so give no other")
     A = _read(file, hints)
     if mass_file is None:
         pencil = Pencil(A.matrix, degree_matrix(A.matrix) if is_walk else None, A.labels, A.format, A.notes)
@@ -175,9 +174,8 @@ def _without_decoupled_rows(pencil: Pencil, hints: Hints) -> Pencil:
         rows, columns = matrix.nonzero()
         kept[rows[rows != columns]] = kept[columns[rows != columns]] = True
     if not kept.any():
-        raise ValueError(
-            f"every row is decoupled, so nothing would remain to solve. Leave out {hints.flag('drop_decoupled')}."
-        )
+        hint = hints.flag("drop_decoupled")
+        raise ValueError(f"every row is decoupled, so nothing would remain to solve. Leave out {hint}.")
     if kept.all():
         return pencil
     dropped = int(np.count_nonzero(~kept))

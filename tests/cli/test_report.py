@@ -4,7 +4,7 @@ from command_line import DARCY, run
 from made_up_results import made_up_result
 
 from qneig.cli.eigenpairs import leftmost_command
-from qneig.cli.messages import in_flags
+from qneig.cli.errors import in_flags
 from qneig.display.text import columns
 from qneig.io.result_files import SavedResult, write_result_file
 

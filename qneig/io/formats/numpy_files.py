@@ -107,6 +107,5 @@ def _from_blocks(pointers: NDArray, indices: NDArray, blocks: NDArray, shape: tu
     count = check_pointers(pointers, shape[0] // height, len(blocks))
     block_rows = np.repeat(np.arange(shape[0] // height), np.diff(pointers).astype(np.int64))
     block, i, j = np.nonzero(as_double(blocks[:count]))
-    return from_entries(
-        block_rows[block] * height + i, indices[block] * np.int64(width) + j, blocks[block, i, j], shape
-    )
+    rows, columns = block_rows[block] * height + i, indices[block] * np.int64(width) + j
+    return from_entries(rows, columns, blocks[block, i, j], shape)

@@ -37,9 +37,7 @@ class Hints:
             if value is not None and value not in allowed:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
         if isinstance(self.laplacian, str) and self.laplacian not in (NORMALIZED, RANDOM_WALK):
-            raise ValueError(
-                f"laplacian must be True, False, {NORMALIZED!r} or {RANDOM_WALK!r}, not {self.laplacian!r}"
-            )
+            raise ValueError(f"laplacian must be True, False, 'normalized' or 'random-walk', not {self.laplacian!r}")
         if self.skip_lines is not None and self.skip_lines < 0:
             raise ValueError(f"skip_lines must not be negative, but is {self.skip_lines}")
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qneig.io.content import Content
-from qneig.io.formats import edges, metis, text, titles
+from qneig.io.formats import graphs, text, titles
 from qneig.io.formats.assembly import as_complex, from_dense, from_entries, from_labelled_entries, sides
 from qneig.io.formats.stored import Hints, Stored, naming, quoted
 
@@ -28,13 +28,13 @@ def read(source: str, path: Path | None, hints: Hints) -> Stored:
     if re.search(r"^# type: ", source[:1000], re.M) and source.count("\n# name: ") > 1:
         raise ValueError("this is Octave's text format with several variables; save it with `save -v7`")
     lines, skip = source.split("\n"), hints.skip_lines or 0
-    if hints.layout is None and hints.skip_lines is None and (graph := metis.read(lines, path, hints)):
+    if hints.layout is None and hints.skip_lines is None and (graph := graphs.read_metis(lines, path, hints)):
         return graph.with_notes(_adjacency_notes(hints))
     rows = text.Rows.of(lines, skip)
     if not rows:
         raise ValueError("the file is empty: it holds only comments and blank lines")
-    if hints.layout in (None, "edges") and edges.is_networkx(rows):
-        return edges.read_networkx(text.Rows.of(lines, skip, names=True), hints).with_notes(_adjacency_notes(hints))
+    if hints.layout in (None, "edges") and graphs.is_networkx(rows):
+        return graphs.read_networkx(text.Rows.of(lines, skip, names=True), hints).with_notes(_adjacency_notes(hints))
     rows = rows.with_complex_numbers_joined().separated()
     if hints.layout in (None, "dense") and (labelled := _read_labelled_square(rows, hints)):
         return labelled
@@ -74,9 +74,8 @@ def _read_labelled_square(rows: text.Rows, hints: Hints) -> Stored | None:
 def _has_named_nodes(rows: text.Rows, *, is_graph: bool) -> bool:
     """Tell whether the last rows start with names, or with numbers too long to be held as floats."""
     sample = [words[:2] for words in rows[-text.SAMPLE_LINES :].fields()]
-    if all(word.isdigit() for word in sample[-1]) and any(
-        word.isdigit() and len(word) > _MOST_DIGITS for words in sample for word in words
-    ):
+    has_long_numbers = any(word.isdigit() and len(word) > _MOST_DIGITS for words in sample for word in words)
+    if has_long_numbers and all(word.isdigit() for word in sample[-1]):
         return True
     # In a graph, 2j is a name.
     named = [not all(text.is_numeric(word, real=is_graph) for word in words if word) for words in sample]
@@ -116,7 +115,7 @@ def _read_numbers(rows: text.Rows, path: Path | None, hints: Hints) -> Stored:
     elif layout == "abaqus":
         stored = _read_abaqus(table, rows)
     elif layout == "edges":
-        stored = edges.read_numbered(table, rows, hints)
+        stored = graphs.read_numbered(table, rows, hints)
     else:
         stored = _read_triplets(table, rows, path, hints)
     return stored.with_notes(notes + (_adjacency_notes(hints) if layout == "edges" else []))
@@ -162,16 +161,12 @@ def _layout(table: NDArray, rows: text.Rows, hints: Hints, *, is_list: bool) -> 
         # Abaqus writes four integers and a decimal number, and a dense matrix has its columns spelled alike.
         if sparse == "abaqus" and all(map(_ABAQUS_LINE.fullmatch, rows.lines)) and not np.array_equal(table, table.T):
             return sparse
-        raise ValueError(
-            f"this {height} × {width} table may be a dense matrix ({hints.flag('layout', 'dense')}) "
-            f"or a list of entries ({hints.flag('layout', sparse)})"
-        )
+        one, other = hints.flag("layout", "dense"), hints.flag("layout", sparse)
+        raise ValueError(f"this {height} × {width} table may be a dense matrix ({one}) or a list of entries ({other})")
     if width == 4:
-        raise rows.error(
-            0,
-            f"the last two of four columns may be a complex value ({hints.flag('layout', 'triplets')}), "
-            f"or an edge's weight and something to ignore ({hints.flag('layout', 'edges')})",
-        )
+        one, other = hints.flag("layout", "triplets"), hints.flag("layout", "edges")
+        doubt = f"may be a complex value ({one}), or an edge's weight and something to ignore ({other})"
+        raise rows.error(0, f"the last two of four columns {doubt}")
     return sparse
 
 
@@ -190,11 +185,7 @@ def _read_named_edges(rows: text.Rows, hints: Hints) -> Stored:
                 raise ValueError(_ONLY_TITLES)
             names, fields, rows = fields[0], fields[1:], rows[1:]
         elif len(fields[0]) <= 3 or hints.layout is not None:
-            raise rows.error(
-                0,
-                f"this may be the columns' titles ({hints.flag('skip_lines', rows.numbers[0])}) "
-                f"or an edge ({hints.flag('skip_lines', rows.numbers[0] - 1)})",
-            )
+            raise titles.in_doubt(rows, hints, "the columns' titles", "an edge")
     columns, width = titles.Columns(names, rows), len(fields[0])
     if width > 3 and not _is_edge_list(columns, hints):
         raise rows.error(0, f"{_NO_FORMAT} (if these are edges, weights and more, use {hints.flag('layout', 'edges')})")
@@ -209,7 +200,7 @@ def _read_named_columns(columns: titles.Columns, fields: list[list[str]], hints:
         if not all(words[:2]):
             raise rows.error(row, f"expected {len(places)} fields, the first two of them nodes")
     values = text.fields_to_table(rows, [words[2:3] for words in fields], hints) if places[2:] else np.ones(len(rows))
-    return edges.between_names(fields, values.ravel(), rows, hints).with_notes(notes)
+    return graphs.between_names(fields, values.ravel(), rows, hints).with_notes(notes)
 
 
 def _is_apart(fields: list[list[str]], row: int) -> bool:

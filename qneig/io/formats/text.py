@@ -282,11 +282,9 @@ def _decimal_mark(rows: Rows, fields: Iterable[list[str]], hints: Hints) -> str:
                 if mark == "," and doubtful is None:
                     doubtful = row, word
     if doubtful:
-        raise rows.error(
-            doubtful[0],
-            f"the comma in {quoted(doubtful[1])} may be a decimal mark ({hints.flag('decimal', 'comma')}) "
-            f"or may group thousands ({hints.flag('decimal', 'point')})",
-        )
+        (row, word), one, other = doubtful, hints.flag("decimal", "comma"), hints.flag("decimal", "point")
+        doubt = f"may be a decimal mark ({one}) or may group thousands ({other})"
+        raise rows.error(row, f"the comma in {quoted(word)} {doubt}")
     return "point"
 
 

@@ -128,11 +128,8 @@ def _heads_a_dense_matrix(rows: text.Rows, hints: Hints, *, counting: bool) -> b
     if not all(word.isdigit() for words in fields for word in words[:2]):
         return symmetric or not all(word.removesuffix(".0").isdigit() for words in fields for word in words[:2])
     if symmetric and size == 3:
-        raise rows.error(
-            0,
-            f"this may be the titles of a dense matrix ({hints.flag('layout', 'dense')}) "
-            f"or the first entry of a list ({hints.flag('skip_lines', 0)})",
-        )
+        one, other = hints.flag("layout", "dense"), hints.flag("skip_lines", 0)
+        raise rows.error(0, f"this may be the titles of a dense matrix ({one}) or the first entry of a list ({other})")
     return False
 
 
@@ -154,11 +151,13 @@ def without_size_line(rows: text.Rows, hints: Hints) -> tuple[text.Rows, list[st
     # An entry at the same position further down shows that the first line is not one.
     if complete and len(sizes) == 3 and np.any(np.all(positions == sizes[:2], axis=1)):
         return rows[1:], [f"line {rows.numbers[0]} was taken as the size, not as an entry"]
-    raise rows.error(
-        0,
-        f"this may be the size{' of a truncated file' * truncated} ({hints.flag('skip_lines', rows.numbers[0])}) "
-        f"or the first entry ({hints.flag('skip_lines', rows.numbers[0] - 1)})",
-    )
+    raise in_doubt(rows, hints, f"the size{' of a truncated file' * truncated}", "the first entry")
+
+
+def in_doubt(rows: text.Rows, hints: Hints, heading: str, data: str) -> ValueError:
+    """The error for a first row that may be a `heading` to skip, or `data`."""
+    skip, keep = (hints.flag("skip_lines", lines) for lines in (rows.numbers[0], rows.numbers[0] - 1))
+    return rows.error(0, f"this may be {heading} ({skip}) or {data} ({keep})")
 
 
 @dataclass(frozen=True)
@@ -206,11 +205,8 @@ def wanted_columns(columns: Columns, hints: Hints) -> tuple[list[int], list[str]
     if hints.weights is not None:
         return ends + _named_column(columns, ends, hints), notes
     if roles:
-        others = [
-            place
-            for place, title in enumerate(columns.names)
-            if title and place not in roles.values() and columns.holds_numbers(place)
-        ]
+        titled = (place for place, title in enumerate(columns.names) if title and place not in roles.values())
+        others = list(filter(columns.holds_numbers, titled))
     else:
         others = list(range(ends[1] + 1, len(columns.rows.words(0))))
     if VALUE in roles:

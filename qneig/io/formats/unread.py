@@ -36,6 +36,7 @@ _BY_FIRST_BYTES = {
 # length again after it.
 _ANSYS_HEADER = re.compile(rb"(d\0\0\0|\0\0\0d).{404}\1", re.S)
 _BY_TEXT = {
+    r"(?i)\A\s*<(?:!doctype )?html": "is a web page, not a matrix; download it again from the link to the raw file",
     r"(?im)^\*USER ELEMENT *,|^\*MATRIX *, *TYPE *=": (
         f"is an Abaqus substructure or element matrix (*USER ELEMENT), {_ABAQUS_EXPORT}"
     ),
@@ -69,12 +70,9 @@ def refuse_known(head: bytes) -> None:
 def refuse_known_text(head: str, path: Path | None) -> None:
     """Raise if the first characters are not text, or are a kind of text that is not read."""
     if "\0" in head:
-        remark = _BY_SUFFIX.get(path.suffix.lower()) if path else None
-        raise ValueError(
-            f"by its name the file {remark}" if remark else "the file is binary, and in no format that qneig reads"
-        )
-    if head.lstrip()[:14].lower().startswith(("<!doctype html", "<html")):
-        raise ValueError("the file is a web page, not a matrix; download it again from the link to the raw file")
+        if path and (remark := _BY_SUFFIX.get(path.suffix.lower())):
+            raise ValueError(f"by its name the file {remark}")
+        raise ValueError("the file is binary, and in no format that qneig reads")
     for pattern, remark in _BY_TEXT.items():
         if re.search(pattern, head):
             raise ValueError(f"the file {remark}")

@@ -8,7 +8,7 @@ from matrix_writers import matrix_market, read, saved, symmetric
 
 from qneig import read_matrix
 from qneig.io.formats import matrix_market as reader
-from qneig.io.formats.plain_lines import are_plain
+from qneig.io.formats.matrix_market import are_plain
 
 BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
 BODY = "1 1 20.5\n2 1 -1\n2 2 3\n3 2 -1\n3 3 4\n"
