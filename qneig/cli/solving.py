@@ -82,7 +82,7 @@ def _show_route(route: Route, outputs: Outputs) -> None:
     """A job has to ask for what the process holds once it has read the matrices, too."""
     total = (added := math.ceil(route.memory / PLANNED) + 1) + psutil.Process().memory_info().rss
     if outputs.as_json:
-        show_json({"route": route.lines, "max_memory": added, "total_memory": total})
+        show_json({"route": route.lines, "max_memory": added if route.memory else None, "total_memory": total})
     else:
         click.echo(f"{route}\n{'In all':10}about {in_units(total)}, with the matrices and the program")
 

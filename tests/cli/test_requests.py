@@ -73,3 +73,9 @@ def test_resume_repeats_the_request(heading):
 def test_mistakes(command, cause):
     done = run(*command)
     assert done.status == 2 and cause in done.message
+
+
+def test_a_dry_run_with_no_forecast_of_memory_gives_none():
+    np.save("small.npy", np.diag([1.0, 2.0, 3.0]))
+    plan = run("leftmost", "small.npy", "--dry-run", "--json").json
+    assert plan["max_memory"] is None and "Memory" not in plan["route"] and plan["total_memory"] > 0
