@@ -109,7 +109,8 @@ def run(
             if full:
                 lanczos.restart(_invariant(T[:-w], Y, w * _kept_blocks(goal.wanted, goal.count, w)))
                 found, C = nothing[:2]  # C was for the old basis, and the next step may overflow.
-    lanczos.add_combinations(C, Z, locked)
+    Q, R = np.linalg.qr(C)
+    lanczos.add_combinations(Q * np.sign(R.diagonal().real), Z, locked)
     return found
 
 
@@ -149,5 +150,4 @@ def _ritz(T: Array, steps: int, shift: float, goal: Goal, lanczos: BlockLanczos)
     due = max(steps + (goal.wanted - converged) // w * (10 * m * m > lanczos.size), least // w) if steps > 3 else 0
     if steps >= _REVIEW_AT * lanczos.most and errors[: goal.wanted].max(initial=0) > goal.tol**_NEARLY:
         due = -1
-    Q, R = np.linalg.qr(C)
-    return Found(theta, errors * unit, converged, not ended), Q * np.sign(R.diagonal().real), due, Y
+    return Found(theta, errors * unit, converged, not ended), C, due, Y

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qneig.jit import helper, signed, streaming_kernel
+from qneig.jit.machine_code import processor
 from qneig.linalg.lanes import Lanes, entry, inner, lanes_of, prefetch, put, row, zero
 from qneig.linalg.scalars import Array
 from qneig.linalg.team import Team
@@ -24,6 +25,9 @@ TILE = 256
 
 # BLAS is the faster for at least this many combinations of single vectors. It gets the second figure of rows at a time.
 _MANY, _CHUNK = 16, 4096
+
+# Eight rows of eight lanes fit the registers if their numbers have up to this many bytes.
+_FITS = 8 if "+avx512f" in processor()[2] else 4
 
 
 @helper
@@ -62,16 +66,24 @@ def _add_four(sums: Array, c: int, s0: Any, s1: Any, s2: Any, s3: Any, lanes: La
 
 
 @helper
+def _four_rows(C: Array, c: int, Y: Array, lanes: Lanes) -> Any:
+    """From row c of C on, in the precision of Y."""
+    o = zero(Y, lanes)
+    return o + row(C, c, lanes), o + row(C, c + 1, lanes), o + row(C, c + 2, lanes), o + row(C, c + 3, lanes)
+
+
+@helper
 def _gram_by_eight(lo: int, hi: int, X: Array, Y: Array, lanes: Lanes, sums: Array) -> None:
-    """For float32, where four sums are too few to hide the wait for each multiply-add."""
+    """Four sums of one register each are too few to hide the wait for each multiply-add."""
     for block in range(X.shape[0]):
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero(Y, lanes)
         for i in range(lo, hi):
             x, y = 8 * (block * X.shape[1] + i), row(Y, i, lanes)
-            s0, s1 = s0 + entry(X, x) * y, s1 + entry(X, x + 1) * y
-            s2, s3 = s2 + entry(X, x + 2) * y, s3 + entry(X, x + 3) * y
-            s4, s5 = s4 + entry(X, x + 4) * y, s5 + entry(X, x + 5) * y
-            s6, s7 = s6 + entry(X, x + 6) * y, s7 + entry(X, x + 7) * y
+            prefetch(X, x + TILE)
+            s0, s1 = s0 + conjugated(X, x) * y, s1 + conjugated(X, x + 1) * y
+            s2, s3 = s2 + conjugated(X, x + 2) * y, s3 + conjugated(X, x + 3) * y
+            s4, s5 = s4 + conjugated(X, x + 4) * y, s5 + conjugated(X, x + 5) * y
+            s6, s7 = s6 + conjugated(X, x + 6) * y, s7 + conjugated(X, x + 7) * y
         _add_four(sums, 8 * block, s0, s1, s2, s3, lanes)
         _add_four(sums, 8 * block + 4, s4, s5, s6, s7, lanes)
 
@@ -79,11 +91,10 @@ def _gram_by_eight(lo: int, hi: int, X: Array, Y: Array, lanes: Lanes, sums: Arr
 @helper
 def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes, sums: Array) -> None:
     """``sums += X[lo:hi]ᴴ Y[lo:hi]``, with four rows of the result held in registers."""
-    if len(x_lanes) == 8 and Y.itemsize == 4:
+    if len(x_lanes) == 8 and Y.itemsize <= _FITS:
         _gram_by_eight(lo, hi, X, Y, lanes, sums)
         return
-    w = len(x_lanes)
-    columns = X.shape[0] * w
+    w, columns = len(x_lanes), X.shape[0] * len(x_lanes)
     for c in range(0, columns - 3, 4):
         x0, x1 = _column_start(X, c, w), _column_start(X, c + 1, w)
         x2, x3 = _column_start(X, c + 2, w), _column_start(X, c + 3, w)
@@ -104,22 +115,35 @@ def gram_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, Y: Array, lanes: Lanes
 
 
 @helper
+def _combine_by_eight(lo: int, hi: int, X: Array, C: Array, Y: Array, offset: int, lanes: Lanes) -> None:
+    for c in range(0, 8 * X.shape[0], 8):
+        c0, c1, c2, c3 = _four_rows(C, c, Y, lanes)
+        c4, c5, c6, c7 = _four_rows(C, c + 4, Y, lanes)
+        for i in range(lo, hi):
+            x, y = c * X.shape[1] + 8 * i, row(Y, i + offset, lanes)
+            prefetch(X, x + TILE)
+            left = y + entry(X, x) * c0 + entry(X, x + 1) * c1 + entry(X, x + 2) * c2 + entry(X, x + 3) * c3
+            both = left + entry(X, x + 4) * c4 + entry(X, x + 5) * c5 + entry(X, x + 6) * c6 + entry(X, x + 7) * c7
+            put(Y, i + offset, both)
+
+
+@helper
 def combine_tile(lo: int, hi: int, X: Array, x_lanes: Lanes, C: Array, Y: Array, offset: int, lanes: Lanes) -> None:
     """``Y[lo + offset : hi + offset] += X[lo:hi] C``, with four rows of C held in registers."""
-    w = len(x_lanes)
-    columns = X.shape[0] * w
-    nothing = zero(Y, lanes)
+    if len(x_lanes) == 8 and Y.itemsize <= _FITS:
+        _combine_by_eight(lo, hi, X, C, Y, offset, lanes)
+        return
+    w, columns = len(x_lanes), X.shape[0] * len(x_lanes)
     for c in range(0, columns - 3, 4):
         x0, x1 = _column_start(X, c, w), _column_start(X, c + 1, w)
         x2, x3 = _column_start(X, c + 2, w), _column_start(X, c + 3, w)
-        c0, c1 = nothing + row(C, c, lanes), nothing + row(C, c + 1, lanes)
-        c2, c3 = nothing + row(C, c + 2, lanes), nothing + row(C, c + 3, lanes)
+        c0, c1, c2, c3 = _four_rows(C, c, Y, lanes)
         for i in range(lo, hi):
             _fetch_ahead(X, x0, c, Y, i + offset if c % w == 0 else i, w)
             y = row(Y, i + offset, lanes) + entry(X, x0 + i * w) * c0 + entry(X, x1 + i * w) * c1
             put(Y, i + offset, y + entry(X, x2 + i * w) * c2 + entry(X, x3 + i * w) * c3)
     for c in range(columns - columns % 4, columns):
-        x0, c0 = _column_start(X, c, w), nothing + row(C, c, lanes)
+        x0, c0 = _column_start(X, c, w), zero(Y, lanes) + row(C, c, lanes)
         for i in range(lo, hi):
             put(Y, i + offset, row(Y, i + offset, lanes) + entry(X, x0 + i * w) * c0)
 
@@ -206,8 +230,8 @@ def _export(lo: int, hi: int, X: Array, out: Array) -> None:
 
 
 def ranges(team: Team, block: Array, passes: int) -> list[int]:
-    """Row ranges for a kernel that streams this many blocks like the given one."""
-    return team.split(block.shape[0], passes * block.nbytes)
+    """Row ranges for a kernel that streams this many blocks like the given one, twice as fast as a sparse matrix."""
+    return team.split(block.shape[0], passes * block.nbytes // 2)
 
 
 def _double(X: Array) -> type:
@@ -225,7 +249,7 @@ def grams(team: Team, X: Array, *blocks: Array) -> Array:
         return np.array([(_rows(X) @ Y.conj()).conj() for Y in blocks])
     Y = blocks[0]
     shape = (len(blocks), X.shape[0] * X.shape[2], Y.shape[1])
-    bounds = team.split(len(Y), X.nbytes + Y.nbytes)
+    bounds = team.split(len(Y), (X.nbytes + Y.nbytes) // 2)
     return team.total(_grams, bounds, shape, X, lanes_of(X), blocks, lanes_of(Y), dtype=_double(Y))
 
 
@@ -234,7 +258,7 @@ def combine(team: Team, X: Array, C: Array, Y: Array) -> None:
     if not team.compiled:
         Y += np.dot(C.T, _rows(X)).T
         return
-    bounds = team.split(len(Y), X.nbytes + Y.nbytes)
+    bounds = team.split(len(Y), (X.nbytes + Y.nbytes) // 2)
     team.run(_add_product, bounds, X, lanes_of(X), np.ascontiguousarray(C, _double(Y))[None], Y[None], lanes_of(Y))
 
 
@@ -256,7 +280,7 @@ def rotate(team: Team, X: Array, C: Array) -> None:
     for part in (parts := _for_blas(team, X, C)):
         _rows(X)[: C.shape[1], part] = C.T @ _rows(X)[:, part]
     if not parts:
-        panels, ends = _panels(C, X), pairwise(team.split(X.shape[1], 2 * X.nbytes))
+        panels, ends = _panels(C, X), pairwise(team.split(X.shape[1], X.nbytes))
         team.map(_rotate, [(*each, X, panels, lanes_of(X), np.empty(len(panels) * TILE, _double(X))) for each in ends])
 
 
@@ -265,9 +289,9 @@ def add_product(team: Team, X: Array, C: Array, Y: Array, first: int = 0) -> Non
     for part in (parts := _for_blas(team, X, C)):
         _rows(Y)[first : first + C.shape[1], part] += C.T @ _rows(X)[:, part]
     if not parts:
-        (_, n, w), lanes = X.shape, lanes_of(X)
+        w, lanes = X.shape[2], lanes_of(X)
         panels = _panels(np.pad(C, ((0, 0), (first % w, -(first + C.shape[1]) % w))), X)
-        team.run(_add_product, team.split(n, 2 * X.nbytes), X, lanes, panels, Y[first // w :], lanes)
+        team.run(_add_product, team.split(X.shape[1], X.nbytes), X, lanes, panels, Y[first // w :], lanes)
 
 
 def scale(team: Team, X: Array, factors: Array | float, Y: Array) -> None:

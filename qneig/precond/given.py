@@ -27,6 +27,9 @@ _FOLDINGS = 25
 # However wide the gap, a solve takes this many products for each vector, and this many for each step across the graph.
 _LEAST_PRODUCTS, _PER_DEPTH = 60, 2
 
+# No Lanczos steps are spent on a forecast unless the widest gap would bring it below this share of a factor's cost.
+_WORTH_A_LOOK = 2 / 3
+
 # The filter takes about this many Rayleigh-Ritz steps.
 _OUTER_STEPS = 7
 
@@ -109,8 +112,8 @@ class IdentityKind(UserKind):
         setup = outer * (_OUTER_STEPS if vectors > 1 else 2)
         depth = rows / max(context.A.breadth_first.front, 1)
         least = max(_LEAST_PRODUCTS, _PER_DEPTH * depth)
-        budget = min(budget, 2 * guessed_cost(context, work))
-        if setup + least * sweep > budget:
+        budget = min(budget, 2 * (by_factor := guessed_cost(context, work)))
+        if setup + least * sweep > min(budget, _WORTH_A_LOOK * by_factor):
             return None
         for steps in (_FEW_STEPS, _MORE_STEPS):
             context.density.refine(steps)
