@@ -145,8 +145,10 @@ class Pencil:
         assert isinstance(self.A, Stored)
         if shift == 0:
             return self.A.matrix
-        mass = self.M.matrix.to_scipy() if isinstance(self.M, Stored) else sp.eye_array(self.rows, format="csr")
-        return Csr.from_scipy(self.A.matrix.to_scipy() - shift * mass)
+        A, M = self.A.matrix, self.M.matrix if isinstance(self.M, Stored) else None
+        if M and all(map(np.array_equal, A.arrays[:2], M.arrays[:2])):
+            return A.with_data(A.data - shift * M.data)
+        return Csr.from_scipy(A.to_scipy() - shift * (M.to_scipy() if M else sp.eye_array(self.rows, format="csr")))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ import qneig
 from qneig.api.eigenpairs import route_for
 from qneig.eigen import monitor
 from qneig.factor.analysis import Analysis
+from qneig.krylov.block_lanczos import BlockLanczos
 from qneig.linalg import deadline, memory
 from qneig.precond.choice import Chooser
 
@@ -149,3 +150,16 @@ def test_the_command_line(tmp_path, monkeypatch):
     assert run(*common, "--max-memory", plan["max_memory"]).status == 0
     assert "--max-memory is" in run(*common, "--max-memory", plan["max_memory"] // 2).message
     assert "not a size" in run(*common, "--max-memory", "lots").message
+
+
+def test_block_lanczos_runs_without_the_copy_of_a(monkeypatch):
+    def steps(lanczos, *arguments):
+        held.append("matrix" in vars(lanczos._pencil.A))
+        return plain(lanczos, *arguments)
+
+    held, plain = [], BlockLanczos.steps
+    monkeypatch.setattr(BlockLanczos, "steps", steps)
+    K = qneig.gallery.benchmark("elasticity3d", 0.02)
+    expected = qneig.newton_grassmann(K, 4, precond="cholesky").eigenvalues
+    solved(4.0**20 * K, 4.0**20 * expected, precond="cholesky")
+    assert held[0] and not held[-1]

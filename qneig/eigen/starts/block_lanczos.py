@@ -116,6 +116,8 @@ class BlockLanczosStart(Start):
         if steps * w < 2 * size + 4 * w or affordable < room:
             self._shift_back(plan)
             return add_random(space, self.random, count)
+        if size == wanted and not (plan.rounded or space.criterion.inverted):  # A is needed only to measure the pairs.
+            self.preconditioner.context.release_entries(count)
         theta, converged = self._find(
             BlockLanczos(space.pencil, w, steps, self.stop, space.criterion.inverted, room), size
         )
