@@ -21,7 +21,7 @@ from qneig.jit import kernel
 from qneig.linalg import blocks, deadline
 from qneig.linalg.blocks import real_zero
 from qneig.linalg.lanes import Lanes, lanes_of, put, row, zero
-from qneig.linalg.operators import Operator, Preconditioner, Stored
+from qneig.linalg.operators import Operator, Preconditioner, Rearranged, Stored
 from qneig.linalg.scalars import Array, scalar_type
 from qneig.linalg.sparse import Arrays, Csr
 from qneig.linalg.team import Team
@@ -80,7 +80,7 @@ class ChebyshevSeries:
 
     def __init__(self, A: Operator, weights: Array, ends: Interval) -> None:
         self._A, self._weights, self._ends, self._scaled = A, weights, ends, bool((weights != 1).any())
-        self._matrix = matrix = A.matrix if type(A) is Stored else None  # It is then on this process alone.
+        self._matrix = matrix = A.matrix if type(A) in (Stored, Rearranged) else None  # These are on one process.
         if matrix and self._scaled:
             self._matrix = matrix.with_data(matrix.data * np.repeat(weights, np.diff(matrix.indptr).astype(np.intp)))
 
