@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig import gallery
-from qneig.gallery.graphs import nearest_neighbours
+from qneig.gallery.benchmarks import nearest_neighbours
 
 
 def write(path: Path, matrix: sp.csr_array, comment: str, field: str = "real") -> None:

@@ -28,8 +28,7 @@ from two_loop import TwoLoopBFGS
 
 import qneig
 from qneig.gallery.grids import lognormal_field
-from qneig.gallery.structures import POISSON_RATIO
-from qneig.gallery.tetrahedra import JITTER
+from qneig.gallery.structures import JITTER, POISSON_RATIO
 from qneig.io.atomic import atomic_write
 from qneig.io.collection import is_name
 from qneig.krylov.plain import PlainPCG

@@ -1,14 +1,20 @@
-"""The eight problems that speed is measured on, at any size."""
+"""The eight problems that speed is measured on, at any size, and the random graphs among them."""
 
 from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import cKDTree
 
 from qneig.arguments import check_choice, check_number
-from qneig.gallery.graphs import grounded_laplacian, nearest_neighbours, power_law
 from qneig.gallery.grids import diffusion, lognormal_field
 from qneig.gallery.structures import elasticity
+
+NEIGHBOURS = 10
+LINKS_PER_VERTEX = 4
+
+# One vertex in this many is tied to ground, which makes the Laplacian of a connected graph positive definite.
+GROUND_SPACING = 1000
 
 
 def _plate(shape: tuple[int, ...]) -> sp.csr_array:
@@ -71,3 +77,28 @@ def benchmark(name: str, scale: float = 1.0, seed: int = 0) -> sp.csr_array:
     if matrix.nnz > np.iinfo(np.int32).max:
         return matrix
     return sp.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
+
+
+def nearest_neighbours(n: int, rng: np.random.Generator) -> sp.csr_array:
+    """The adjacency of `n` random points in a box, each joined to its nearest neighbours."""
+    points = rng.random((n, 3)) * [1.0, 0.8, 0.6]
+    found = min(n, NEIGHBOURS + 1)  # A point finds itself too.
+    return _adjacency(np.repeat(np.arange(n), found), cKDTree(points).query(points, found)[1].ravel(), n)
+
+
+def power_law(n: int, rng: np.random.Generator) -> sp.csr_array:
+    """The adjacency of a graph with a few large hubs: each vertex links to earlier ones, mostly to the first."""
+    rows = np.repeat(np.arange(1, n), LINKS_PER_VERTEX)
+    return _adjacency(rows, (rows * rng.random(rows.size) ** 3).astype(int), n)
+
+
+def grounded_laplacian(adjacency: sp.csr_array) -> sp.csr_array:
+    """The graph's Laplacian, with a few vertices tied to ground."""
+    ground = (np.arange(adjacency.shape[0]) % GROUND_SPACING == 0).astype(float)
+    return sp.csr_array(sp.diags_array(adjacency.sum(axis=1) + ground) - adjacency)
+
+
+def _adjacency(rows: np.ndarray, cols: np.ndarray, n: int) -> sp.csr_array:
+    keep = rows != cols
+    links = sp.csr_array((np.ones(keep.sum()), (rows[keep], cols[keep])), shape=(n, n))
+    return (links + links.T).sign()

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.gallery.grids import laplacian, lognormal_field
-from qneig.gallery.tetrahedra import darcy
+from qneig.gallery.structures import darcy
 from qneig.linalg.scalars import Array
 
 # The paper's starting value for every unknown.

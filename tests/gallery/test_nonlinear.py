@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import qneig
 from qneig import gallery
-from qneig.gallery.tetrahedra import darcy
+from qneig.gallery.structures import darcy
 
 
 @pytest.mark.parametrize(

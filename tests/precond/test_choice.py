@@ -13,7 +13,7 @@ from spectra import chain, diagonal, grid, path, product, solved
 
 import qneig
 from qneig.api.eigenpairs import route_for
-from qneig.gallery.graphs import grounded_laplacian, power_law
+from qneig.gallery.benchmarks import grounded_laplacian, power_law
 from qneig.krylov.lanczos import extreme_eigenvalues
 from qneig.linalg import memory
 from qneig.linalg.intake import make_pencil
