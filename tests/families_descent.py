@@ -69,7 +69,8 @@ def hub(seed):
     kind, L, _ = maybe_operators(rng, sp.csr_array(sp.diags_array(W.sum(axis=1)) - W), None)
     label = f"a hub, n={n}, {kind}"
     before = TALLY["refused"]
-    fault = judged(label, np.zeros(1), 1e4 * size, qneig.newton_grassmann, L, seed=seed, certify=rng.random() < 0.3)
+    options = {"seed": seed, "certify": rng.random() < 0.3, "max_time": None, "max_matvecs": 100_000}
+    fault = judged(label, np.zeros(1), 1e4 * size, qneig.newton_grassmann, L, **options)
     return fault or (f"{label}: not solved" if TALLY["refused"] > before else None)
 
 

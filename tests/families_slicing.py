@@ -25,7 +25,7 @@ def outcome(label, expected, scale, solve, *arguments, **options):
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
         try:
-            result = solve(*arguments, max_time=SECONDS, threads=1, **options)
+            result = solve(*arguments, **{"max_time": SECONDS, "threads": 1, **options})
         except (ValueError, qneig.ConvergenceError) as error:
             return "refused", f"{label}: {error}"
     found, proved = result.eigenvalues, bool(result.certificate and result.certificate.proof)
