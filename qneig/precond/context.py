@@ -134,12 +134,12 @@ class Context:
 
     @cached_property
     def stencil(self) -> bool:
-        """Whether most rows have the columns of the row before them, moved on by one, as those of a grid do."""
-        K = self.A.matrix
+        """Whether most nodes have the neighbours of the node before them, moved on by one, as those of a grid do."""
+        K, step = self.A.matrix, self.unknowns
         # Evenly spaced rows might all lie on the boundary.
-        sample = np.random.default_rng(0).integers(max(K.rows - 1, 1), size=25 * (K.rows > 1))
-        rows = [[np.sort(K.indices[K.indptr[j] : K.indptr[j + 1]]) for j in (i, i + 1)] for i in sample]
-        return not self.pencil.team.any(2 * sum(np.array_equal(one + 1, other) for one, other in rows) < len(rows))
+        sample = np.random.default_rng(0).integers(max(K.rows - step, 1), size=25 * (K.rows > step))
+        rows = [[np.sort(K.indices[K.indptr[j] : K.indptr[j + 1]]) for j in (i, i + step)] for i in sample]
+        return not self.pencil.team.any(2 * sum(np.array_equal(one + step, other) for one, other in rows) < len(rows))
 
     @cached_property
     def large_solid(self) -> bool:

@@ -189,3 +189,5 @@ def test_a_grid_with_a_wide_stencil_is_seen_to_be_one():
     line = sp.diags_array([0.1, -1, 4, -1, 0.1], offsets=range(-2, 3), shape=(24, 24))
     with Team() as team:
         assert Context(make_pencil(team, sp.kronsum(sp.kronsum(line, line), line))[0]).stencil
+        solid = Context(make_pencil(team, qneig.gallery.benchmark("elasticity3d", 0.3))[0])
+        assert Chooser(solid, "auto").kind("amg").family is costs.BRICKS

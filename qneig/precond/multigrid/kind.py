@@ -76,7 +76,7 @@ class MultigridKind(Kind):
         if self._gradient:
             return costs.EDGES
         if context.large_solid or context.near_null_space is not None:
-            return costs.SOLID
+            return costs.BRICKS if context.stencil else costs.SOLID
         if context.laplacian:
             row = context.entries / self.pencil.size
             if context.A.summary.positive or row < _SHORT_ROW or context.A.longest_row > _HUB * row:
@@ -98,7 +98,7 @@ class MultigridKind(Kind):
         return (entries + 3 * _TETRAHEDRA * self.pencil.size) / 4 if self.context.large_solid else entries
 
     def _sweep_cost(self, work: Work) -> float:
-        vectors = max(work.vectors, 8) if self.family is costs.SOLID else work.vectors
+        vectors = max(work.vectors, 8) if self.family in (costs.BRICKS, costs.SOLID) else work.vectors
         return self.context.sweep_cost(_ENTRIES * self._entries, vectors) + _CALLS * -(-vectors // 8)
 
     def memory(self, plan: Plan) -> float:
@@ -108,8 +108,8 @@ class MultigridKind(Kind):
         return context.shared_out(total + (_BYTES_PER_ROW + _BYTES_PER_MODE * modes) * self.pencil.size, plan.shift)
 
     def try_out(self, P0: Preconditioner, plan: Plan) -> bool:
-        """Lanczos steps on ``P0 K``, from a smooth error. On grids and graphs multigrid does not fail."""
-        if self.context.multigrid_slowness or self.family not in (costs.MESH, costs.SOLID):
+        """Lanczos steps on ``P0 K``, from a smooth error. It is solids and meshes on which multigrid may fail."""
+        if self.context.multigrid_slowness or self.family not in (costs.MESH, costs.BRICKS, costs.SOLID):
             return False
         pencil, K = self.pencil, partial(self.pencil.apply_shifted, plan.shift)
         P0, error = Rounded(pencil.team, P0) if plan.single else P0, pencil.allocate(pencil.rows, 1)
