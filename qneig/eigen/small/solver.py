@@ -20,7 +20,7 @@ from qneig.eigen.random_vectors import RandomVectors
 from qneig.eigen.ritz import NOISE_FLOOR, Criterion, Measures
 from qneig.eigen.route import Check, Route, StartKind
 from qneig.eigen.small.pencil import SmallPencil, Solve, dense, orthonormal
-from qneig.eigen.small.problem import BUDGET, FEW_ROWS, SmallProblem, usual_steps
+from qneig.eigen.small.problem import BUDGET, FEW_ROWS, MOST_ROWS, SmallProblem, usual_steps
 from qneig.eigen.small.products import Products
 from qneig.eigen.solver import Evidence, News, Observer, Solver
 from qneig.eigen.targets import Around, Leftmost, Loads, Target, target_of
@@ -246,7 +246,8 @@ class SmallSolver(Solver):
 
     def _by_factor(self, stop: Callable[[], object]) -> None:
         target, problem, pencil = self._target, self.problem, self.problem.pencil
-        if isinstance(target, Loads):
+        # Loads are at both ends of the spectrum. The whole inverse of a large dense matrix may not fit in memory.
+        if isinstance(target, Loads) or (not self.route.block.width and pencil.rows > MOST_ROWS):
             return
         if self.options.interval:
             pad = _LAPACK_ERROR * pencil.norm
