@@ -15,10 +15,9 @@ from qneig.jit.clock import Stopwatch
 from qneig.linalg.operands import as_vector
 from qneig.linalg.pencil import Transform
 from qneig.linalg.team import quiet_blas
-from qneig.nonlinear.options import Options
 from qneig.nonlinear.preconditioner import AdaptivePreconditioner
 from qneig.nonlinear.solver import Solver
-from qneig.nonlinear.system import System
+from qneig.nonlinear.system import Options, System
 from qneig.precond.table import USER
 from qneig.results import NewtonResult, NewtonStep
 

@@ -12,8 +12,7 @@ import scipy.sparse as sp
 from qneig.arguments import warn
 from qneig.io.meshes import read_mesh
 from qneig.linalg.operands import as_vector
-from qneig.modal.masses import Inertia
-from qneig.modal.unknowns import Unknowns, by_label, by_position, numbered_positions
+from qneig.modal import Inertia, Unknowns, by_label, by_position, numbered_positions
 from qneig.results import EigenResult, Participation
 
 # The solver's vectors meet this by far, and those of another mass matrix do not.

@@ -12,8 +12,7 @@ from qneig.io.exports import ModeShapes
 from qneig.io.formats.stored import naming
 from qneig.io.meshes import read_mesh
 from qneig.linalg.rigid_modes import modes_from_coordinates, rigid_modes
-from qneig.modal.masses import Inertia
-from qneig.modal.unknowns import MisfitError, Unknowns, by_label, by_position, numbered_positions
+from qneig.modal import Inertia, MisfitError, Unknowns, by_label, by_position, numbered_positions
 
 # The formats whose labels are a node and a direction. In any other, "12.3" is only a name.
 _STRUCTURAL = ("Abaqus", "CalculiX", "Nastran DMIG")

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from qneig.io.atomic import PathLike, atomic_write
 from qneig.io.meshes.mesh import Mesh
 from qneig.io.result_files import SavedResult
-from qneig.modal.unknowns import Unknowns
+from qneig.modal import Unknowns
 from qneig.results import EigenResult
 
 CSV, VTU = ".csv", ".vtu"

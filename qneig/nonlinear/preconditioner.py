@@ -13,7 +13,7 @@ from qneig.krylov.exits import Exit
 from qneig.krylov.plain import Solution, norm
 from qneig.linalg.operators import Operator, Preconditioner, Stored
 from qneig.linalg.scalars import Array
-from qneig.nonlinear.options import Options
+from qneig.nonlinear.system import Options
 from qneig.precond.base import Identity
 from qneig.precond.definite import initial_preconditioner, scale_for
 from qneig.precond.kind import Traits

@@ -1,4 +1,4 @@
-"""The user's F and Jacobian, with everything that they return checked, and backtracking along a Newton step."""
+"""What the user gives, checked: the options, F and the Jacobian, and everything that those return."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qneig.arguments import check_choice, check_integer, check_number, check_shared_options
 from qneig.krylov.plain import norm
 from qneig.linalg.intake import is_matrix_free
 from qneig.linalg.operands import as_operator
@@ -19,14 +20,32 @@ from qneig.precond.definite import check_diagonal
 # Forward differences keep about eight digits. An asymmetry this large is not their error.
 _DIFFERENCE_ASYMMETRY = 1e-3
 
-# Armijo's share of the predicted decrease that a step has to achieve.
-_SUFFICIENT = 1e-4
 
-# Past the lowest point, the energy may climb at this share of the slope at which it first fell.
-_OVERSHOOT = 0.5
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `qneig.inexact_newton` that are plain values. A user's own preconditioner is "user"."""
 
-# A trial that raises ‖F‖ by this factor is so far out that halving would take long to come back.
-_WILD = 1e3
+    tol: float
+    atol: float
+    forcing: float | str
+    precond: str
+    drop_tol: float | str | None
+    refresh: int | str
+    update: str
+    memory: int
+    scale: float | str
+    max_inner: int
+    max_outer: int | None
+    max_time: float | None
+
+    def __post_init__(self) -> None:
+        check_number("atol", self.atol)
+        check_number("forcing", self.forcing, positive=True, below=1, also=("auto",))
+        if isinstance(self.refresh, str):
+            check_choice("refresh", self.refresh, ("auto", "memory", "never"))
+        else:
+            check_integer("refresh", self.refresh, 1)
+        check_shared_options(self)
 
 
 class Breakdown(Exception):
@@ -96,27 +115,3 @@ class System:
             return ((near.F - point.F) / h)[:, None]
 
         return product
-
-
-def backtrack(system: System, here: Point, s: Array) -> tuple[Point, float] | None:
-    """The first acceptable ``x + t s`` from t = 1 down, and t. None if x has stopped moving before one is found.
-
-    F is the gradient of a convex energy. PCG's iterates always lead down in that, but in ‖F‖ only once they are
-    accurate. The energy itself is unknown, but it has fallen if its slope ``F(x + t s)ᵀs`` is still negative. A step
-    may also go a little past the lowest point, if it lowers ‖F‖.
-    """
-    length, t = np.abs(s).max(), 1.0
-    if not 0 < length < np.inf:
-        return None
-    direction = s / length
-    slope, least = here.F @ direction, np.finfo(float).eps * min(length, np.abs(here.x).max() or length)
-    while t * length > least:
-        trial = system.at(here.x + t * s)
-        if trial.residual > _WILD * here.residual or trial.residual == np.inf:
-            t /= 10
-            continue
-        new_slope, lower = trial.F @ direction, trial.residual < (1 - _SUFFICIENT * t) * here.residual
-        if slope <= new_slope <= _SUFFICIENT * slope or (lower and new_slope <= -_OVERSHOOT * slope):
-            return trial, t
-        t /= 2
-    return None

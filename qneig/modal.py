@@ -1,7 +1,10 @@
-"""Tells the node and the direction of each row, from its label or from the positions of the nodes.
+"""What the eigenvectors of a structure mean: which node and direction each row is, and the mass that a mode moves.
 
-Every guess is put to the stiffness matrix: a rigid motion exerts no force, except on the rows next to a support.
+A row's node and direction come from its label, or from the positions of the nodes. Every guess is put to the stiffness
+matrix: a rigid motion exerts no force, except on the rows next to a support.
 """
+
+from __future__ import annotations
 
 import re
 from collections.abc import Sequence
@@ -12,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qneig.linalg.rigid_modes import rigid_modes
+from qneig.results import Participation
 
 Array = np.ndarray
 
@@ -217,3 +221,36 @@ def _has_incompatible_modes(A: Any, nodes: Array, directions: Array) -> bool:
     everything = translates[entries.col]
     at_rest = feels_nothing(everything & (nodes[entries.col] < nodes[last][entries.row])) & ~feels_nothing(everything)
     return bool(np.any(np.unique(nodes[last][at_rest], return_counts=True)[1] == 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Inertia:
+    """All that is needed of the mass matrix: ``M r`` and ``rᵀ M r`` for the rigid motion r in each direction.
+
+    For a mode u with ``uᵀ M u = 1``, the participation factor is ``Γ = uᵀ M r`` and the effective mass is Γ².
+    Over all modes those add up to ``rᵀ M r``, the mass that the motion moves.
+    """
+
+    directions: tuple[str, ...]
+    loads: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def of(cls, M: Any, unknowns: Unknowns) -> Inertia:
+        """A direction in which there is no mass is left out."""
+        return cls.along(M, *unknowns.rigid_motions())
+
+    @classmethod
+    def along(cls, M: Any, names: tuple[str, ...], motions: np.ndarray) -> Inertia:
+        """The same for any motions, as columns."""
+        loads = np.asarray(M @ motions) if names else motions
+        totals = np.einsum("ij,ij->j", motions, loads)
+        if not (massive := totals > 0).any():
+            raise MisfitError("no row with mass is a displacement along x, y or z")
+        return cls(tuple(name for name, has in zip(names, massive) if has), loads[:, massive], totals[massive])
+
+    def participation(self, vectors: np.ndarray) -> Participation:
+        """For M-orthonormal vectors."""
+        factors = vectors.T @ self.loads
+        masses = np.square(factors)
+        return Participation(self.directions, factors, masses, self.totals, masses.cumsum(0) / self.totals)
