@@ -97,8 +97,8 @@ def as_operator(A: Any) -> Any:
 
     def product(x: Array) -> Array:
         if A.flags.f_contiguous:
-            return half_product(1, by_columns, x, lower=True)
-        return half_product(1, by_columns, x.conj(), lower=True).conj()
+            return half_product(1, by_columns, x)
+        return half_product(1, by_columns, x.conj()).conj()
 
     x = noise(A).astype(A.dtype)
     with np.errstate(all="ignore"):
