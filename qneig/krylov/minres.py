@@ -22,8 +22,8 @@ class LostDefiniteness(ValueError):
 
 def minres(
     team: Team, K: Action, P: Action, B: Array, X: Array, tol: float, most: int, stop: Callable[[], object]
-) -> int:
-    """Solve ``K X = B`` under the positive definite preconditioner P. Returns the iterations that it took.
+) -> tuple[int, float]:
+    """Solve ``K X = B`` under the positive definite P. Returns the iterations, and the worst relative residual.
 
     It ends when every residual has fallen by `tol` in the norm of P, after `most` iterations, or when `stop` says so.
     """
@@ -35,9 +35,9 @@ def minres(
         raise LostDefiniteness(r)
     beta = left = first = np.sqrt(squares)
     cosine, sine, carried, far = -np.ones_like(beta), *np.zeros((3, len(beta)))
-    for iteration in range(most):
-        if (left <= tol * first).all() or stop():
-            return iteration
+    iterations = 0
+    while iterations < most and not ((left <= tol * first).all() or stop()):
+        iterations += 1
         blocks.scale(team, r, _reciprocal(beta), r)
         blocks.scale(team, v, _reciprocal(beta), v)
         K(v, product)
@@ -58,7 +58,7 @@ def minres(
         left, beta = sine * left, beta * (squares >= 0)
         if (left > tol * first)[squares < 0].any():  # In a lane that is solved, r is rounding error of either sign.
             raise LostDefiniteness(r)
-    return most
+    return iterations, float((left * _reciprocal(first)).max())
 
 
 def _reciprocal(values: Array) -> Array:

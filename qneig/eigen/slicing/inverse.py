@@ -48,6 +48,9 @@ _CONSISTENT = 1e-4
 # MINRES aims at one of these relative residuals, and takes at most this many iterations for each row.
 _MINRES_TOL, _LOOSE_TOL, _MINRES_PER_ROW = 1e-13, 1e-3, 10
 
+# A solve that leaves more of a random vector than this may have left all that is along an eigenvector near the shift.
+_ROUGHEST = 1e-6
+
 
 class Inverse(Preconditioner):
     """K⁻¹, on the vectors that are orthogonal to the columns of a `border` if there is one."""
@@ -57,6 +60,7 @@ class Inverse(Preconditioner):
     dependent = 0  # how many constraints depend on others: the null vectors that A and M share, apart from empty rows
     iterations = 0  # of MINRES, so far
     loose = False  # whether the solves are only for Newton's steps, so that MINRES need not be exact
+    fell_short = False  # MINRES has run out of iterations, so a search may have overlooked any eigenvalue
 
     def __init__(self, pencil: Pencil, shift: float) -> None:
         self.pencil, self.team, self.shift = pencil, pencil.team, shift
@@ -166,13 +170,15 @@ class Iterative(Inverse):
     def minres(self, shift: Array | float, P: Action, B: Array, X: Array, tol: float) -> None:
         K, most = partial(self.pencil.apply_shifted, shift), _MINRES_PER_ROW * self.pencil.size + 100
         try:
-            self.iterations += B.shape[1] * minres(self.team, K, P, B, X, tol, most, self._stop)
+            iterations, residual = minres(self.team, K, P, B, X, tol, most, self._stop)
         except LostDefiniteness as error:  # The user's P0 is at fault only if it fails without the projections too.
             self._P0.apply(error.r, X)
             if isinstance(self._P0, External) and (blocks.dots(self.team, error.r, X) < 0).any():
                 message = "precond has to be positive definite, also for eigenvalues inside the spectrum"
                 raise ValueError(message) from None
             raise
+        self.iterations += B.shape[1] * iterations
+        self.fell_short |= not residual <= max(2 * tol, _ROUGHEST)
 
     def _solve(self, B: Array, X: Array) -> None:
         self.minres(self.shift, self.precondition, B, X, _LOOSE_TOL if self.loose else _MINRES_TOL)

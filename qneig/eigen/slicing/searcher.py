@@ -43,7 +43,7 @@ class Searcher:
             self._by_jacobi_davidson = False  # If it breaks down or passes over a pair, exact solves go on from here.
             with suppress(LostDefiniteness):
                 findings, self.method = steps.run(enough, stop), "jd"
-                self._by_jacobi_davidson = bool(stop()) or not steps.passed_over
+                self._by_jacobi_davidson = bool(stop()) or not (steps.passed_over or inverse.fell_short)
                 inverse.loose = True
                 return findings
             del steps  # Its memory is needed for Lanczos.

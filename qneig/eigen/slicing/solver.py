@@ -250,8 +250,9 @@ class SlicingSolver(Solver):
         shift, self.random.reach = inverse.shift, max(self.random.reach, abs(inverse.shift))
         tol = max(self._aim, _TIGHTEST, self.pencil.noise)
         search = Search(inverse, self.random, self.shifts.width, tol, self._floor)
+        inverse.loose = inverse.fell_short = False
         found, X, reach = self._start_vectors(search, shift)
-        interrupted = self.shifts.obstacle and self.stop()  # The last solves by MINRES were cut short.
+        cut_short = inverse.fell_short or (self.shifts.obstacle and self.stop())  # Then it shows no range as clear.
         if self._buckling:  # Loads crowd at θ = 0, so Lanczos blows up what K cannot see. A Newton step restores it.
             X[self.shifts.context.multipliers] = 0
         within = np.abs(found.theta - shift) < reach
@@ -260,7 +261,7 @@ class SlicingSolver(Solver):
             self._buckling.check_resolved(self.values, self.locked.slack)
         if self._is_remote(shift) and not within.all():
             found = Findings(found.theta[within], reach, np.append(found.theta[~within], found.further))
-        if (radius := min(found.radius, reach, found.strict if len(failed.theta) else np.inf)) and not interrupted:
+        if (radius := min(found.radius, reach, found.strict if len(failed.theta) else np.inf)) and not cut_short:
             self.shifts.coverage.searched.append(self._covered(shift, radius, found.crowd <= min(found.reach, reach)))
         self._findings = {self.shifts.made: found}
         self.reopen_around(failed)

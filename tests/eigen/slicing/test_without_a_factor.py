@@ -120,6 +120,16 @@ def test_an_interval_is_not_called_empty_beside_penalties():
     assert case.fault() is None
 
 
+def test_solves_that_run_out_of_iterations_clear_no_range(monkeypatch):
+    """The diagonal is so graded that MINRES sees nothing of its lowest entries."""
+    monkeypatch.setattr("qneig.eigen.slicing.inverse._MINRES_PER_ROW", 0)
+    monkeypatch.setattr("qneig.eigen.slicing.solver._PATIENCE", 6)
+    monkeypatch.setattr(router, "_inside", lambda problem, last: router._slicing(problem, "it is tested"))
+    matrix = diagonal(np.logspace(-6, 4, 400))[0]
+    with pytest.raises(qneig.ConvergenceError, match="MINRES"):
+        qneig.newton_grassmann(matrix, interval=(1e-5, 2e-5), precond="none")
+
+
 HARD = {
     "a symmetric spectrum, around an eigenvalue": (*chain(301), 2.0, 5),
     "ten copies": (*union(*[ring(50)] * 5), 1.3, 12),
