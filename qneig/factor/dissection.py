@@ -38,14 +38,6 @@ _TRAFFIC = 200
 
 
 @helper
-def _mark_neighbours(graph: Arrays, u: int, marks: Array) -> None:
-    indptr, indices, _ = graph
-    marks[u] = u
-    for v in indices[indptr[u] : indptr[u + 1]]:
-        marks[v] = u
-
-
-@helper
 def _dominates(graph: Arrays, u: int, v: int, marks: Array) -> bool:
     """The neighbours of u must be marked. Of two vertices with the same neighbours, the first dominates."""
     indptr, indices, _ = graph
@@ -64,7 +56,9 @@ def _place_dominated(graph: Arrays, leaders: Array, placed: Array, marks: Array,
     done = 0
     for u in leaders:
         if not placed[u]:
-            _mark_neighbours(graph, u, marks)
+            marks[u] = u
+            for v in indices[indptr[u] : indptr[u + 1]]:
+                marks[v] = u
             for v in indices[indptr[u] : indptr[u + 1]]:
                 if not placed[v] and _dominates(graph, u, v, marks):
                     placed[v], order[done] = True, v

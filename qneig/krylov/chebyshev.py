@@ -80,7 +80,8 @@ class ChebyshevSeries:
 
     def __init__(self, A: Operator, weights: Array, ends: Interval) -> None:
         self._A, self._weights, self._ends, self._scaled = A, weights, ends, bool((weights != 1).any())
-        self._matrix = matrix = A.matrix if type(A) in (Stored, Rearranged) else None  # These are on one process.
+        # The other subclasses are distributed, or are not to keep their entries.
+        self._matrix = matrix = A.matrix if type(A) is Stored or type(A) is Rearranged else None
         if matrix and self._scaled:
             self._matrix = matrix.with_data(matrix.data * np.repeat(weights, np.diff(matrix.indptr).astype(np.intp)))
 

@@ -37,6 +37,7 @@ def test_an_ill_conditioned_mass_loses_no_eigenvalue(kind, n, request_, first):
     assert any("are estimates" in note for note in result.notes)
 
 
+@pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize(
     ("family", "seed"), [(graded_mass, 1186), (graded_mass, 1851), (graded_mass, 2971), (multipliers, 2095)]
 )
@@ -109,6 +110,7 @@ def test_eigsh_answers_for_what_opinv_holds(holds):
     np.testing.assert_allclose(qneig.eigsh(A, 3, sigma=0, OPinv=sla.aslinearoperator(P))[0], expected, atol=2e-4)
 
 
+@pytest.mark.usefixtures("either_route")
 def test_ties_in_si_units_leave_the_bounds_narrow():
     K, C = 2e11 * grid(20, 15)[0], sp.eye_array(300, format="csr")[[7]] - sp.eye_array(300, format="csr")[[200]]
     A, M = sp.block_array([[K, C.T], [C, None]]), sp.diags_array(np.r_[np.ones(300), 0])
