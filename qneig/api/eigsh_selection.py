@@ -11,6 +11,7 @@ no `sigma`     λ
 """
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
@@ -30,7 +31,7 @@ from qneig.eigen.small import problem as small
 from qneig.krylov.lanczos import coefficients, ritz_values, rules_out
 from qneig.linalg.intake import ASYMMETRY, is_complex, is_matrix_free
 from qneig.linalg.scalars import Array
-from qneig.linalg.team import Team
+from qneig.linalg.team import Team, blas_threads
 from qneig.results import EigenResult, Step
 
 Pairs = tuple[Array, Array]
@@ -68,8 +69,10 @@ class Problem:
     def result(self, k: int, **request: Any) -> EigenResult:
         if self.A.shape[0] <= min(small.FEW_ROWS, small.MOST_ROWS):  # A preconditioner would need kernels.
             request |= {"precond": "auto", "drop_in": self.options.get("drop_in", "products")}
+        # The idle threads of NumPy's own BLAS would spin on the cores that SciPy's needs.
+        quiet = blas_threads(1, "numpy.libs") if isinstance(self.A, _OneTriangle) else nullcontext()
         try:
-            with Backend() as backend:
+            with Backend() as backend, quiet:
                 return solve_on(backend, self.A, self.M, k=k, **self.options | request)
         except NoiseError as error:
             return error.result
@@ -85,26 +88,32 @@ def noise(A: Any) -> Array:
     return np.random.default_rng(0).standard_normal(A.shape[0])
 
 
+class _OneTriangle(LinearOperator):
+    """A dense Hermitian matrix, of which SciPy's BLAS reads one triangle."""
+
+    def __init__(self, A: Array) -> None:
+        super().__init__(A.dtype, A.shape)
+        self._conjugated = not A.flags.f_contiguous  # BLAS takes columns, and the rows are their conjugates.
+        self._columns = np.ascontiguousarray(A).T if self._conjugated else A
+        self._product = get_blas_funcs("hemv" if is_complex(A) else "symv", [A])
+
+    def _matvec(self, x: Array, lower: bool = False) -> Array:
+        y = self._product(1, self._columns, x.conj() if self._conjugated else x, lower=lower)
+        return y.conj() if self._conjugated else y
+
+
 def as_operator(A: Any) -> Any:
-    """A dense Hermitian matrix as an operator that reads one triangle. Anything else stays as it is.
+    """A dense Hermitian matrix as an operator. Anything else stays as it is.
 
     A few products give its largest eigenvalues, and together cost less than checking and copying its entries would.
     """
-    if not isinstance(A, np.ndarray) or len(A) <= _LAPACK_ROWS:
+    if not isinstance(A, np.ndarray) or len(A) <= _LAPACK_ROWS or A.dtype.char not in "fdFD":
         return A
-    by_columns = A if A.flags.f_contiguous else np.ascontiguousarray(A).T  # That is the conjugate of A.
-    half_product = get_blas_funcs("hemv" if is_complex(A) else "symv", [A])
-
-    def product(x: Array) -> Array:
-        if A.flags.f_contiguous:
-            return half_product(1, by_columns, x)
-        return half_product(1, by_columns, x.conj()).conj()
-
-    x = noise(A).astype(A.dtype)
+    operator, x = _OneTriangle(A), noise(A).astype(A.dtype)
     with np.errstate(all="ignore"):
-        y = get_blas_funcs("gemv", [A])(1, by_columns, x, trans=not A.flags.f_contiguous)
-        hermitian = np.abs(product(x) - y).max() <= ASYMMETRY[is_single(A)] * np.abs(y).max() < np.inf
-    return LinearOperator(A.shape, product, dtype=A.dtype) if hermitian else A
+        upper, lower = (operator._matvec(x, lower) for lower in (False, True))
+        error = np.abs(upper - lower) + np.abs(A.diagonal().imag * x)  # BLAS takes the diagonal to be real.
+        return operator if error.max() <= ASYMMETRY[is_single(A)] * np.abs(upper).max() < np.inf else A
 
 
 def select(problem: Problem, k: int, which: str, sigma: float | None, mode: str) -> Pairs:

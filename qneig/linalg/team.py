@@ -193,10 +193,14 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextlib.contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    """The limit is process-wide, so limits are lifted newest first, whichever solve ends first."""
+def blas_threads(count: int, folder: str = "") -> Iterator[None]:
+    """For the libraries whose path has this folder in it.
+
+    The limit is process-wide, so limits are lifted newest first, whichever solve ends first.
+    """
+    paths = [each.filepath for each in blas_libraries().lib_controllers if folder in each.filepath]
     with _holders_lock:
-        _holders.append(blas_libraries().limit(limits=count))
+        _holders.append(blas_libraries().select(filepath=paths).limit(limits=count))
     try:
         yield
     finally:

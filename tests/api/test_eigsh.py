@@ -270,7 +270,7 @@ def test_the_largest_of_a_dense_matrix_come_from_one_triangle(order, dtype, dele
     np.testing.assert_allclose(values, scipy.linalg.svdvals(X)[3::-1] ** 2, atol=accuracy, rtol=0)
     np.testing.assert_allclose(K @ vectors, vectors * values, atol=accuracy, rtol=0)
     assert not delegated
-    K[7, 300] += 1
+    K[(7, 7) if dtype is np.complex128 and order == "F" else (7, 300)] += 1j if dtype is np.complex128 else 1
     with pytest.warns(UserWarning, match="not (symmetric|Hermitian)"):
         qneig.eigsh(K, 4, which="LA")
 
