@@ -1,7 +1,5 @@
 """Eigenpairs that JAX can differentiate, in reverse mode. They are computed on the CPU, in double precision."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn

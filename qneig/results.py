@@ -1,7 +1,5 @@
 """What a solve returns, and what it raises when it runs out of steps or time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 

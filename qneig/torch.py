@@ -1,7 +1,5 @@
 """Eigenpairs that PyTorch can differentiate. They are computed on the CPU, in double precision."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -9,8 +9,6 @@ This operator has the eigenvalue ``(λ − θ) / (λ − σ)`` for each λ outsi
 So conjugate gradients solve it in the inner product of M. Either way, the true residual decides when to stop.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace

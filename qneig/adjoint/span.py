@@ -5,8 +5,6 @@
 If a loss is the same for every basis of a repeated eigenvalue's vectors, then C is Hermitian there, and S_ij is zero.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

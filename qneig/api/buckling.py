@@ -1,7 +1,5 @@
 """`buckling`: the load factors of a structure."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from qneig.api.eigenpairs import check_keywords, solve_on

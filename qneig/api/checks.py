@@ -1,7 +1,5 @@
 """Reads the arguments that the public calls share, and those that have a row for each unknown."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ kernels. So while the solve compiles its set-up, a second process puts those int
 never waits for that process, and does not depend on it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import subprocess

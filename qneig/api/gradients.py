@@ -1,7 +1,5 @@
 """`gradients`: checks the arguments, and puts the parts of `qneig.adjoint` together."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """`pcg`: one positive definite linear system."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """`inexact_newton`: checks the arguments, and wires the solver to them."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from typing import Any

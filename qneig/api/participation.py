@@ -1,7 +1,5 @@
 """`participation`: how much of a structure's mass each mode moves."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any

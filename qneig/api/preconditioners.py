@@ -1,7 +1,5 @@
 """Incomplete Cholesky and the quasi-Newton updates, as SciPy LinearOperators."""
 
-from __future__ import annotations
-
 from numbers import Integral
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Small solves that between them call the kernels that real ones do, and so fill the cache."""
 
-from __future__ import annotations
-
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator

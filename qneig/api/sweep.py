@@ -1,7 +1,5 @@
 """`Sweep`: one eigenproblem after another, each near the last."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any

@@ -1,7 +1,5 @@
 """What `qneig.torch` and `qneig.jax` share: the solve and its gradients, for the entries of tensors in NumPy."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The back end of an MPI job. Each rank holds a range of rows of the PETSc matrices, and of every vector."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any

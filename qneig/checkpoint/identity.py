@@ -1,7 +1,5 @@
 """Tells whether a checkpoint belongs to the problem at hand."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

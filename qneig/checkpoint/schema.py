@@ -4,8 +4,6 @@ Each record maps the name in the file to the attribute that holds the value toda
 An attribute may be renamed freely, as long as its line here follows. A name that an older file lacks keeps its default.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, TypeVar
 

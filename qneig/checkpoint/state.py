@@ -3,8 +3,6 @@
 The keys here and in `schema.py` are part of the file format: add to them, but change none.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

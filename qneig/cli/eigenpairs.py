@@ -1,7 +1,5 @@
 """The commands that find eigenpairs: ``leftmost``, ``rightmost``, ``near``, ``between``, ``buckling``, ``resume``."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """Options that several commands share. One that is not given is not passed on, so each default has one home."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Collection

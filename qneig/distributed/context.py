@@ -1,7 +1,5 @@
 """What the kinds of P0 know about a problem that is spread over ranks. Each answer is the same on all of them."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterator
 from dataclasses import replace

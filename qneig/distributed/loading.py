@@ -3,8 +3,6 @@
 Unlike ``MatLoad`` this checks what it reads, and takes 32-bit and 64-bit files with one PETSc.
 """
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 

@@ -5,8 +5,6 @@ product. Each rank sweeps its own rows, and sees the others as they were before 
 rank takes a copy of it, and goes on alone.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A factor of a symmetric matrix that is spread over the ranks, by MUMPS through PETSc. It pivots, and counts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import scipy.sparse as sp

@@ -1,7 +1,5 @@
 """The distributed pencil, made from the PETSc matrices that users pass. Those are checked, and never modified."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The kinds of P0 under MPI. The description, the size and the plan of each are the same on all ranks."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """Says why an eigensolve ended without its answer, and what to try."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

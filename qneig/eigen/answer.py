@@ -1,7 +1,5 @@
 """Turns a solver's pairs into the user's result."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.eigen.bounds import eigenvalue_scale, loose_bounds_note

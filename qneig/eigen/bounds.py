@@ -10,8 +10,6 @@ M may be singular, and solving with it is dear. So the first term is replaced by
 positive diagonal W that is close to the diagonal of M. The error is of second order in r, so that is ample.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.arguments import warn

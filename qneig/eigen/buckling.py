@@ -1,7 +1,5 @@
 """What buckling needs beyond the leftmost eigenvalues θ = −1/λ of the pencil (−G, K)."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace

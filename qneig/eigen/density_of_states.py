@@ -4,8 +4,6 @@ The Ritz values of a Lanczos run from a random vector, and the squares of the fi
 nodes and weights of a Gauss rule for the density of the eigenvalues. The diagonal of M stands in for M.
 """
 
-from __future__ import annotations
-
 from itertools import islice
 
 import numpy as np

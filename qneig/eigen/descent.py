@@ -1,7 +1,5 @@
 """The solver for an end of the spectrum: a start, Newton's steps from where it ends, and the verification."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 

@@ -1,7 +1,5 @@
 """The route of a descent: its P0, block, start and first check. `router.py` asks for it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

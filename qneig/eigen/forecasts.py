@@ -1,7 +1,5 @@
 """What the router goes by, beside the forecasts for P0: the memory of a route, and the cost of a polynomial filter."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

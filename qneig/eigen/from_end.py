@@ -4,8 +4,6 @@ Descent gets more Ritz vectors than are thought to be needed. Those beyond the r
 they are, so a few too many cost little. Ritz values never rise, so too few show early.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

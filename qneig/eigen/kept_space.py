@@ -10,8 +10,6 @@ those is measured afresh before it is accepted. If it then fails, or if the step
 products and becomes a plain `SearchSpace`, in which PCG takes over.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -8,8 +8,6 @@ Buckling takes ``B = (A − σM)⁻¹ G`` with ``G = −A``, and so ``μ = −λ
 where the factor is that of K alone, so it needs no estimate of the loads.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

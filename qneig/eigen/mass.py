@@ -3,8 +3,6 @@
 All that is said here is about M with its diagonal scaled to 1, if that is known, and without its rows of zeros.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import islice
 from weakref import WeakKeyDictionary

@@ -11,8 +11,6 @@ Each map is its own inverse. So `mirrored` turns the solver's result into the us
 A certificate is worded for the user's request from the first, and stays as it is.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

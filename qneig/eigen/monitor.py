@@ -1,7 +1,5 @@
 """Watches a solve along all its routes: keeps its history, tells the callback, and holds it to its limits."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace

@@ -7,8 +7,6 @@ With the constraints C and their multipliers μ, the problem is the first line. 
     −G u + s Cᴴ ν = θ K₀ u      s C u = 0
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The eigensolver's options, checked."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Real

@@ -5,8 +5,6 @@ Rayleigh-Ritz, which minimise energy, cannot see it. These rows are left out of 
 solved for directly.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.linalg.pencil import Pencil

@@ -6,8 +6,6 @@ S is solved by its factor, or by MINRES under multigrid. Under MPI each rank hol
 for itself.
 """
 
-from __future__ import annotations
-
 from functools import cached_property, reduce
 from operator import add
 

@@ -1,7 +1,5 @@
 """Seeded random vectors, for the starts and for the search for missed pairs."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

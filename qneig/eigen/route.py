@@ -1,7 +1,5 @@
 """The record of what a solve runs, and of why it gave up. `router.py` makes the first from the second."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import Enum

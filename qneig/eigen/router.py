@@ -4,8 +4,6 @@ Narrower choices are made elsewhere: the parts of a descent in `descent_route.py
 checks for a missed eigenvalue in `verify/verifier.py`. What the user has named is never exchanged for something else.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -6,8 +6,6 @@
 `descent.py`, which has Newton's method, `slicing/solver.py` and `small/solver.py`.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -10,8 +10,6 @@ Only the basis is stored. It need not be orthonormal: the small problem carries 
 left out of that product until the rest has converged too. Then they are measured again.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import DTypeLike
 

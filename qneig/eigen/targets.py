@@ -1,7 +1,5 @@
 """Which eigenvalues are wanted. Each target picks them from those found so far, and says where others could matter."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ By Weyl's inequality, ``λⱼ(A + Δ) ≥ λⱼ(A) + λ₁(Δ)``, and Gershgorin
 above k converged pairs, they are the leftmost.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The clock of a solve. It stands still while any thread of the process compiles a kernel or imports Numba."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager

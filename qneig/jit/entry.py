@@ -5,8 +5,6 @@ It returns NotImplemented unless the tuple of arguments fits its signature, and 
 would write, it calls nothing but Python's C API, so a process that finds its kernels in the cache needs no Numba.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from llvmlite import ir

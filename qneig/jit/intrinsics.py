@@ -1,4 +1,4 @@
-"""The LLVM code of the operations that `qneig.linalg.lanes` and `qneig.linalg.blas` declare and describe."""
+"""The LLVM code of the operations that `qneig.linalg.lanes` and `qneig.factor.front` declare and describe."""
 
 from __future__ import annotations
 

@@ -1,7 +1,5 @@
 """The second half of compiling a kernel: LLVM makes machine code of its translation, and loads that."""
 
-from __future__ import annotations
-
 import builtins
 import ctypes
 import os

@@ -5,8 +5,6 @@ globals, and the same for each helper that it calls, in whichever file they stan
 package, which does the translating, and the interpreter's ABI, since an entry reads Python's objects directly.
 """
 
-from __future__ import annotations
-
 import hashlib
 from enum import EnumMeta
 from functools import cache

@@ -6,8 +6,6 @@ inlines from another file, and ignores a folder that it cannot write. Here each 
 and stamped with all the code that it depends on. A file that cannot be read or written is a cache miss.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import os

@@ -6,8 +6,6 @@ to optimise every helper and make machine code of it, although a helper is only 
 This rests on Numba's internals. `compiler.TESTED` has the releases that it may be used with.
 """
 
-from __future__ import annotations
-
 from types import SimpleNamespace
 from typing import Any
 

@@ -9,8 +9,6 @@ A run finds as many copies of an eigenvalue as its block is wide. ``(A − σM)�
 and may take the place of B.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count

@@ -1,7 +1,5 @@
 """Paige and Saunders's MINRES for a symmetric indefinite K, on all lanes of a block at once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

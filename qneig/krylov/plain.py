@@ -9,8 +9,6 @@
 The system is divided by ‖b‖, which keeps g within the range of a P0 in float32. An iteration takes three global sums.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -6,8 +6,6 @@ in common positions, and a tail. The product of the heads is then free of roundi
     A X = A_head X_head + (A_head X_tail + A_tail X)
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.linalg.sparse import Array, Csr

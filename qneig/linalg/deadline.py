@@ -1,7 +1,5 @@
 """Lets long work that has no pairs to show, such as a factorisation, be broken off when its solve has to stop."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

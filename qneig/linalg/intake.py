@@ -1,7 +1,5 @@
 """Checks the matrices that users pass, and turns them into a pencil. They are never modified."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

@@ -4,8 +4,6 @@ psutil knows the machine's. Containers and batch systems lower them through Linu
 not read.
 """
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import math

@@ -1,7 +1,5 @@
 """The budget of memory of the running solve, and what it leaves for P0 and for extra vectors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager

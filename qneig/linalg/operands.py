@@ -1,7 +1,5 @@
 """Checks the vectors and operators that users pass for a linear or nonlinear system. They are never modified."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

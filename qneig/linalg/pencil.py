@@ -1,7 +1,5 @@
 """The eigenproblem as the solver sees it: of moderate units, and numbered for locality."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol

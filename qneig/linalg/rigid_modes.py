@@ -1,7 +1,5 @@
 """The rigid-body modes of a structure: the translations and rotations that take no energy."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

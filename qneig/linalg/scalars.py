@@ -3,8 +3,6 @@
 A precision is named by its real type: ``np.float32`` or ``np.float64``.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

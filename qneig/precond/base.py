@@ -1,7 +1,5 @@
 """The preconditioners that do nothing, or wrap something else."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.linalg import blocks

@@ -4,8 +4,6 @@ Each kind forecasts what a solve with it would cost, and `Chooser.cheapest` take
 memory. When a run is slow, it is called again for the stronger kinds, with the work that the run has left as a budget.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

@@ -5,8 +5,6 @@ errors, as long as those are small on the lowest modes. That is tested, and a fa
 in float64.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 from itertools import product

@@ -1,7 +1,5 @@
 """What the kinds of P0 know about a problem. Each property is worked out once, and only if it is asked for."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace

@@ -4,8 +4,6 @@ They are the medians that ``scripts/benchmark/costs.py constants`` prints for th
 two threads and in the unit of the forecast for an exact factor. Those hold no case of the two marked as estimates.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 

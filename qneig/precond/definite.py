@@ -1,7 +1,5 @@
 """P0 for a linear system, as opposed to an eigenproblem: never shifted, and applied to vectors in float64."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ Their Ritz values and the squares of the first entries of the Ritz vectors are t
 the density of the eigenvalues. So about ``n · weight`` eigenvalues lie around each node.
 """
 
-from __future__ import annotations
-
 from itertools import islice
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The kinds of P0 that need no entries of the matrix: the identity, and an operator or a diagonal that was passed."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The diagonal of K as P0."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 from qneig.linalg import blocks

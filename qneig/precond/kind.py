@@ -3,8 +3,6 @@
 P0 approximates the inverse of ``K = A − σM``, for a shift σ at or below the wanted eigenvalues.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The description of a P0, from which it is built."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

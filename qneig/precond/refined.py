@@ -1,7 +1,5 @@
 """The inverse of any Hermitian matrix: a factor with pivoting, and iterative refinement of each solve."""
 
-from __future__ import annotations
-
 import threading
 
 import numpy as np

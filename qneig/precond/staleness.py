@@ -5,8 +5,6 @@ beyond that rate are counted as waste. P0 is rebuilt once the waste has reached 
 matrices to come, that takes at most about twice the work of the best schedule.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

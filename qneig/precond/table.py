@@ -3,8 +3,6 @@
 Classes are named by their import paths, so that the command line can list the names without loading Numba or PETSc.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

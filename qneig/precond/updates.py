@@ -7,8 +7,6 @@ without copying a vector. One application of a compact form takes one global sum
 The formulas are the paper's. For complex vectors, read each transpose as a conjugate transpose.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import DTypeLike
 

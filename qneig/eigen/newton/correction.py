@@ -4,8 +4,6 @@ The equations of one block are solved together by projected PCG, which ends with
 pair: s, and ``y = J s = −r − g``. The preconditioner takes these in at once, so the next block gains from them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -12,8 +12,6 @@ For a costly operator the same loop runs with no inner iterations, over a space 
 (`qneig.eigen.kept_space`). The correction is then ``s = −Π P r`` for one pair at a time, which is Davidson's method.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol

@@ -4,8 +4,6 @@ The noise is measured on random vectors, and may be far smaller on an eigenvecto
 tolerance for as long as it makes progress. Only then is the rounding floor raised to the level that was reached.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -4,8 +4,6 @@ Progress is judged every few dozen sweeps, where a sweep is one PCG iteration on
 residuals fell in that window gives the work that is left. A better P0 is built if its forecast is below that work.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -7,8 +7,6 @@ which always descend, and η stays below θ until θ has settled::
     η = max(θ − fall, σ)        before that, where the fall is that of the last step
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

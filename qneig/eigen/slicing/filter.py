@@ -5,8 +5,6 @@ of the polynomial belong to the λ in its main lobe. Two λ on either side share
 step with A on the converged vectors.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

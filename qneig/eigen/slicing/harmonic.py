@@ -12,8 +12,6 @@ Loose solves under a P0 may pass over an eigenvalue. So a range counts as covere
 from a random vector outside the converged ones, rule out another.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

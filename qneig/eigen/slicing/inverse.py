@@ -12,8 +12,6 @@ Constraints that depend on others make K singular at every σ. Its null vectors 
 eigenvalue, and ``K x = M u`` still has solutions. P leaves out their pivots, and the test holds on the rest.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

@@ -4,8 +4,6 @@ A Newton step with the shift σ in place of θ is ``u ← u − (A − σM)⁻¹
 which are those that Lanczos leaves and that weigh most in a residual r.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

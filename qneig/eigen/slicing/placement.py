@@ -1,7 +1,5 @@
 """Where shifts go: for the next search, and for the inertia counts at the ends of the ranges that matter."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

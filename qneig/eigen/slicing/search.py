@@ -4,8 +4,6 @@ The λ that come from Ritz values of B are harmonic Ritz values of the pencil. U
 spectrum, they are never nearer to σ than the eigenvalues that they stand for.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Makes the inverse of ``A − σM`` for one shift after another, and keeps the counts that their factors give."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property

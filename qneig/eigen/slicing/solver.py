@@ -10,8 +10,6 @@ It needs no definite A − σM. So it also finds the leftmost eigenvalues when t
 spectrum spans so many orders of magnitude that the descent of `qneig.eigen.descent` stalls.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace

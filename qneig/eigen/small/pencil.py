@@ -1,7 +1,5 @@
 """A small eigenproblem as NumPy and SciPy hold it: real or complex, and in the user's numbering."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ Three have files of their own: block Lanczos over an exact factor, and two that 
 a Chebyshev filter. Those two may take long, so they go on in outer steps, between which the solve can be saved.
 """
 
-from __future__ import annotations
-
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -12,8 +12,6 @@ A new factor is accepted only if it has no more negative pivots than there are l
 Buckling begins with σ at −∞, which is a factor of K alone, and mostly needs no other.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 

@@ -5,8 +5,6 @@ each Ritz vector (see `qneig.krylov.chebyshev`), so it can reach the tolerance b
 over all higher ones, and a block holds every copy of an eigenvalue, so no pair can be passed over.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -4,8 +4,6 @@ No method takes fewer products. But it finds only one copy of each eigenvalue, s
 to look for the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

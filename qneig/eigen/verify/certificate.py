@@ -1,7 +1,5 @@
 """Words what is known about missed eigenvalues, in the user's terms and units."""
 
-from __future__ import annotations
-
 from qneig.eigen.bounds import is_narrow
 from qneig.eigen.mirror import user_value
 from qneig.eigen.ritz import Measures

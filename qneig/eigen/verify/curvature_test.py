@@ -13,8 +13,6 @@ further eigenpair takes ten. The lanes of a block are independent trials, so wit
 If PCG meets negative curvature, its direction is lower than the last Ritz vector, and the solve goes on from there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What has to be true of M for an inertia count to count eigenvalues, and for an error bound to be a bound."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

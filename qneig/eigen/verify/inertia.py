@@ -6,8 +6,6 @@ right too: the eigenvalues that they stand for are above σ, and a Ritz value is
 cluster that k cuts through needs no more vectors.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -7,8 +7,6 @@ The refinement switches to accurate products, and takes preconditioned gradient 
 residual r by ``rᵀ P0 r``, which is about the error of θ, and is blind both to the stiff directions and to scaling.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -16,8 +16,6 @@ The eigenvalues are then counted by inertia (`inertia.py`). Where that is too de
 that solve comes first. In a sweep, an earlier one may still hold (`qneig.eigen.weyl`).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field

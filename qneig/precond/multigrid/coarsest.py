@@ -1,7 +1,5 @@
 """The exact solve that ends a V-cycle."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

@@ -3,8 +3,6 @@
 The strength of two nodes is the norm of their block of K, on a unit diagonal and for each unknown.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.factor.nodes import same_pattern

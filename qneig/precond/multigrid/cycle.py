@@ -1,7 +1,5 @@
 """The V-cycle: a forward sweep going down, and a backward one coming up. Serial and distributed levels share it."""
 
-from __future__ import annotations
-
 from typing import Protocol
 
 from qneig.linalg import blocks

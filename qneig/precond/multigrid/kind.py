@@ -1,7 +1,5 @@
 """One V-cycle as P0."""
 
-from __future__ import annotations
-
 from functools import cached_property, partial
 
 import numpy as np

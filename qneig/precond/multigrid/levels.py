@@ -1,7 +1,5 @@
 """Algebraic multigrid: the levels of a V-cycle, and where they end."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -5,8 +5,6 @@ group, and the group is too small for a coarse level to hold. A few of them make
 sweep the tied nodes are solved for exactly. They form small separate clusters, whose factor has little fill.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from qneig.factor.analysis import Analysis
