@@ -166,8 +166,9 @@ class SmoothedStart(Start):
         scratch, weights = space.scratch(self.preconditioner.plan.dtype), self.random.weights(len(stack) * space.width)
         G, Z = scratch if len(scratch) == 2 else (scratch[0], np.empty_like(scratch[0]))
         # Each step cuts the share of a low mode that P0 treats badly, and that share has to stay above the tolerance.
-        # Beside a null space, further steps would leave little else in float32.
-        context, most = self.preconditioner.context, 2 if space.criterion.tol > _TIGHT else 3
+        # In float32, a third step would leave little but a solid's bending modes, and a second little but a null space.
+        context = self.preconditioner.context
+        most = 2 if space.criterion.tol > _TIGHT or context.large_solid else 3
         steps = most if self.preconditioner.traits.uniform and (context.distributed or not context.free) else 1
         for X in stack:
             self.random.draw(Z)
