@@ -18,7 +18,7 @@ class Family(NamedTuple):
 GRID = Family(88, 41, "A is like a Laplacian on a grid")
 GRAPH = Family(57, 44, "A is like the Laplacian of a graph")
 MESH = Family(222, 105, "A is like a Laplacian")
-BRICKS = Family(226, 42, "A is a large structure on a grid")
+BRICKS = Family(125, 38, "A is a large structure on a grid")
 SOLID = Family(226, 84, "A is a large structure")
 EDGES = Family(250, 140, "A is of edge elements")  # an estimate
 SYSTEM = Family(55, 500, "A is a system on a mesh")  # an estimate

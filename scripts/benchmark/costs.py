@@ -126,7 +126,11 @@ def growth() -> None:
 
 def _problems(folders: tuple[str, ...]) -> Iterator[tuple[Any, Any, int]]:
     for name, k in product(gallery.BENCHMARKS, (1, 10)):
-        yield gallery.benchmark(name, 0.15), None, k
+        yield (
+            gallery.benchmark(name, 0.4 if name == "elasticity3d" else 0.15),
+            None,
+            k,
+        )  # Only then is it a large solid.
     for folder in map(Path, folders):
         yield from ((*matrices(folder, name), k) for name, k in jobs_in(folder).items())
 
