@@ -65,7 +65,8 @@ class LockedPairs:
                 X = self.ritz_vectors(np.hstack([X, self._unlock(overlapping)]))
                 measures, R, MX = self._measure(X)
             if measures.locked.all() or step == _STEPS or inverse is None:
-                if step == _STEPS:  # The residual may be too large on rows of great mass, where it does no harm.
+                # The residual may be too large on rows of great mass, where it does no harm, if the steps were sound.
+                if step == _STEPS and inverse and not inverse.fell_short:
                     allowed = self.criterion.tol * np.abs(measures.theta) + 25 * measures.rounding_error
                     exact = measures.residual_error <= allowed
                     measures = replace(measures, target=np.maximum(measures.target, measures.residual * exact))
