@@ -10,7 +10,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 rows = re.findall(
     r"^\| (\w+) \| [^|]+ \| (\d+) (?:\| [\d.]+ ){4}\| ([\d.]+) \|$", (DOCS / "benchmarks.md").read_text(), re.M
 )
-figure, axes = plt.subplots(figsize=(7, 4.2), layout="constrained")
+figure, axes = plt.subplots(figsize=(7, 0.2 * len(rows) + 0.6), layout="constrained")
 bars = axes.barh([f"{name}, k = {k}" for name, k, _ in rows], [float(ratio) for *_, ratio in rows], 0.7)
 axes.bar_label(bars, fmt="%.1f", padding=3, size=8)
 axes.invert_yaxis()
