@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
-from hard_inputs import MAKERS, fault_of_bounds, laplacian, stiff_links
+from hard_inputs import MAKERS, fault_of_bounds, laplacian, scaled_unknowns, stiff_links
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from spectra import chain, grid, path, product, solved
@@ -30,6 +30,11 @@ def quietly(*arguments, **options):
 def test_each_kind_is_solved(maker, seed, k):
     matrix, mass, values, blur = maker(np.random.default_rng(seed), 300)
     assert fault_of_bounds(quietly(matrix, k, M=mass), mass, values, blur) is None
+
+
+def test_a_factor_that_rounding_makes_indefinite_is_soon_given_up():
+    matrix, mass, values, blur = scaled_unknowns(np.random.default_rng(140), 57)
+    assert fault_of_bounds(quietly(matrix, M=mass, max_outer=100), mass, values, blur) is None
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])

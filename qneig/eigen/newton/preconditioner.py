@@ -198,6 +198,8 @@ class AdaptivePreconditioner:
         broken = step.met(Exit.OVERFLOW) or (step.met(Exit.INDEFINITE) and self.plan.single)
         if broken and (plan := self.chooser.safer(self.plan)) != self.plan:
             return self._change(plan, "PCG broke down")
+        if self.traits.exact and step.met(Exit.INDEFINITE):  # Only rounding does that, so each such step is judged.
+            self.progress.sweeps += _WINDOW
         earlier_theta = self.progress.theta
         remaining = self._remaining_sweeps(pairs, awaited, int(step.steps.max()) + 1)
         if remaining <= _NEARLY_DONE or not self.traits.from_entries:
